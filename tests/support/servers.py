@@ -1,0 +1,132 @@
+"""An S3 server, a web server and a dask cluster, all started here on 127.0.0.1."""
+
+import logging
+import re
+import threading
+import uuid
+from dataclasses import dataclass, field
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from urllib.parse import quote
+
+import pytest
+
+
+@dataclass
+class S3:
+    options: dict
+
+    @property
+    def fs(self):
+        import s3fs
+
+        return s3fs.S3FileSystem(**self.options)
+
+    def folder(self):
+        """The URL of a new, empty prefix."""
+        return f"s3://lab/{uuid.uuid4().hex}"
+
+    def upload(self, folder):
+        url = self.folder()
+        for path in folder.rglob("*"):
+            if path.is_file():
+                self.fs.pipe_file(f"{url}/{path.relative_to(folder).as_posix()}", path.read_bytes())
+        return url
+
+
+@pytest.fixture(scope="session")
+def s3(private_environment):
+    from moto.server import ThreadedMotoServer
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    service = S3({"endpoint_url": endpoint, "key": "dummy-key", "secret": "dummy-secret"})
+    service.fs.call_s3("create_bucket", Bucket="lab")
+    yield service
+    server.stop()
+
+
+@dataclass
+class Web:
+    """Serves the tests' temporary folders. A folder's name can ask for a fault: see `_Handler`."""
+
+    root: Path
+    address: str = ""
+    requests: list = field(default_factory=list)
+
+    def url(self, path):
+        return f"{self.address}/{quote(path.relative_to(self.root).as_posix())}"
+
+
+class _Handler(SimpleHTTPRequestHandler):
+    def __init__(self, web, *args):
+        self.web = web
+        super().__init__(*args, directory=web.root)
+
+    def log_message(self, *args):
+        self.web.requests.append((self.command, self.path))
+
+    def list_directory(self, path):
+        if "no-listing" in self.path:
+            return self.send_error(403)
+        return super().list_directory(path)
+
+    def do_GET(self):
+        wanted = re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers.get("Range", ""))
+        path = Path(self.translate_path(self.path))
+        if not wanted or not path.is_file() or "no-ranges" in self.path:
+            return super().do_GET()
+        size = path.stat().st_size
+        start = int(wanted[1]) if wanted[1] else size - int(wanted[2])
+        stop = min(int(wanted[2]) + 1, size) if wanted[1] and wanted[2] else size
+        if start > 2**16 and "failing" in self.path:
+            return self.send_error(503)
+        with path.open("rb") as stream:
+            stream.seek(start)
+            data = stream.read(stop - start - (start > 2**16 and "short" in self.path))
+        self.send_response(206)
+        self.send_header("Content-Range", f"bytes {start}-{stop - 1}/{size}")
+        self.send_header("Content-Length", str(len(data)))
+        self.end_headers()
+        self.wfile.write(data)
+        return None
+
+
+class _Server(ThreadingHTTPServer):
+    request_queue_size = 64
+
+
+@pytest.fixture(scope="session")
+def web(tmp_path_factory):
+    service = Web(tmp_path_factory.getbasetemp())
+    with _Server(("127.0.0.1", 0), partial(_Handler, service)) as server:
+        service.address = f"http://127.0.0.1:{server.server_port}"
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield service
+        server.shutdown()
+
+
+def local_cluster(workers=2):
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        processes=True,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+        silence_logs=logging.CRITICAL,
+    )
+
+
+@pytest.fixture(scope="session")
+def cluster(private_environment):
+    """A client of two worker processes. Use `dask.config.set(scheduler=cluster)` to run on it."""
+    from distributed import Client
+
+    with local_cluster() as workers, Client(workers, set_as_default=False) as client:
+        yield client

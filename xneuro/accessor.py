@@ -1,0 +1,1 @@
+"""The `.neuro` accessor: the general operations as methods."""

@@ -1,0 +1,276 @@
+"""The xarray engines.
+
+xarray imports this module whenever it looks for an engine, for anyone's files. So it imports
+nothing more until a file's name suggests that the file is ours.
+"""
+
+from __future__ import annotations
+
+import inspect
+import os
+import re
+from collections.abc import Iterable, Mapping
+from importlib import import_module
+from importlib.util import find_spec
+from itertools import islice
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from xarray import Dataset, DataTree
+from xarray.backends import BackendEntrypoint
+
+if TYPE_CHECKING:
+    from xneuro.core.datasets import Options
+    from xneuro.core.groups import Groups
+    from xneuro.core.sources import Source
+
+_COMMON_OPTIONS = (
+    "group",
+    "groups",
+    "channels",
+    "drop_variables",
+    "storage_options",
+    "dtype",
+    "units",
+    "mask_and_scale",
+    "identifying",
+)
+# xarray's other decoding switches. There is nothing for them to decode in a recording.
+_IDLE_OPTIONS = (
+    "decode_times",
+    "decode_timedelta",
+    "decode_coords",
+    "concat_characters",
+    "use_cftime",
+)
+
+
+class _Backend(BackendEntrypoint):
+    """An engine over one format module.
+
+    The module has `recognises(source) -> bool`, which goes by content, and
+    `describe(source, *, identifying, ...) -> Recording`, whose keywords are the engine's options.
+    """
+
+    module: ClassVar[str]
+    file_names: ClassVar[str] = "(?!)"
+    """A pattern for the names of files that may be this format's."""
+    folder_marks: ClassVar[str] = "(?!)"
+    """A pattern for a name, or `subfolder/name`, in a folder that may be this format's."""
+
+    supports_groups = True
+    open_dataset_parameters = ("filename_or_obj", *_COMMON_OPTIONS)
+
+    def guess_can_open(self, filename_or_obj: Any) -> bool:
+        if not isinstance(filename_or_obj, str | os.PathLike):
+            return False
+        path = os.path.expanduser(os.fspath(filename_or_obj))
+        try:
+            if not isinstance(path, str) or not self._looks_like(path):
+                return False
+            from xneuro.core.sources import locate
+
+            return bool(import_module(self.module).recognises(locate(path)))
+        except (OSError, ValueError):
+            return False
+
+    def _looks_like(self, path: str) -> bool:
+        if os.path.isdir(path):
+            return any(re.search(self.folder_marks, name, re.I) for name in _glance(path))
+        return bool(re.search(self.file_names, path, re.I)) and os.path.isfile(path)
+
+    def open_dataset(
+        self, filename_or_obj: Any, *, group: str | None = None, **options: Any
+    ) -> Dataset:
+        if options.pop("groups", None) is not None:
+            raise TypeError("groups= is for open_datatree; open_dataset takes one group=")
+        groups, common = self._open(filename_or_obj, **options)
+        dataset = groups.dataset(group, common)
+        dataset.encoding["source"] = groups.source
+        return dataset
+
+    def open_groups_as_dict(
+        self,
+        filename_or_obj: Any,
+        *,
+        group: str | None = None,
+        groups: str | Iterable[str] | None = None,
+        **options: Any,
+    ) -> dict[str, Dataset]:
+        found, common = self._open(filename_or_obj, **options)
+        datasets = found.tree(group, _names(groups), common)
+        for dataset in datasets.values():
+            dataset.encoding["source"] = found.source
+        return datasets
+
+    def open_datatree(self, filename_or_obj: Any, **options: Any) -> DataTree:
+        return DataTree.from_dict(self.open_groups_as_dict(filename_or_obj, **options))
+
+    def _format_of(self, source: Source) -> ModuleType:
+        return import_module(self.module)
+
+    def _open(
+        self,
+        target: Any,
+        *,
+        channels: str | Iterable[str] | None = None,
+        drop_variables: str | Iterable[str] | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        dtype: Any = None,
+        units: str | None = None,
+        mask_and_scale: bool = True,
+        identifying: bool = False,
+        **own: Any,
+    ) -> tuple[Groups, Options]:
+        from xneuro.core.datasets import Options
+        from xneuro.core.groups import Groups
+        from xneuro.core.sources import locate
+
+        if not isinstance(mask_and_scale, int):
+            raise TypeError("mask_and_scale must be True or False")
+        common = Options(
+            _names(channels), _names(drop_variables) or (), dtype, units, bool(mask_and_scale)
+        )
+        source = locate(target, storage_options)
+        describe = self._format_of(source).describe
+        own = {name: value for name, value in own.items() if name not in _IDLE_OPTIONS}
+        known = dict.fromkeys([*_COMMON_OPTIONS, *list(inspect.signature(describe).parameters)[1:]])
+        if unknown := [name for name in own if name not in known]:
+            raise TypeError(
+                f"{source}: there is no option {unknown[0]!r} for this format. "
+                f"The options are: {', '.join(known)}"
+            )
+        return Groups(describe(source, identifying=identifying, **own), str(source)), common
+
+
+class AxonaBackend(_Backend):
+    description = "Axona (dacqUSB) trials"
+    module = "xneuro.formats.axona"
+    file_names = r"\.(set|pos|bin|inp|stm|cut|(eeg|egf|eg)\d*|\d{1,2})$"
+
+
+class BrainVisionBackend(_Backend):
+    description = "BrainVision recordings"
+    module = "xneuro.formats.brainvision"
+    file_names = r"\.([va]hdr|[va]mrk|eeg|seg)$"
+
+
+class DanalyzerBackend(_Backend):
+    description = "danalyzer's signals, scores, events and artefact marks"
+    module = "xneuro.formats.danalyzer"
+    file_names = r"\.mat$"
+
+
+class EdfBackend(_Backend):
+    description = "EDF, EDF+, BDF and BDF+ files"
+    module = "xneuro.formats.edf"
+    file_names = r"\.(edf|bdf|rec)$"
+
+
+class EeglabBackend(_Backend):
+    description = "EEGLAB datasets"
+    module = "xneuro.formats.eeglab"
+    file_names = r"\.(set|fdt)$"
+
+
+class EnobioBackend(_Backend):
+    description = "Neuroelectrics Enobio and Starstim recordings"
+    module = "xneuro.formats.enobio"
+    file_names = r"\.(easy|easy\.gz|nedf)$"
+    folder_marks = r"^[^/]*\.(easy|easy\.gz|nedf)$"
+
+
+class HypnogramBackend(_Backend):
+    description = "Sleep scores"
+    module = "xneuro.formats.hypnogram"
+    file_names = r"\.(eannot|mat)$"
+
+
+class RcsBackend(_Backend):
+    description = "Medtronic Summit RC+S sessions"
+    module = "xneuro.formats.rcs"
+    file_names = r"(RawData\w+|AdaptiveLog|StimLog|EventLog|DeviceSettings)[^/\\]*\.json$"
+    folder_marks = file_names
+
+
+class Spike2Backend(_Backend):
+    description = "CED Spike2 files and their MATLAB exports"
+    module = "xneuro.formats.spike2"
+    file_names = r"\.(smrx?|mat)$"
+
+
+class TdtBackend(_Backend):
+    description = "Tucker-Davis Technologies blocks and tanks"
+    module = "xneuro.formats.tdt"
+    file_names = r"\.(tsq|tev|sev|tbk|tdx|tnt|tin)$"
+    folder_marks = r"\.(tsq|sev)$"
+
+
+class XneuroBackend(_Backend):
+    description = "Any recording that xneuro reads, and the Zarr stores that it writes"
+    module = "xneuro.store.reading"
+
+    def _looks_like(self, path: str) -> bool:
+        # The other engines claim the recordings. This leaves other people's stores to zarr.
+        metadata = os.path.join(path, "zarr.json")
+        if not os.path.isfile(metadata):
+            return False
+        with open(metadata, "rb") as stream:
+            return b'"xneuro_store_version"' in stream.read(256)
+
+    def _format_of(self, source: Source) -> ModuleType:
+        return import_module(detect(source).module)
+
+
+# Formats with a firm signature come before those that take almost any text.
+_DETECTION_ORDER: tuple[type[_Backend], ...] = (
+    AxonaBackend,
+    EdfBackend,
+    BrainVisionBackend,
+    EeglabBackend,
+    Spike2Backend,
+    RcsBackend,
+    EnobioBackend,
+    TdtBackend,
+    DanalyzerBackend,
+    HypnogramBackend,
+)
+
+
+def detect(source: Source) -> type[_Backend]:
+    """The engine that reads `source`. The name only decides which engines look first."""
+    from xneuro.core.errors import FormatError
+
+    name = "" if source.file is None else source.file.name
+    likely = [engine for engine in _DETECTION_ORDER if re.search(engine.file_names, name, re.I)]
+    engines = [XneuroBackend, *_DETECTION_ORDER] if source.file is None else _DETECTION_ORDER
+    for engine in dict.fromkeys([*likely, *engines]):
+        if find_spec(engine.module) and import_module(engine.module).recognises(source):
+            return engine
+    if source.file is not None and not source.file.size:
+        raise FormatError(f"{source}: the file is empty")
+    raise FormatError(
+        f"{source}: this is no recording that xneuro recognises. "
+        "If you know the format, pass its engine= to learn what is wrong"
+    )
+
+
+def _names(names: str | Iterable[str] | None) -> list[str] | None:
+    if names is None:
+        return None
+    return [str(name) for name in names] if _is_collection(names) else [str(names)]
+
+
+def _is_collection(value: object) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)
+
+
+def _glance(folder: str) -> Iterable[str]:
+    """Some of the names in a folder and its subfolders: enough to tell a recording."""
+    with os.scandir(folder) as scan:
+        entries = list(islice(scan, 2048))
+    yield from (entry.name for entry in entries)
+    for entry in islice((entry for entry in entries if entry.is_dir()), 32):
+        if os.access(entry.path, os.R_OK):
+            with os.scandir(entry.path) as scan:
+                yield from [f"{entry.name}/{inner.name}" for inner in islice(scan, 256)]

@@ -1,0 +1,62 @@
+"""The `xneuro` command. Each subcommand is the function `command` of the module of its name."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated, Any
+
+import typer
+
+import xneuro
+from xneuro.cli.terminal import BAD_INPUT, complain
+from xneuro.core.errors import DataWarning
+
+_COMMANDS = ("demo", "info", "convert", "plot", "unravel", "sync", "sleep")
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(xneuro.__version__)
+        raise typer.Exit
+
+
+def _about(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Inspect, convert and plot neuroscience recordings, on disk or in the cloud."""
+
+
+def _app() -> typer.Typer:
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback(epilog="Start with: xneuro demo")(_about)
+    for name in _COMMANDS:
+        if not find_spec(f"xneuro.cli.{name}"):
+            continue
+        module = import_module(f"xneuro.cli.{name}")
+        app.command(name, epilog="\n\n".join(["Examples:", *module.EXAMPLES]))(module.command)
+    return app
+
+
+def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    complain("warning", message)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", DataWarning)
+        warnings.showwarning = _show_warning
+        try:
+            _app()(arguments, prog_name="xneuro")
+        except SystemExit as stop:
+            return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+        except BAD_INPUT as error:
+            if os.environ.get("XNEURO_TRACEBACK"):
+                raise
+            complain("error", error)
+            return 1
+    return 0

@@ -1,0 +1,46 @@
+"""The flags that several commands share."""
+
+import json
+from typing import Annotated, Any
+
+import typer
+
+SourceArgument = Annotated[str, typer.Argument(metavar="SOURCE", help="A path or a URL.")]
+Engine = Annotated[str, typer.Option(help="The format's engine, if it should not be detected.")]
+EngineOptions = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--option", metavar="KEY=VALUE", help="An option of the engine. VALUE is JSON or text."
+    ),
+]
+StorageOptions = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--storage-option", metavar="KEY=VALUE", help="An fsspec option, such as anon=true."
+    ),
+]
+
+# These are text even where they look like numbers.
+_TEXT_KEYS = ("key", "secret", "token", "password", "username", "cut_suffix", "sort", "tag")
+
+
+def pairs(items: list[str] | None) -> dict[str, Any]:
+    """`KEY=VALUE` flags as keywords."""
+    parsed: dict[str, Any] = {}
+    for item in items or ():
+        key, equals, text = item.partition("=")
+        if not equals:
+            raise ValueError("--option and --storage-option take KEY=VALUE")
+        try:
+            spelling = text.lower() if text in ("True", "False") else text
+            parsed[key] = text if key in _TEXT_KEYS else json.loads(spelling)
+        except ValueError:
+            parsed[key] = text
+    return parsed
+
+
+def open_options(
+    engine: str, options: list[str] | None, storage_options: list[str] | None
+) -> dict[str, Any]:
+    """The keywords of `open_dataset` that the shared flags stand for."""
+    return {"engine": engine, "storage_options": pairs(storage_options), **pairs(options)}

@@ -1,0 +1,67 @@
+"""What the commands print. Text from a recording is never taken for markup or control codes."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from xneuro.core.files import without_secrets
+from xneuro.core.text import printable
+
+BAD_INPUT = (ValueError, TypeError, OSError, ImportError)
+"""The errors that become one line on standard error."""
+
+
+def say(line: object = "") -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    print(printable(line).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def describe_error(error: object) -> str:
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        error = f"{error.filename}: {error.strerror}"
+    return printable(without_secrets(" ".join(str(error).splitlines())))
+
+
+def complain(level: str, message: object) -> None:
+    print(f"xneuro: {level}: {describe_error(message)}", file=sys.stderr)
+
+
+def say_table(rows: Iterable[Sequence[object]]) -> None:
+    """Rows of cells in aligned columns."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+@contextmanager
+def progress(label: str) -> Iterator[Callable[[float, float], None]]:
+    """A bar on a terminal, and nothing elsewhere. Gives a function of (done, total)."""
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeRemainingColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task(printable(without_secrets(label)), total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+@contextmanager
+def dask_progress(label: str) -> Iterator[None]:
+    """`progress` for whatever dask computes in this process meanwhile."""
+    from dask.callbacks import Callback
+
+    with progress(label) as report:
+
+        def posttask(
+            key: object, result: object, graph: object, state: Any, worker: object
+        ) -> None:
+            done = len(state["finished"])
+            report(done, done + sum(len(state[part]) for part in ("ready", "waiting", "running")))
+
+        with Callback(posttask=posttask):
+            yield

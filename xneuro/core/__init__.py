@@ -1,0 +1,1 @@
+"""What every format, operation and store shares. Internal: import from `xneuro` instead."""

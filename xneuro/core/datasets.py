@@ -1,0 +1,172 @@
+"""From a group's contents to an xarray dataset, with the options that every engine has."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import DTypeLike, NDArray
+from xarray.core.indexing import LazilyIndexedArray
+
+from xneuro.core.array import LazyArray, XarrayAdapter
+from xneuro.core.attributes import json_safe
+from xneuro.core.index import time_coordinates
+from xneuro.core.kinds import MEASURED, shared_unit
+from xneuro.core.recording import Contents, Field
+from xneuro.core.scaling import VOLTAGE_UNITS, Scale, voltage_exponent
+
+PACKING = "xneuro_packing"
+"""The key of a `Packing` in a variable's encoding."""
+
+
+@dataclass(frozen=True)
+class Packing:
+    """How a variable's values came from integers. A writer must check that this still holds."""
+
+    dtype: np.dtype[Any]
+    scale: Scale
+    channels: tuple[str, ...]
+    """The channel of each gain, so that the gains can be found after a selection."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """The common options that shape a dataset."""
+
+    channels: Sequence[str] | None = None
+    drop_variables: Collection[str] = ()
+    dtype: DTypeLike | None = None
+    units: str | None = None
+    mask_and_scale: bool = True
+
+    def __post_init__(self) -> None:
+        if self.units is not None and self.units not in VOLTAGE_UNITS:
+            raise ValueError(f"units must be one of {VOLTAGE_UNITS}, not {self.units!r}")
+        scaled = self.mask_and_scale and self.dtype is not None
+        if scaled and np.dtype(self.dtype) not in (np.float32, np.float64):
+            raise ValueError(
+                f"dtype must be float32 or float64, not {np.dtype(self.dtype)}; "
+                "mask_and_scale=False gives the stored integers"
+            )
+        if self.channels is not None and len(set(self.channels)) < len(self.channels):
+            raise ValueError(f"channels names a channel twice: {list(self.channels)}")
+
+
+def build_dataset(contents: Contents, options: Options = Options()) -> xr.Dataset:
+    """The dataset of `contents`. No `Field` is read."""
+    described = contents.coords | contents.variables
+    fields = {name: item for name, item in described.items() if isinstance(item, Field)}
+    variables = {
+        name: xr.Variable(*item) for name, item in described.items() if not isinstance(item, Field)
+    }
+    names = _channel_names(variables)
+    columns = None
+    if options.channels is not None and names:
+        columns = np.array([names.index(name) for name in options.channels], np.intp)
+
+    for name, item in fields.items():
+        if name in MEASURED and item.scale is not None:
+            fields[name] = _in_units(item, variables, options, columns)
+    if columns is not None:
+        variables = {
+            name: variable.isel(channel=columns, missing_dims="ignore")
+            for name, variable in variables.items()
+        }
+    arrays = {name: _lazy_array(item, options, columns) for name, item in fields.items()}
+    chunks = _chunk_rows(fields, arrays)
+    for name, item in fields.items():
+        variables[name] = _lazy_variable(item, arrays[name], names)
+        if columns is not None and "channel" in item.dims[:-1] + item.dims[:1]:
+            variables[name] = variables[name].isel(channel=columns)
+
+    data = {name: variables.pop(name) for name in contents.variables}
+    order = [name for name in contents.coords if name in variables]
+    coords = xr.Coordinates({name: variables[name] for name in order} | variables)
+    if contents.clock is not None:
+        time = time_coordinates(contents.clock, contents.time_attrs)
+        coords = xr.Coordinates(
+            {**time.variables, **coords.variables}, {**time.xindexes, **coords.xindexes}
+        )
+    dataset = xr.Dataset(data, coords, json_safe(contents.attrs, keep_nan=True))
+    for name in contents.indexed:
+        if name not in dataset.xindexes:
+            dataset = dataset.set_xindex(name)
+    for variable in dataset.variables.values():
+        preferred = {dim: chunks[dim] for dim in map(str, variable.dims) if dim in chunks}
+        variable.encoding.setdefault("preferred_chunks", preferred)
+    return dataset.drop_vars(options.drop_variables, errors="ignore")
+
+
+def _channel_names(variables: dict[str, xr.Variable]) -> list[str]:
+    channel = variables.get("channel")
+    if channel is None or channel.dims != ("channel",):
+        return []
+    return [str(name) for name in channel.values]
+
+
+def _in_units(
+    item: Field,
+    variables: dict[str, xr.Variable],
+    options: Options,
+    columns: NDArray[np.intp] | None,
+) -> Field:
+    """`item` in the wanted unit, with its `units`. Updates `unit`, `gain` and `offset`."""
+    assert item.scale is not None
+    scale, attrs = item.scale, dict(item.attrs)
+    by_channel = item.dims[-1] == "channel"
+    unit = variables.get("unit")
+    if unit is None or unit.dims not in ((), item.dims[-1:]):
+        unit = None
+    units = np.asarray(attrs.get("units", "")) if unit is None else unit.values
+    if options.units is not None:
+        powers = np.array([voltage_exponent(str(u)) for u in units.ravel()], float)
+        powers = powers.reshape(units.shape) - (voltage_exponent(options.units) or 0)
+        scale = scale.times(10.0 ** np.nan_to_num(powers))
+        units = np.where(np.isnan(powers), units.astype(str), options.units)
+        if unit is not None:
+            variables["unit"] = xr.Variable(unit.dims, units, unit.attrs)
+
+    if options.units is not None or columns is not None:
+        attrs |= shared_unit(units if columns is None or not units.ndim else units[columns])
+    if not options.mask_and_scale:
+        dims = item.dims[-1:] if by_channel or scale.gain.ndim or scale.offset.ndim else ()
+        shape = item.reader.shape[-1:] if dims else ()
+        variables["gain"] = xr.Variable(dims, np.broadcast_to(scale.gain, shape).copy())
+        variables["offset"] = xr.Variable(dims, np.broadcast_to(scale.offset, shape).copy())
+        if not scale.is_identity and (physical := attrs.pop("units", None)) and unit is None:
+            variables["unit"] = xr.Variable((), physical)
+    return replace(item, scale=scale, attrs=attrs)
+
+
+def _lazy_array(item: Field, options: Options, columns: NDArray[np.intp] | None) -> LazyArray:
+    if item.dims[-1] != "channel" or len(item.dims) == 1:
+        columns = None
+    stored = item.reader.dtype
+    if item.scale is None:
+        return LazyArray(item.reader, stored, None, columns)
+    wanted = None if options.dtype is None else np.dtype(options.dtype)
+    if options.mask_and_scale:
+        default = np.dtype(item.dtype or item.scale.lossless_dtype(stored))
+        dtype = default if wanted is None else wanted
+        return LazyArray(item.reader, dtype, item.scale, columns)
+    if wanted is not None and not np.can_cast(stored, wanted):
+        raise ValueError(f"dtype {wanted} cannot hold the stored numbers, which are {stored}")
+    return LazyArray(item.reader, stored if wanted is None else wanted, None, columns)
+
+
+def _chunk_rows(fields: dict[str, Field], arrays: dict[str, LazyArray]) -> dict[str, int]:
+    """One chunk length for each dimension, since xarray wants variables to agree."""
+    chunks: dict[str, int] = {}
+    for name, array in arrays.items():
+        dim = fields[name].dims[0]
+        chunks[dim] = min(array.chunk_rows, chunks.get(dim, max(array.shape[0], 1)))
+    return chunks
+
+
+def _lazy_variable(item: Field, array: LazyArray, channels: Sequence[str]) -> xr.Variable:
+    encoding = {}
+    if array.scale is not None and item.reader.dtype.kind in "iu":
+        encoding[PACKING] = Packing(item.reader.dtype, array.scale, tuple(channels))
+    data = LazilyIndexedArray(XarrayAdapter(array))
+    return xr.Variable(item.dims, data, dict(item.attrs), encoding)

@@ -1,0 +1,26 @@
+"""The error and the warning that bad input gives."""
+
+import inspect
+import warnings
+
+_LIBRARIES = ("xneuro", "xarray", "functools")
+
+
+class FormatError(ValueError):
+    """A file cannot be read. The message names the file, the fault and any way out."""
+
+    __module__ = "xneuro"
+
+
+class DataWarning(UserWarning):
+    """A recording was read, but something in it had to be recovered or left out."""
+
+    __module__ = "xneuro"
+
+
+def warn(message: str) -> None:
+    """Issue a `DataWarning` that points at the user's own line of code."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, DataWarning, stacklevel=level)

@@ -1,0 +1,53 @@
+"""`.inp` and `.stm`: digital lines, key presses and stimulator pulses."""
+
+from typing import Any
+
+import numpy as np
+
+from xneuro.core import kinds
+from xneuro.core.errors import warn
+from xneuro.core.recording import Contents
+from xneuro.formats.axona.records import DataFile
+from xneuro.formats.axona.trial import Trial
+
+_INPUT = np.dtype([("tick", ">u4"), ("kind", "u1"), ("value", ">u2")])
+_PULSE = np.dtype([("tick", ">u4")])
+
+
+def describe_inputs(trial: Trial) -> Contents:
+    data = DataFile(trial.files["inp"])
+    data.one_of("bytes_per_sample", (_INPUT.itemsize,), _INPUT.itemsize)
+    records = _without_padding(data, _INPUT, "kind")
+    # dacqUSB does not count every kind of record, so only a shortfall is a fault.
+    if (stated := data.stated("num_inp_samples") or 0) > len(records):
+        warn(f"{data.file}: num_inp_samples is {stated}, but there are {len(records)} records")
+    return kinds.events(
+        records["tick"] / data.positive("timebase"),
+        label=records["kind"].astype(np.uint32).view("U1"),
+        value=records["value"],
+        attrs=trial.attrs(data.header),
+    )
+
+
+def describe_stimulation(trial: Trial) -> Contents:
+    data = DataFile(trial.files["stm"])
+    records = _without_padding(data, _PULSE, "tick")
+    if (stated := data.stated("num_stm_samples")) not in (None, len(records)):
+        warn(f"{data.file}: num_stm_samples is {stated}, but there are {len(records)} records")
+    return kinds.events(
+        records["tick"] / data.positive("timebase"),
+        label="pulse",
+        duration=trial.setting("stim_pwidth") / 1e6,
+        attrs=trial.attrs(data.header),
+    )
+
+
+def _without_padding(data: DataFile, record: np.dtype[Any], field: str) -> Any:
+    """The records, less any run of them at the end whose `field` is zero."""
+    data.one_of("bytes_per_timestamp", (4,), 4)
+    records = data.records(data.count(record.itemsize), record)
+    # A lone pulse can be at tick 0.
+    count = max(len(np.trim_zeros(records[field], "b")), field == "tick" and len(records) == 1)
+    if count < len(records):
+        warn(f"{data.file}: {len(records) - count} records of zeros at the end are left out")
+    return records[:count]

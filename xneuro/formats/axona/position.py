@@ -1,0 +1,105 @@
+"""`.pos`: video tracking. The packets of a `.bin` can carry the same records."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xneuro.core import kinds
+from xneuro.core.clock import Clock
+from xneuro.core.errors import FormatError
+from xneuro.core.readers import Columns, MemoryReader, Reader
+from xneuro.core.recording import Contents, Field, Variable
+from xneuro.core.scaling import Scale
+from xneuro.formats.axona import raw
+from xneuro.formats.axona.header import Header
+from xneuro.formats.axona.records import DataFile
+from xneuro.formats.axona.trial import Trial
+
+# The frame counter skips, repeats and freezes, so time comes from a record's place instead.
+RECORD = np.dtype([("frame", ">u4"), ("words", ">u2", (8,))])
+
+_TWO_SPOTS, _FOUR_SPOTS = ("big", "small"), ("red", "green", "blue", "white")
+_LEDS = {"t,x1,y1,x2,y2,numpix1,numpix2": _TWO_SPOTS, "t,x1,y1,x2,y2,x3,y3,x4,y4": _FOUR_SPOTS}
+_UNTRACKED = Scale.of(missing=1023)
+
+
+class _Words(Reader):
+    """Some of each record's eight words, in the shape that they have in the dataset."""
+
+    def __init__(self, words: Reader, first: int, shape: tuple[int, ...]) -> None:
+        self.words, self.first = words, first
+        super().__init__(words.files, (words.shape[0], *shape), words.dtype, words.row_bytes)
+
+    def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
+        wanted = slice(self.first, self.first + math.prod(self.shape[1:]))
+        return self.words.read(start, stop, wanted).reshape(-1, *self.shape[1:])[..., columns]
+
+
+def describe(trial: Trial, overrides: Mapping[str, Any]) -> Contents:
+    data = DataFile(trial.files["pos"], overrides)
+    layout = data.header.get("pos_format", "").replace(" ", "").lower()
+    if layout not in _LEDS:
+        raise FormatError(
+            f"{data.file}: pos_format is {layout!r}, an unknown layout; "
+            f"header_overrides can set it to one of {list(_LEDS)}"
+        )
+    data.one_of("bytes_per_timestamp", (4,), 4)
+    data.one_of("bytes_per_coord", (2,), 2)
+    count = data.count(RECORD.itemsize, "num_pos_samples")
+    words = data.reader(count, RECORD, "words")
+    contents = _contents(trial, words, _LEDS[layout], data.header, overrides)
+    contents.clock = Clock.regular(data.positive("sample_rate"), count, first=1)
+    contents.attrs["sampling_rate"] = contents.clock.rate
+    return contents
+
+
+def describe_bin(trial: Trial, overrides: Mapping[str, Any]) -> Contents:
+    """Every tracking record of the `.bin`, at the time of its packet."""
+    times, words = raw.tracking(trial)
+    header = trial.settings or Header()
+    scale = {"pixels_per_metre": header.get("tracker_pixels_per_metre", "")}
+    leds = _FOUR_SPOTS if trial.setting("tracked_spots") > 2 else _TWO_SPOTS
+    header = header.with_overrides({**scale, **overrides})
+    contents = _contents(trial, MemoryReader(words), leds, header, overrides)
+    contents.coords["time"] = ("time", times, kinds.SECONDS)
+    return contents
+
+
+def _contents(
+    trial: Trial,
+    words: Reader,
+    leds: tuple[str, ...],
+    header: Header,
+    overrides: Mapping[str, Any],
+) -> Contents:
+    pixels = {"units": "pixels"}
+    variables: dict[str, Variable] = {
+        "led_xy": Field(
+            ("time", "led", "space"), _Words(words, 0, (len(leds), 2)), _UNTRACKED, pixels
+        )
+    }
+    if leds == _TWO_SPOTS:
+        variables["led_pixels"] = Field(("time", "led"), _Words(words, 4, (2,)), _UNTRACKED)
+
+    def bearing(number: int) -> float:
+        key, in_settings = f"bearing_colour_{number}", trial.setting(f"lightBearing_{number}")
+        if key in overrides or math.isnan(in_settings):
+            in_settings = header.number(key, default=math.nan)
+        return Header(overrides).number(f"lightBearing_{number}", default=in_settings)
+
+    coords: dict[str, Variable] = {
+        "led": ("led", list(leds)),
+        "space": ("space", ["x", "y"]),
+        "bearing": ("led", [bearing(n + 1) for n in range(len(leds))], {"units": "degrees"}),
+    }
+    attrs = trial.attrs(header)
+    if 0 < (scale := header.number("pixels_per_metre", default=0.0)) < math.inf:
+        attrs["pixels_per_metre"] = scale
+    elif "pixels_per_metre" in overrides:
+        raise ValueError(
+            f"pixels_per_metre must be positive, not {overrides['pixels_per_metre']!r}"
+        )
+    return Contents(variables, coords, attrs)

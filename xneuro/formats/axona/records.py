@@ -1,0 +1,94 @@
+"""The frame around every data file: a header, `data_start`, records, `data_end`."""
+
+import math
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from xneuro.core.errors import FormatError, warn
+from xneuro.core.files import File
+from xneuro.core.readers import RecordReader
+from xneuro.formats.axona.header import read_head
+
+_END = b"\r\ndata_end\r\n"
+_END_AT_TAIL = re.compile(rb"\r?\ndata_end[\r\n]*\x00*\Z")
+
+
+class DataFile:
+    """A file of fixed-size records under a header."""
+
+    def __init__(self, file: File, overrides: Mapping[str, Any] | None = None) -> None:
+        header, start = read_head(file)
+        if start is None:
+            cause = "it is cut short or not Axona's" if file.size else "the file is empty"
+            raise FormatError(f"{file}: there is no data_start line; {cause}")
+        self.file, self.start = file, start
+        self.header = header.with_overrides(overrides)
+
+    def positive(self, key: str, default: float | None = None) -> float:
+        """A number that the records cannot be read without."""
+        if key not in self.header and default is not None:
+            return default
+        value = self.header.number(key, default=math.nan)
+        if not 1e-9 < value < 1e12:
+            found = repr(self.header[key]) if key in self.header else "missing"
+            raise FormatError(f"{self.file}: {key} is {found}; it must be a positive number")
+        return value
+
+    def one_of(self, key: str, known: Collection[int], default: int) -> int:
+        """A number that decides the layout."""
+        value = self.positive(key, default)
+        if value not in known:
+            raise FormatError(f"{self.file}: {key} is {self.header[key]!r}, an unknown layout")
+        return int(value)
+
+    def stated(self, key: str) -> int | None:
+        """The header's count of records, unless a crash has left it blank."""
+        count = self.header.number(key, default=-1.0)
+        return int(count) if 0 <= count < math.inf else None
+
+    def count(self, record_bytes: int, key: str | None = None) -> int:
+        """How many records to read: the lesser of those present and those stated under `key`."""
+        tail = self.file.read(max(self.file.size - 64, self.start), self.file.size)
+        end = _END_AT_TAIL.search(tail)
+        cut_marker = max(n for n in (0, *range(3, len(_END))) if tail.endswith(_END[:n]))
+        size = self.file.size - self.start - (len(end[0]) if end else cut_marker)
+        present, spare = divmod(size, record_bytes)
+        stated = None if key is None else self.stated(key)
+        count = present if stated is None else min(stated, present)
+        if end and spare and stated is not None and stated > present:
+            raise FormatError(
+                f"{self.file}: bytes are missing from the middle, so the records cannot be told "
+                "apart; a copy in text mode does this, so copy the file again as binary"
+            )
+
+        faults = []
+        if not end:
+            faults.append("there is no end marker")
+        if spare:
+            faults.append(f"{spare} bytes make no whole record")
+        if key is not None and stated != present:
+            faults.append(f"{key} is {self.header.get(key) or 'blank'} for {present} records")
+        if faults:
+            warn(f"{self.file}: {'; '.join(faults)}. Read {count} records")
+        return count
+
+    def reader(self, count: int, record: DTypeLike, field: str | None = None) -> RecordReader:
+        return RecordReader(self.file, self.start, count, record, field)
+
+    def records(self, count: int, record: np.dtype[Any]) -> Any:
+        """All the records of a small file."""
+        data = self.file.read(self.start, self.start + count * record.itemsize)
+        return np.frombuffer(data, record)
+
+
+def spike_record(data: DataFile) -> np.dtype[Any]:
+    """One spike of a tetrode file: for each of four wires, a tick and then its samples."""
+    data.one_of("num_chans", (4,), 4)
+    data.one_of("bytes_per_timestamp", (4,), 4)
+    data.one_of("bytes_per_sample", (1,), 1)
+    length = data.one_of("samples_per_spike", range(1, 2**12), 50)
+    return np.dtype(([("tick", ">u4"), ("samples", "i1", (length,))], (4,)))

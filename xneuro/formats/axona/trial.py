@@ -1,0 +1,216 @@
+"""Finding a trial's files, and what its `.set` says about them."""
+
+import math
+import re
+from collections.abc import Sequence
+from datetime import datetime
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from xneuro.core import kinds
+from xneuro.core.errors import FormatError, warn
+from xneuro.core.files import File
+from xneuro.core.recording import Variable
+from xneuro.core.scaling import Scale
+from xneuro.core.sources import Source
+from xneuro.core.text import decode_text
+from xneuro.formats.axona.header import Header, read_head
+
+_DATA_EXTENSION = r"set|pos|bin|inp|stm|(?:eeg|egf|eg)\d{0,3}|[1-9]\d?"
+_SLOT = {"eeg": r"ee?g(\d*)", "egf": r"egf(\d*)"}
+_UNKNOWN_LAYOUTS = ("spk", "epp", "epw", "log")
+# What to ask a web server for if it does not list the folder.
+_LIKELY_EXTENSIONS = (
+    *("set", "pos", "bin", "inp", "stm", "eeg", "egf"),
+    *(str(number) for number in range(1, 33)),
+    *(f"{kind}{slot}" for kind in ("eeg", "egf") for slot in range(2, 65)),
+)
+_GROUP_OF = {"pos": "position", "bin": "raw", "inp": "inputs", "stm": "stimulation"}
+# A key that only one kind of file has, and that kind's extension.
+_TELLTALE_KEYS = {
+    "spike_format": "1",
+    "num_spikes": "1",
+    "pos_format": "pos",
+    "num_EGF_samples": "egf",
+    "num_EEG_samples": "eeg",
+    "bytes_per_type": "inp",
+    "num_inp_samples": "inp",
+    "num_stm_samples": "stm",
+    "data_format": "stm",
+}
+_CRITICAL_KEYS = ("gain_ch", "EEG_ch", "ADC_", "rawRate", "lightBearing", "stim_pwidth")
+_LOGIN_KEYS = ("updateproxy", "updateproxyid", "updateproxypw")
+_PERSONAL_KEYS = ("experimenter",)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+
+def extension_by_content(file: File) -> str | None:
+    """The extension that a file's first bytes call for, or None if they are not Axona's."""
+    head = file.head(2**10)
+    if head[:4] in (b"ADU1", b"ADU2"):
+        return "bin"
+    text = decode_text(head, "latin-1").lstrip()
+    if re.match(r"trial_date\s", text):
+        header = Header(head)
+        return next((kind for key, kind in _TELLTALE_KEYS.items() if key in header), "set")
+    if text.startswith(("n_clusters:", "Exact_cut_for:")):
+        return "cut"
+    if re.search(r"\.clu\.\d+$", file.name, re.I) and re.fullmatch(r"[\d\s]+", text):
+        return "clu"
+    return None
+
+
+class Trial:
+    """The files that share the named file's stem."""
+
+    def __init__(self, source: Source, identifying: bool) -> None:
+        self.folder, self._identifying = source.folder, identifying
+        self.named = source.require_file("a file of one trial")
+        self.named_kind = self._kind_of_named()
+        self.named_clusters: int | None = None
+        """The tetrode that the named file belongs to, if it is a cut or a clu."""
+        if self.named_kind in ("cut", "clu"):
+            self.stem, self.named_clusters = self._stem_of_clusters()
+        else:
+            self.stem = self.named.stem
+
+        # Only its extension tells a file's tetrode or slot, so a renamed one must stand alone.
+        alone = self.named_kind in ("1", "eeg", "egf") and self.named.suffix[1:] != self.named_kind
+        likely = (f"{self.stem}.{extension}" for extension in _LIKELY_EXTENSIONS)
+        self.listing = [] if alone else self.folder.files(likely)
+        self.files: dict[str, File] = {}
+        """The data files, by extension in lower case."""
+        # Where names differ only in case, the named file's own spelling comes last and wins.
+        for file in sorted(self.listing, key=lambda file: file.stem == self.stem):
+            ours = file.stem.casefold() == self.stem.casefold() and file.name != self.named.name
+            if ours and re.fullmatch(_DATA_EXTENSION, file.suffix[1:]):
+                self.files[file.suffix[1:]] = file
+        if self.named_clusters is None:
+            self.files[self.named_kind] = self.named
+
+    def _kind_of_named(self) -> str:
+        by_content, by_name = extension_by_content(self.named), self.named.suffix[1:]
+        if by_content is None:
+            cause = "it does not begin as Axona's files do" if self.named.size else "it is empty"
+            raise FormatError(f"{self.named}: this is no Axona file; {cause}")
+        if by_content in ("cut", "clu", "bin"):
+            return by_content
+        if by_name in _UNKNOWN_LAYOUTS:
+            raise FormatError(f"{self.named}: the layout of .{by_name} files is not known")
+        if re.fullmatch(_DATA_EXTENSION, by_name):
+            return by_name
+        return by_content
+
+    def _stem_of_clusters(self) -> tuple[str, int]:
+        """The trial and tetrode of a name such as `<stem>mf_2.cut`, whose suffix can be any."""
+        name = self.named.name
+        ending = r"(\d{1,2})\.cut" if self.named_kind == "cut" else r"\.clu\.(\d{1,2})"
+        stems = {
+            file.stem
+            for file in self.folder.files()
+            if re.fullmatch(_DATA_EXTENSION, file.suffix[1:]) and file.name != name
+        }
+        for stem in sorted(stems, key=len, reverse=True):
+            if match := re.fullmatch(rf"{re.escape(stem)}\D*{ending}", name, re.I):
+                return stem, int(match[1])
+        match = re.fullmatch(rf"(.*?)_?{ending}", name, re.I)
+        return (match[1], int(match[2])) if match else (self.named.stem, 1)
+
+    @property
+    def default(self) -> str | None:
+        """The group of the named file."""
+        kind = self.named_kind
+        if self.named_clusters is not None or kind.isdigit():
+            return f"tetrode_{self.named_clusters or kind}"
+        lfp = (name for name, pattern in _SLOT.items() if re.fullmatch(pattern, kind))
+        return next(lfp, _GROUP_OF.get(kind))
+
+    def tetrodes(self) -> list[int]:
+        return sorted(int(extension) for extension in self.files if extension.isdigit())
+
+    def slots(self, kind: str) -> dict[int, File]:
+        """The `eeg` or the `egf` files by slot."""
+        matches = ((re.fullmatch(_SLOT[kind], end), file) for end, file in self.files.items())
+        slots = {int(match[1] or 1): file for match, file in matches if match}
+        return dict(sorted(slots.items()))
+
+    def unread(self) -> list[str]:
+        """The names of the trial's files whose layout is not known."""
+        names = {f"{self.stem}.{extension}".casefold() for extension in _UNKNOWN_LAYOUTS}
+        return [file.name for file in self.listing if file.name.casefold() in names]
+
+    @cached_property
+    def settings(self) -> Header | None:
+        """The `.set`, if there is one and it is Axona's."""
+        file = self.files.get("set")
+        if file is None or extension_by_content(file) != "set":
+            return None
+        header, _ = read_head(file)
+        last = [*header][-1]
+        unended = not re.search(rb"[\r\n][\0\x1a]*\Z", file.read(file.size - 4, file.size))
+        if unended and last.startswith(_CRITICAL_KEYS):
+            # A number that is cut short is still a number, and would scale everything wrongly.
+            warn(f"{file}: the last line, {last}, may be cut short and is left out")
+            return Header(list(header.items())[:-1])
+        return header
+
+    @cached_property
+    def header(self) -> Header:
+        """The header that speaks for the whole trial."""
+        if self.settings is not None:
+            return self.settings
+        headed = self.named_kind not in ("bin", "cut", "clu")
+        others = (file for kind, file in self.files.items() if kind not in ("bin", "set"))
+        file = self.named if headed else next(others, None)
+        return Header() if file is None or not extension_by_content(file) else read_head(file)[0]
+
+    def setting(self, key: str) -> float:
+        """A number from the `.set`, or NaN."""
+        value = (self.settings or Header()).number(key, default=math.nan)
+        return value if math.isfinite(value) else math.nan
+
+    def attrs(self, header: Header) -> dict[str, Any]:
+        """The attributes that a header gives."""
+        hidden = _LOGIN_KEYS + (() if self._identifying else _PERSONAL_KEYS)
+        attrs = {"header": {k: v for k, v in header.items() if k.lower() not in hidden}}
+        return ({"start_time": self._start} if self._start else {}) | attrs
+
+    @cached_property
+    def _start(self) -> str | None:
+        text = f"{self.header.get('trial_date', '')} {self.header.get('trial_time', '')}".strip()
+        parts = re.search(r"(\d\d?) +([a-z]{3})[a-z]* +(\d{4}) +(\d\d?):(\d\d):(\d\d)$", text, re.I)
+        try:
+            day, month, year, *clock = parts.groups() if parts else ()
+            hour, minute, second = map(int, clock)
+            date = int(year), _MONTHS.index(month.lower()) + 1, int(day)
+            return datetime(*date, hour, minute, second).isoformat()
+        except ValueError:
+            if text:
+                warn(f"{self.named}: {text!r} is no date and time, so start_time is left out")
+            return None
+
+    def electrodes(
+        self, file: File, names: Sequence[str], channels: Sequence[int], sample_bytes: Any
+    ) -> tuple[dict[str, Variable], Scale]:
+        """The coordinates and the scale of recording channels (from 0; -1 if unknown)."""
+        gains = np.array([self.setting(f"gain_ch_{channel}") for channel in channels])
+        full_scale = self.setting("ADC_fullscale_mv")
+        known = (gains > 0) & (full_scale > 0)
+        if self.settings is None:
+            warn(f"{file}: there is no Axona .set to give the gains, so voltages are in counts")
+        elif not known.all():
+            lacking = ", ".join(name for name, ok in zip(names, known, strict=True) if not ok)
+            warn(f"{self.files['set']}: no gain or full scale for {lacking}, left in counts")
+        counts = 2.0 ** (8 * np.asarray(sample_bytes) - 1)
+        volts = np.where(known, full_scale / 1000 / np.where(known, gains, 1) / counts, 1.0)
+
+        extras: dict[str, Any] = {}
+        if self.settings is not None:
+            modes = np.array([self.setting(f"mode_ch_{channel}") for channel in channels])
+            extras["amplifier_gain"] = gains
+            extras["mode"] = np.where((modes >= 0) & (modes < 100), modes, -1).astype(np.int8)
+        units = ["V" if ok else "counts" for ok in known]
+        coords = kinds.channel_coords(names, units, recording_channel=channels, **extras)
+        return coords, Scale.of(volts)

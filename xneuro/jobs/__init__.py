@@ -1,0 +1,1 @@
+"""Whole jobs over the engines and operations. Internal: import from `xneuro` instead."""

@@ -1,0 +1,1 @@
+"""Operations from xarray objects to xarray objects. Internal: import from `xneuro` instead."""

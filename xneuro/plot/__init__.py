@@ -1,0 +1,1 @@
+"""Pictures of datasets. Internal: use `.neuro.plot()` instead."""

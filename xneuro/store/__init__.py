@@ -1,0 +1,1 @@
+"""Writing and reopening Zarr stores. Internal: import from `xneuro` instead."""

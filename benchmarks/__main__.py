@@ -17,7 +17,7 @@ def cell(measure):
 
 
 def line(row):
-    goals = [f"{row.at_least:g}x"] * bool(row.at_least)
+    goals = [f"{row.at_least:g}x"] if row.at_least else []
     goals += [f"< {row.most_bytes / 1e6:.0f} MB"] if row.most_bytes else []
     cells = [
         f"{row.job} ({row.note})" if row.note else row.job,

@@ -99,5 +99,5 @@ def _some_blocks(array: da.Array, wanted: NDArray[np.bool_]) -> da.Array:
         (name, index): Task((name, index), np.ravel, TaskRef((array.name, *at)))
         for index, at in enumerate(places)
     }
-    graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[list-item]
+    graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[arg-type, list-item]
     return da.Array(graph, name, ((1,) * len(places),), meta=np.empty(0, bool))

@@ -1,0 +1,103 @@
+import gzip
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import xneuro
+from tests.support.watching import Counted
+from xneuro.core import lines, plain
+from xneuro.core.lines import Layout, LineReader, index_lines
+from xneuro.core.numbers import parse_table
+from xneuro.core.sources import locate
+
+TABLE = np.random.default_rng(0).integers(-(10**9), 10**9, (300, 4))
+TEXT = "".join("\t".join(map(str, row)) + "\n" for row in TABLE)
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(lines, "_PIECE_BYTES", 200)
+    monkeypatch.setattr(plain, "_PACKED_BYTES", 500)
+    monkeypatch.setattr(plain.plain_spans, "__defaults__", (1001,))
+
+
+def read(data, layout=None):
+    index = index_lines(locate(data).file, layout or Layout(decimal=None))
+    return index, LineReader(index).read(0, index.rows, slice(None))
+
+
+@given(st.lists(st.lists(st.integers(-(10**17), 10**17), min_size=3, max_size=3), max_size=6))
+def test_integers_are_what_python_reads(rows):
+    text = "\n".join(" ".join(map(str, row)) for row in rows).encode()
+    assert parse_table(text, Layout(3)).values.tolist() == [list(map(float, r)) for r in rows]
+
+
+@pytest.mark.parametrize("field", ["-", "1-2", "--1", "1-", "1:", "\x001", "1 2", "", "é", "/"])
+def test_a_bad_field_spoils_its_row_alone(field):
+    text = f"1 2\n3 {field}\n5 6\n".encode()
+    values, damaged = parse_table(text, Layout(2))
+    np.testing.assert_array_equal(values, [[1, 2], [np.nan, np.nan], [5, 6]])
+    assert damaged == 1
+    assert parse_table(text, Layout(2, keep_damaged=False)).values.tolist() == [[1, 2], [5, 6]]
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        TEXT.encode(),
+        TEXT.encode("utf-8-sig"),
+        TEXT.encode("utf-16"),
+        TEXT.encode("utf-16-be"),
+        TEXT.encode("utf-32"),
+        TEXT.encode() + b"\x1a",
+        TEXT.replace("\n", "\r\n").encode(),
+        TEXT.replace("\n", "\r").encode(),
+        TEXT.replace("\n", " \n\n").replace("\t", "   ").encode(),
+        TEXT.replace("\t", ",").encode(),
+        TEXT.replace("\t", ", ").encode(),
+        TEXT.replace("\t", ",00;").encode(),
+        TEXT.replace("\t", ".0e0\t").encode(),
+        gzip.compress(TEXT.encode()),
+        gzip.compress(TEXT[:999].encode()) + gzip.compress(TEXT[999:].encode()) + bytes(9),
+    ],
+    ids=lambda data: "",
+)
+def test_every_spelling_gives_the_table(data):
+    index, values = read(data)
+    np.testing.assert_array_equal(values, TABLE)
+    assert (index.damaged, index.open_ended, index.cut) == (0, False, False)
+    for start, stop in ((299, 300), (0, 1), (77, 201)):
+        window = LineReader(index).narrowed(start, stop).read(start, stop, np.array([3, 0]))
+        np.testing.assert_array_equal(window, TABLE[start:stop, [3, 0]])
+
+
+def test_skipped_lines_and_columns():
+    data = b"Fp1 Fp2\r\n\r\nfirst 1,5 -2,25\r\nsecond 3 4e-1"
+    index, values = read(data, Layout(2, skip_lines=2, skip_columns=1, decimal=","))
+    assert values.tolist() == [[1.5, -2.25], [3, 0.4]]
+    assert index.open_ended
+
+
+def test_a_cut_gzip_stream_gives_its_whole_lines():
+    index, values = read(gzip.compress(TEXT.encode())[:3000])
+    np.testing.assert_array_equal(values, TABLE[: len(values)])
+    with pytest.warns(xneuro.DataWarning, match="cut short"):
+        index.warn_of_damage()
+
+
+def test_an_endless_line_is_refused(monkeypatch):
+    monkeypatch.setattr(lines.limits, "HEADER_BYTES", 5000)
+    with pytest.raises(xneuro.FormatError, match="line's length"):
+        read(b"1" * 9000)
+
+
+def test_the_index_is_cached(tmp_path, cache_folder):
+    (tmp_path / "a.txt").write_text(TEXT)
+    index_lines(locate(Counted.url(tmp_path / "a.txt")).file, Layout())
+    index = index_lines(locate(Counted.url(tmp_path / "a.txt")).file, Layout())
+    assert Counted.bytes_read() == 0
+    reader = pickle.loads(pickle.dumps(LineReader(index)))
+    np.testing.assert_array_equal(reader.read(0, 300, slice(None)), TABLE)

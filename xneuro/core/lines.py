@@ -1,0 +1,236 @@
+"""Numeric text with a line for each row: indexed in one scan, then parsed by range.
+
+index = index_lines(file, Layout(width=32, skip_lines=1, decimal=","))
+index.warn_of_damage()
+reader = LineReader(index)
+"""
+
+import codecs
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, pairwise
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xneuro.core import limits
+from xneuro.core.cache import Arrays, cached_scan
+from xneuro.core.errors import FormatError, warn
+from xneuro.core.files import File
+from xneuro.core.numbers import Layout, parse_table, with_blanks
+from xneuro.core.plain import SPAN_BYTES, plain_spans, read_plain, storage_of
+from xneuro.core.readers import Columns, Reader
+from xneuro.core.threads import map_threads
+
+__all__ = ["Layout", "LineIndex", "LineReader", "Watch", "index_lines", "settled"]
+
+_PIECE_BYTES = 2**18
+"""The spacing of the index, and how much is parsed at once: it fits the CPU's cache."""
+
+_LINE_END = re.compile(rb"\r*\n|\r")
+
+
+class Watch(NamedTuple):
+    """Rows for the scan to keep, so that a format need not pass over the file again."""
+
+    name: str
+    """Names the rule in the cache. Change it with the rule."""
+    columns: slice
+    notable: Callable[[NDArray[np.float64]], NDArray[np.bool_]]
+    """Which rows to keep, given those columns of some successive rows."""
+
+
+@dataclass(frozen=True)
+class LineIndex:
+    """Where the rows of a text file are."""
+
+    file: File
+    storage: str
+    layout: Layout
+    """With its `width` and `decimal` settled."""
+    places: NDArray[np.int64]
+    """Where in the text each piece begins, and where the last ends."""
+    edges: NDArray[np.int64]
+    """The first row of each piece, and the number of rows."""
+    damaged: int
+    first_damage: int
+    """The first row of the first piece that has a damaged line."""
+    open_ended: bool
+    """Whether the last line has no line end, so that its last number may be cut."""
+    cut: bool
+    """Whether a gzip stream ends early."""
+    noted_rows: NDArray[np.int64]
+    noted_values: NDArray[np.float64]
+
+    @property
+    def rows(self) -> int:
+        return int(self.edges[-1])
+
+    def warn_of_damage(self) -> None:
+        if self.cut:
+            warn(f"{self.file}: the gzip stream is cut short after {self.rows:,} rows")
+        if self.damaged:
+            fate = "are NaN" if self.layout.keep_damaged else "are left out"
+            where = f", from row {self.first_damage:,} on," if self.first_damage else ""
+            warn(
+                f"{self.file}: lines that are not {self.layout.width} numbers{where} "
+                f"{fate}: {self.damaged:,} in all"
+            )
+
+
+def index_lines(file: File, layout: Layout, watch: Watch | None = None) -> LineIndex:
+    """The index of a file, from the cache or from one scan. Blank lines are not rows."""
+    kind = f"lines 1 {layout} {watch and watch.name}"
+    found = cached_scan(kind, [file], partial(_scan, file, layout, watch))
+    width, damaged, first_damage, open_ended, cut = found["counts"].tolist()
+    storage, decimal = found["texts"].tolist()
+    return LineIndex(
+        file,
+        storage,
+        replace(layout, width=width, decimal=decimal),
+        found["places"],
+        found["edges"],
+        damaged,
+        first_damage,
+        bool(open_ended),
+        bool(cut),
+        found["noted_rows"],
+        found["noted_values"],
+    )
+
+
+def settled(layout: Layout, text: bytes) -> Layout:
+    """`layout`, with what it leaves open taken from the first lines of `text`."""
+    text = text[: 2**16]
+    decimal = layout.decimal
+    if decimal is None:
+        decimal = "," if re.search(rb'\d,\d+"?[\t ;]+"?[-\d]', text) else "."
+    lines = with_blanks(text, decimal).splitlines()[:200]
+    counts = Counter(count for line in lines if (count := len(line.split())))
+    commonest = max(counts, key=lambda count: (counts[count], count), default=0)
+    width = layout.width or max(commonest - layout.skip_columns, 1)
+    return replace(layout, width=width, decimal=decimal)
+
+
+class _Text:
+    """A file's text in spans of whole lines, without what precedes the table."""
+
+    def __init__(self, file: File, skip_lines: int) -> None:
+        self.file, self.skip_lines = file, skip_lines
+        self.storage = storage_of(file.head(16))
+        self.start, self.open_ended, self.cut = 0, False, False
+
+    def __iter__(self) -> Iterator[bytes]:
+        skip = self.skip_lines
+        for number, span in enumerate(self._whole_lines()):
+            at = len(codecs.BOM_UTF8) if not number and span.startswith(codecs.BOM_UTF8) else 0
+            while skip and at < len(span):
+                end = _LINE_END.search(span, at)
+                at, skip = end.end() if end else len(span), skip - 1
+            self.start += at
+            if at < len(span):
+                yield span[at:]
+
+    def _whole_lines(self) -> Iterator[bytes]:
+        rest = b""
+        try:
+            for span in plain_spans(self.file, self.storage):
+                # A final CR may be half of a CRLF.
+                if end := span.rfind(b"\n") + 1 or span.rfind(b"\r", 0, -1) + 1:
+                    yield b"".join([rest, memoryview(span)[:end]])
+                rest = span[end:] if end else rest + span
+                limits.require_at_most(len(rest), limits.HEADER_BYTES, "a line's length", self.file)
+        except EOFError:
+            self.cut = True
+            return
+        if rest.strip(b" \t\r\x00\x1a"):
+            self.open_ended = rest[-1] not in b" \t\r"
+            yield rest
+
+
+def _pieces(span: bytes) -> Iterator[slice]:
+    start = 0
+    while start < len(span):
+        end = _LINE_END.search(span, start + _PIECE_BYTES)
+        stop = end.end() if end else len(span)
+        yield slice(start, stop)
+        start = stop
+
+
+class _Summary(NamedTuple):
+    size: int
+    rows: int
+    damaged: int
+    noted_rows: NDArray[np.intp]
+    noted_values: NDArray[np.float64]
+
+
+def _summary(span: bytes, layout: Layout, watch: Watch | None, piece: slice) -> _Summary:
+    values, damaged = parse_table(span[piece], layout, watch.columns if watch else slice(0))
+    noted = np.flatnonzero(watch.notable(values) if watch and len(values) else [])
+    return _Summary(piece.stop - piece.start, len(values), damaged, noted, values[noted])
+
+
+def _scan(file: File, layout: Layout, watch: Watch | None) -> Arrays:
+    text = _Text(file, layout.skip_lines)
+    spans = iter(text)
+    first = next(spans, b"")
+    layout = settled(layout, first)
+    limits.require_at_most(layout.width or 0, limits.CHANNELS, "the number of columns", file)
+    pieces = [_summary(b"", layout, watch, slice(0, 0))] if not first else []
+    for span in chain([first], spans):
+        pieces += map_threads(partial(_summary, span, layout, watch), _pieces(span))
+    edges = np.cumsum([0, *(piece.rows for piece in pieces)])
+    starts = list(zip(edges, pieces, strict=False))
+    first_damage = next((row for row, piece in starts if piece.damaged), 0)
+    damaged = sum(piece.damaged for piece in pieces)
+    return {
+        "places": np.cumsum([text.start, *(piece.size for piece in pieces)]),
+        "edges": edges,
+        "counts": np.array([layout.width, damaged, first_damage, text.open_ended, text.cut]),
+        "texts": np.array([text.storage, layout.decimal]),
+        "noted_rows": np.concatenate([row + piece.noted_rows for row, piece in starts]),
+        "noted_values": np.concatenate([piece.noted_values for piece in pieces]),
+    }
+
+
+class LineReader(Reader):
+    """The rows of an indexed text file, as float64."""
+
+    def __init__(self, index: LineIndex, rows: int | None = None) -> None:
+        """`rows` keeps only that many."""
+        self.storage, self.layout = index.storage, index.layout
+        self.places, self.edges = index.places, index.edges
+        shape = (index.rows if rows is None else min(rows, index.rows), index.layout.width or 0)
+        row_bytes = int(self.places[-1] - self.places[0]) / max(index.rows, 1)
+        super().__init__([index.file], shape, np.float64, row_bytes)
+        # Blocks do not begin where pieces do, so each parses one piece too many.
+        self.block_bytes = 2 * SPAN_BYTES if self.storage == "gzip" else 16 * _PIECE_BYTES
+
+    def _covering(self, start: int, stop: int) -> slice:
+        first = int(np.searchsorted(self.edges, start, "right")) - 1
+        return slice(first, int(np.searchsorted(self.edges, stop, "left")) + 1)
+
+    def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
+        covering = self._covering(start, stop)
+        places, edges = self.places[covering].tolist(), self.edges[covering].tolist()
+        text = read_plain(self.files[0], self.storage, places[0], places[-1])
+        out = np.empty((stop - start, len(np.arange(self.shape[1])[columns])))
+        for (begin, end), (first, last) in zip(pairwise(places), pairwise(edges), strict=True):
+            piece = text[begin - places[0] : end - places[0]]
+            values = parse_table(piece, self.layout, columns).values
+            if len(values) != last - first:
+                raise FormatError(f"{self.files[0]}: the file has changed since it was indexed")
+            low, high = max(first, start), min(last, stop)
+            out[low - start : high - start] = values[low - first : high - first]
+        return out
+
+    def narrowed(self, start: int, stop: int) -> Self:
+        part, covering = copy(self), self._covering(start, stop)
+        part.places, part.edges = self.places[covering].copy(), self.edges[covering].copy()
+        return part

@@ -7,6 +7,8 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from xneuro.core import limits
+
 RUN = np.dtype([("origin", "f8"), ("rate", "f8"), ("first", "i8"), ("step", "i8"), ("size", "i8")])
 """Sample `j` of a run is at `origin + (first + j * step) / rate`."""
 
@@ -14,6 +16,7 @@ GAP_PERIODS = 1.501
 """A longer step is a gap. Some devices correct their clocks by exactly half a period."""
 
 _SAME_RATE = 1e-2
+_BLOCK = 2**16
 
 
 class Gaps(NamedTuple):
@@ -77,7 +80,9 @@ class Clock:
 
     def times(self, positions: ArrayLike | None = None) -> NDArray[np.float64]:
         """The times of the samples at `positions` (none negative), or of all samples."""
-        positions = np.arange(self.size) if positions is None else np.asarray(positions, np.int64)
+        if positions is None:
+            return self._all_times()
+        positions = np.asarray(positions, np.int64)
         run = self._run_of(positions)
         origin, rate = self.runs["origin"][run], self.runs["rate"][run]
         # Dividing hits whole milliseconds exactly; multiplying by the period does not.
@@ -172,7 +177,7 @@ class Clock:
         if not self.size or np.array_equal(self.runs, other.runs):
             return True
         corners = np.r_[self.edges[:-1], self.edges[1:] - 1, other.edges[:-1], other.edges[1:] - 1]
-        blocks = (np.arange(at, min(at + 2**20, self.size)) for at in range(0, self.size, 2**20))
+        blocks = (np.arange(at, min(at + _BLOCK, self.size)) for at in range(0, self.size, _BLOCK))
         return np.array_equal(self.times(corners), other.times(corners)) and all(
             np.array_equal(self.times(block), other.times(block)) for block in blocks
         )
@@ -181,6 +186,18 @@ class Clock:
     def _steps(self) -> NDArray[np.float64]:
         """The seconds from each run's last sample to the next run's first."""
         return self.times(self.edges[1:-1]) - self.times(self.edges[1:-1] - 1)
+
+    def _all_times(self) -> NDArray[np.float64]:
+        # xarray asks for these in passing, even just to find that two lengths differ.
+        if 8 * self.size > limits.memory_bytes() / 2:
+            raise MemoryError(
+                f"all {self.size:,} times would take {8 * self.size / 1e9:.0f} GB. Select a part "
+                "first: long.sel(time=slice(a, b)), or long.sel(time=short.time) to align"
+            )
+        times = np.empty(self.size)
+        for at in range(0, self.size, _BLOCK):
+            times[at : at + _BLOCK] = self.times(np.arange(at, min(at + _BLOCK, self.size)))
+        return times
 
     def _run_of(self, positions: NDArray[np.int64]) -> Any:
         if len(self.runs) == 1:

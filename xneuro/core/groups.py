@@ -117,6 +117,7 @@ class Groups:
                 unlisted=pattern,
             )
             hits = [name for name in near if _is_under(name, pattern) or fnmatchcase(name, pattern)]
+            hits = hits or [name for name in near if _is_part(name, pattern)]
             if not hits:
                 raise self._no_such(pattern)
             for name, group in near.items():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
+from xarray.core import indexing
 from xarray.indexes import CoordinateTransform, CoordinateTransformIndex, PandasIndex
 
 from xneuro.core.clock import Clock
@@ -29,8 +30,23 @@ class _ClockTransform(CoordinateTransform):
             positions = np.where(positions < 0, positions + self.clock.size, positions)
         return {self.coord_names[0]: self.clock.times(positions)}
 
+    def generate_coords(self, dims: tuple[str, ...] | None = None) -> dict[Hashable, Any]:
+        return {self.coord_names[0]: self.clock.times()}
+
     def equals(self, other: CoordinateTransform, **kwargs: Any) -> bool:
         return isinstance(other, _ClockTransform) and self.clock.equals(other.clock)
+
+
+class _Labels(indexing.CoordinateTransformIndexingAdapter):
+    """xarray's own adapter keeps the axis when dask asks it for a single label."""
+
+    def _oindex_get(self, indexer: indexing.ExplicitIndexer) -> Any:
+        (key,) = indexing.expanded_indexer(indexer.tuple, 1)
+        labels = super()._oindex_get(indexing.OuterIndexer((key,)))
+        return labels.reshape(()) if isinstance(key, int) else labels
+
+    def __getitem__(self, indexer: indexing.ExplicitIndexer) -> Any:
+        return self._oindex_get(indexer)
 
 
 class TimeIndex(CoordinateTransformIndex):
@@ -70,10 +86,10 @@ class TimeIndex(CoordinateTransformIndex):
         return PandasIndex(self.to_pandas_index(), self.dim)
 
     def create_variables(self, variables: Mapping[Any, xr.Variable] | None = None) -> Any:
-        created = super().create_variables(variables)
-        if variables and self.name in variables:
-            created[self.name].encoding = dict(variables[self.name].encoding)
-        return created
+        created = xr.Variable(self.dim, _Labels(self.transform, self.name))
+        if variables and (old := variables.get(self.name)) is not None:
+            created.attrs, created.encoding = old.attrs, old.encoding
+        return {self.name: created}
 
     def isel(self, indexers: Mapping[Any, Any]) -> xr.Index | None:
         key = indexers[self.dim]

@@ -41,11 +41,9 @@ def _rate_of(steps: NDArray[np.float64], hint: float | None, noise: float) -> fl
     if hint and hint > 0 and abs(forward.min() * hint - 1) < 1e-6:
         period = float(forward.min())
 
-    regular = np.abs(steps - period) <= noise
-    if np.count_nonzero(regular) < 0.9 * np.count_nonzero(forward <= period * GAP_PERIODS):
-        # Rounded or jittered labels: only the mean step tells the rate.
-        regular = (steps >= 0) & (steps <= period * GAP_PERIODS)
-        noise = max(noise, float(np.ptp(steps[regular])))
+    # Labels may be rounded or jittered, so only the mean step tells the rate.
+    regular = (steps >= 0) & (steps <= period * GAP_PERIODS)
+    noise = max(noise, float(np.ptp(steps[regular])))
     span = float(steps[regular].sum())
     rate = np.count_nonzero(regular) / span
     # Errors within a stretch cancel, so only the two ends of each stretch count.

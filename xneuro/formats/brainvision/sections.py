@@ -1,0 +1,114 @@
+"""The INI-like text of header and marker files."""
+
+import math
+import re
+from contextlib import suppress
+from typing import Literal
+
+from xneuro.core import limits
+from xneuro.core.errors import FormatError
+from xneuro.core.files import File
+from xneuro.core.text import decode_text, marked_encoding, split_lines
+
+Kind = Literal["header", "marker"]
+
+# Recorder, Analyzer, the core format and other makers' exports all word this line differently.
+_FIRST_LINE = re.compile(r"\s*Brain ?Vision\b[^\r\n]*?\b(header|marker) File", re.I)
+_CODE_PAGE = re.compile(rb"^[ \t]*Codepage[ \t]*=[ \t]*([\w-]{1,20})", re.I | re.M)
+_SECTION = re.compile(r"\[([^\[\]]*)\]")
+
+
+def kind_of(file: File) -> Kind | None:
+    """What the first line says that `file` is."""
+    head = file.head(512)
+    match = _FIRST_LINE.match(head.decode(marked_encoding(head) or "latin-1", "replace"))
+    return None if match is None else "header" if match[1].lower() == "header" else "marker"
+
+
+def folded(name: str) -> str:
+    return name.lower().replace(" ", "")
+
+
+def split_fields(value: str) -> list[str]:
+    """The fields of a channel or marker, in which `\\1` stands for a comma."""
+    return [field.replace("\\1", ",") for field in value.split(",")]
+
+
+def to_float(text: str) -> float:
+    """The number, written with a point or a comma, or NaN."""
+    try:
+        value = float(text.replace(",", "."))
+    except ValueError:
+        return math.nan
+    return value if math.isfinite(value) else math.nan
+
+
+class Sections:
+    """A file's keys, found without regard to letter case, and its free comment."""
+
+    def __init__(self, file: File, kind: Kind) -> None:
+        self.file = file
+        text = _decode(file.read_all(limits.HEADER_BYTES if kind == "header" else 2**27))
+        first = _FIRST_LINE.match(text)
+        if first is None or first[1].lower() != kind:
+            cause = "its first line does not say so" if file.size else "it is empty"
+            raise FormatError(f"{file}: this is no BrainVision {kind} file; {cause}")
+        lines = split_lines(text.lstrip())
+        self.first_line, self.comment = lines[0].strip(), ""
+        self.entries: dict[str, list[tuple[str, str]]] = {}
+        """Each section's keys and values, as the file spells and orders them."""
+        self.unended = ""
+        """The last line's key if no line end follows it, as when the file is cut."""
+        section: list[tuple[str, str]] = []
+        for place, line in enumerate(lines[1:], 2):
+            line = line.strip()
+            if line.startswith("[") and (title := _SECTION.match(line)):
+                if folded(title[1]) == "comment":
+                    self.comment = "\n".join(lines[place:]).strip()
+                    break
+                section = self.entries.setdefault(title[1].strip(), [])
+            elif line and not line.startswith(";"):
+                key, _, value = (part.strip() for part in line.partition("="))
+                section.append((key, value))
+                self.unended = key if place == len(lines) else ""
+
+    def section(self, name: str) -> list[tuple[str, str]]:
+        wanted = folded(name)
+        return [
+            row for title, rows in self.entries.items() if folded(title) == wanted for row in rows
+        ]
+
+    def text(self, section: str, key: str) -> str:
+        """A key's value; empty if there is none."""
+        values = {value for name, value in self.section(section) if name.lower() == key.lower()}
+        if len(values) > 1:
+            raise FormatError(f"{self.file}: {key} is given twice, as {sorted(values)[:2]}")
+        return values.pop() if values else ""
+
+    def count(self, section: str, key: str) -> int:
+        """A key's whole number; 0 if there is none."""
+        text = self.text(section, key)
+        value = to_float(text or "0")
+        if not (0 <= value < 2**53 and value.is_integer()):
+            raise FormatError(f"{self.file}: {key} is {text!r}; it must be a whole number")
+        return int(value)
+
+    def choice(self, section: str, key: str, known: tuple[str, ...], default: str) -> str:
+        """A key that decides the layout."""
+        text = self.text(section, key) or default
+        if text.upper() not in known:
+            raise FormatError(
+                f"{self.file}: {key} is {text!r}; only {', '.join(known)} can be read"
+            )
+        return text.upper()
+
+
+def _decode(data: bytes) -> str:
+    """Editors re-save a file and leave its `Codepage` stale, so that is only the fallback."""
+    if declared := _CODE_PAGE.search(data, 0, 4096):
+        name = declared[1].decode()
+        # `ANSI` is whatever the writer's Windows used, which the reader's need not be.
+        if not re.match("utf|ansi", name, re.I):
+            with suppress(LookupError, UnicodeError):
+                return decode_text(data, name)
+    return decode_text(data)

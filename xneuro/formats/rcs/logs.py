@@ -1,0 +1,122 @@
+"""The files that are lists of records, stamped by the PC."""
+
+import json
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xneuro.core import limits
+from xneuro.core.cache import Arrays, cached_scan
+from xneuro.core.errors import FormatError
+from xneuro.core.files import File
+from xneuro.core.text import decode_text
+from xneuro.formats.rcs.session import could_be_ours
+
+Record = dict[str, Any]
+
+_BARE_INFINITY = re.compile(r'("\s*:\s*-?|[\[,]\s*-?)INF(?=\s*[,\]}])')
+_BETWEEN = re.compile(r"[\s,]*")
+_RECORD_START = re.compile(r'\{\s*"RecordInfo"')
+
+
+class Log(NamedTuple):
+    """Records in the order of time, and what is wrong with their file."""
+
+    records: list[Record]
+    faults: list[str]
+
+
+def entry(value: Any, *path: str | int) -> Any:
+    """What lies at a path of keys and positions, or None."""
+    for step in path:
+        if isinstance(value, dict):
+            value = value.get(step)
+        elif isinstance(value, list) and isinstance(step, int) and step < len(value):
+            value = value[step]
+        else:
+            return None
+    return value
+
+
+def number(value: Any, *path: str | int) -> float:
+    """The number at a path, or NaN."""
+    found = entry(value, *path)
+    return float(found) if isinstance(found, int | float) and abs(found) < 2**63 else math.nan
+
+
+def decoded(codes: Mapping[Any, float], value: Any, *path: str | int) -> float:
+    """What the code at a path stands for, or NaN."""
+    return float(codes.get(number(value, *path), math.nan))
+
+
+def host_time(record: Record) -> float:
+    return number(record, "RecordInfo", "HostUnixTime")
+
+
+def updated(state: Record, change: Record) -> Record:
+    """`state` after a record, which holds only what changed. Neither is altered."""
+    merged = dict(state)
+    for key, value in change.items():
+        if isinstance(value, dict) and isinstance(state.get(key), dict):
+            merged[key] = updated(state[key], value)
+        elif value is not None:
+            merged[key] = value
+    return merged
+
+
+def read_log(file: File, extract: Callable[[Record], Record] = dict) -> Log:
+    """The whole records of a log, each cut down by `extract` as soon as it is parsed."""
+    text = decode_text(file.read_all())
+    if not could_be_ours(text[:4096]) and '"RecordInfo"' not in text:
+        raise FormatError(f"{file}: this is not a log of an RC+S session")
+    if "INF" in text:
+        text = _BARE_INFINITY.sub(r"\1Infinity", text)
+    found = [record and extract(record) for record in _records(text)]
+    records = sorted((record for record in found if record), key=host_time)
+    fault = f"{file}: the file is cut off or damaged; its {len(records):,} whole records are kept"
+    return Log(records, [fault] if None in found else [])
+
+
+def cached_log(kind: str, file: File, extract: Callable[[Record], Record]) -> Log:
+    """`read_log` through the cache. `extract` must keep nothing that identifies a person."""
+    found = cached_scan(kind, [file], partial(_as_arrays, file, extract))
+    return Log(*json.loads(found["log"].tobytes()))
+
+
+def _as_arrays(file: File, extract: Callable[[Record], Record]) -> Arrays:
+    return {"log": np.frombuffer(json.dumps(read_log(file, extract)).encode(), np.uint8)}
+
+
+def _records(text: str) -> Iterator[Record | None]:
+    """Each record, and None for each stretch of damage."""
+    # Unlike the fast parsers, this one takes the bare NaN that the settings hold.
+    decoder = json.JSONDecoder(strict=False)
+    text = text.strip().rstrip("\x1a")
+    listed = text.startswith("[")
+    at, end = int(listed), len(text) - listed
+    while (at := _BETWEEN.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+        if at == end and text[at] == "]":
+            return
+        try:
+            record, at = decoder.raw_decode(text, at)
+        except (ValueError, RecursionError):
+            record, following = None, _RECORD_START.search(text, at + 1)
+            at = following.start() if following else len(text)
+        yield record if math.isfinite(host_time(record)) and _is_shallow(record) else None
+    if listed or not text:
+        yield None
+
+
+def _is_shallow(record: Record) -> bool:
+    """Whether objects nest no deeper than the limit, so that records can be merged and stored."""
+    level: list[Any] = [record]
+    for _ in range(limits.NESTING):
+        inner = (item.values() if isinstance(item, dict) else item for item in level)
+        level = [item for items in inner for item in items if isinstance(item, dict | list)]
+        if not level:
+            return True
+    return False

@@ -65,3 +65,11 @@ def dask_progress(label: str) -> Iterator[None]:
 
         with Callback(posttask=posttask):
             yield
+
+
+def size_text(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} TB"

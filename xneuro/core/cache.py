@@ -19,6 +19,10 @@ Arrays = dict[str, NDArray[Any]]
 _WORTHWHILE_BYTES = 2**20
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("XNEURO_CACHE_DIR") or platformdirs.user_cache_dir("xneuro"))
+
+
 def cached_scan(kind: str, files: Sequence[File], scan: Callable[[], Arrays]) -> Arrays:
     """What `scan()` gives for this version of `files`, scanning only if it is not cached.
 
@@ -29,8 +33,7 @@ def cached_scan(kind: str, files: Sequence[File], scan: Callable[[], Arrays]) ->
     if cheap or any(isinstance(file, StreamFile) for file in files):
         return scan()
     key = "\n".join([kind, *(file.identity for file in files)]).encode(errors="surrogateescape")
-    folder = Path(os.environ.get("XNEURO_CACHE_DIR") or platformdirs.user_cache_dir("xneuro"))
-    path = folder / f"{hashlib.sha256(key).hexdigest()}.npz"
+    path = cache_folder() / f"{hashlib.sha256(key).hexdigest()}.npz"
     # A damaged entry can fail in any way; its checksums make sure that it does fail.
     with suppress(Exception), path.open("rb") as stream, np.load(stream) as entry:
         return {name: entry[name] for name in entry["_names"].tolist()}

@@ -55,11 +55,19 @@ class Scale:
 
     def apply(self, stored: NDArray[Any], out: NDArray[Any]) -> None:
         """Write the values of `stored` into `out`. Equal inputs give equal bits in any layout."""
+        zero, offset = np.zeros(()), self.offset
+        if out.dtype == np.float32 and offset.any():
+            # Rounding the two large terms apart would spoil the small values between them.
+            # Counting from the stored number nearest to zero is exact.
+            zero = np.rint(-offset / np.where(self.gain == 0, np.inf, self.gain))
+            zero = np.where(np.abs(zero) <= 2**23, zero, 0)
+            offset = offset + zero * self.gain
         # Stored floats may be signalling NaNs, or overflow; both are kept as they come.
         with np.errstate(invalid="ignore", over="ignore"):
             out[...] = stored
+            _in_place(np.subtract, out, zero, neutral=0)
             _in_place(np.multiply, out, self.gain, neutral=1)
-            _in_place(np.add, out, self.offset, neutral=0)
+            _in_place(np.add, out, offset, neutral=0)
         if self.missing is not None:
             out[stored == self.missing] = np.nan
 

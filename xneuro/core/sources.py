@@ -250,8 +250,14 @@ def _on_filesystem(fs: AbstractFileSystem, path: str, container: str = "") -> So
     if not path.strip("/"):
         return Source(None, folder)
     fs.invalidate_cache(path)
-    with plain_errors(str(folder)):
-        info = fs.info(path)
+    try:
+        with plain_errors(str(folder)):
+            info = fs.info(path)
+    except FileNotFoundError:
+        # A web server that lists nothing denies that a store's folder exists.
+        if _is_web(path) and folder.find("zarr.json"):
+            return Source(None, folder)
+        raise
     # To a web server a folder is just another page.
     if info["type"] == "directory" or info.get("mimetype") == "text/html":
         return Source(None, folder)

@@ -37,20 +37,29 @@ def convert(
     **open_options
         As for `open_datatree`.
     """
-    if store_options is None and _protocol(source) in (None, _protocol(store)):
-        store_options = open_options.get("storage_options")
-    one_group = open_options.get("group") is not None and open_options.get("groups") is None
-    obj: xr.Dataset | xr.DataTree = open_datatree(source, **open_options)
-    if one_group and not obj.children:
-        obj = obj.to_dataset()
+    if store_options is None:
+        store_options = options_for_store(source, store, open_options.get("storage_options"))
     to_zarr(
-        obj,
+        open_for_storing(source, **open_options),
         store,
         raw=raw,
         write_time=write_time,
         overwrite=overwrite,
         storage_options=store_options,
     )
+
+
+def open_for_storing(source: Any, **open_options: Any) -> xr.Dataset | xr.DataTree:
+    """A tree, or a dataset where there is only the root."""
+    tree = open_datatree(source, **open_options)
+    return tree if tree.children else tree.to_dataset()
+
+
+def options_for_store(
+    source: Any, store: Any, storage_options: Mapping[str, Any] | None
+) -> Mapping[str, Any] | None:
+    """The source's filesystem options, unless they are meant for another kind of filesystem."""
+    return storage_options if _protocol(source) in (None, _protocol(store)) else None
 
 
 def _protocol(place: Any) -> str | None:

@@ -30,7 +30,13 @@ class Lease:
         return (self.target.get_json(LOCK) or {}).get("nonce") == self.nonce
 
     def require(self) -> None:
-        if not self.held:
+        holder = self.target.get_json(LOCK)
+        if holder is None:
+            raise OSError(
+                f"{self.target}: the store's lock is not there. Either it was deleted, or this "
+                "worker does not share the filesystem that the store is on"
+            )
+        if holder.get("nonce") != self.nonce:
             raise FileExistsError(f"{self.target}: another writer has taken over this store")
 
     def stamp(self) -> bytes:

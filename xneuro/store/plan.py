@@ -44,6 +44,8 @@ class Plan:
         """`groups` are by path, parents first. `floats` are arrays that proved unfit to pack."""
         self._raw, self._write_time, self._floats = raw, write_time, floats
         self.bulk: dict[str, Bulk] = {}
+        self.unpacked: list[str] = []
+        """The signals and waveforms that are stored as floats."""
         self._templates = {path: self._template(path, ds) for path, ds in groups.items()}
         self._templates[""].attrs[layout.LAYOUT_KEY]["groups"] = list(groups)
 
@@ -85,6 +87,8 @@ class Plan:
             stored[name] = self._placeholder(key, variable, packer)
             if packer is not None:
                 added |= _describe_packing(stored[name], packer, entry, self._raw)
+            elif name in MEASURED and variable.dtype.kind == "f" and variable.size:
+                self.unpacked.append(key)
 
         attrs = json_safe(dataset.attrs, keep_nan=True)
         attrs.pop(layout.VERSION_KEY, None)
@@ -149,7 +153,10 @@ class Plan:
 
 
 def groups_of(obj: xr.Dataset | xr.DataArray | xr.DataTree) -> dict[str, xr.Dataset]:
-    """The datasets of `obj` by path, parents first. The root's path is empty."""
+    """The datasets of `obj` by path, parents first. The root's path is empty.
+
+    Each has the coordinates that it inherits, so that it is whole when opened alone.
+    """
     if isinstance(obj, xr.DataArray):
         if obj.name is None:
             raise ValueError("a DataArray needs a name to be stored; use .rename('signal')")
@@ -162,7 +169,7 @@ def groups_of(obj: xr.Dataset | xr.DataArray | xr.DataTree) -> dict[str, xr.Data
     for path, node in obj.subtree_with_keys:
         if node is not obj and (node.name in (".", "..", layout.METADATA) or "\\" in path):
             raise ValueError(f"{node.name!r} cannot be the name of a Zarr group; rename it")
-        groups["" if node is obj else path] = node.to_dataset(inherit=node is obj)
+        groups["" if node is obj else path] = node.to_dataset()
     return groups
 
 

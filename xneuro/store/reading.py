@@ -136,7 +136,7 @@ def _restored(
     if "gain" in entry:
         scale = Scale.of(entry["gain"], entry["offset"])
         return Field(dims, _ArrayReader(root, key, stored), scale, entry["attrs"], entry["dtype"])
-    table = (is_coord or stored.ndim == 1) and "time" not in dims and name not in MEASURED
+    table = (is_coord and "time" not in dims) or dims in (("event",), ("epoch",), ("channel",))
     if dims in ((), (name,)) or not stored.size or (table and stored.size <= _IN_MEMORY):
         return dims, stored.values, attrs
     if stored.encoding["chunks"][1:] != stored.shape[1:]:

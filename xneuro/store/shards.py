@@ -54,10 +54,6 @@ def shard_key(array: str, place: tuple[int, ...]) -> str:
     return "/".join([array, "c", *map(str, place)])
 
 
-def shard_keys(array: str, bulk: Bulk) -> list[str]:
-    return [shard_key(array, place) for place in np.ndindex(bulk.values.numblocks)]
-
-
 def write_shards(
     lease: Lease,
     bulk: Mapping[str, Bulk],
@@ -73,7 +69,9 @@ def write_shards(
     results: dict[str, da.Array] = {}
     for key, item in bulk.items():
         values = item.values
-        missing = np.array([shard not in present for shard in shard_keys(key, item)])
+        missing = np.array(
+            [shard_key(key, at) not in present for at in np.ndindex(values.numblocks)]
+        )
         if trial:
             missing[1 if item.packer and len(missing) > 1 else 0 :] = False
         if not missing.any():

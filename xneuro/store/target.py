@@ -142,15 +142,14 @@ class Target:
         self.put(UNFINISHED, b"{}")
         self.clear()
         self.remove([UNFINISHED, LOCK])
-        if not self.fs.async_impl:
-            with suppress(OSError):
-                self.fs.rmdir(self.path)
+        self._prune()
 
     def _prune(self) -> None:
-        if self.local:
-            for folder, _, _ in list(os.walk(self.path, topdown=False))[:-1]:
+        """Remove empty folders, where the filesystem has real ones."""
+        if not self.fs.async_impl:
+            for folder, _, _ in reversed(list(self.fs.walk(self.path))):
                 with suppress(OSError):
-                    os.rmdir(folder)
+                    self.fs.rmdir(folder)
 
     def _each(self, action: Any, keys: Iterable[str]) -> None:
         map_threads(action, keys, REQUESTS if self.fs.async_impl else 1)

@@ -9,11 +9,10 @@ from typing import Any
 import xarray as xr
 
 from xneuro.core.errors import warn
-from xneuro.core.kinds import MEASURED
 from xneuro.store.layout import LAYOUT_KEY, LOCK, METADATA, UNFINISHED
 from xneuro.store.lock import Lease, locked
 from xneuro.store.plan import Plan, fingerprint_of, groups_of
-from xneuro.store.shards import shard_keys, write_shards
+from xneuro.store.shards import write_shards
 from xneuro.store.target import Target
 
 
@@ -63,16 +62,14 @@ def to_zarr(
                 plan = _fill(lease, make_plan, fingerprint, overwrite)
     if state == "finished":
         if not overwrite:
-            same = _fingerprint_in(target) == fingerprint
-            raise (AlreadyWrittenError if same else FileExistsError)(
-                f"{target}: the store exists; pass overwrite=True (--overwrite) to replace it"
-            )
+            way_out = "pass overwrite=True (--overwrite) to replace it"
+            if _fingerprint_in(target) == fingerprint:
+                raise AlreadyWrittenError(f"{target}: this store exists, already done; {way_out}")
+            raise FileExistsError(f"{target}: a store of other data exists; {way_out}")
         plan = _replace(target, make_plan, fingerprint)
 
-    for key, bulk in plan.bulk.items():
-        floats = bulk.packer is None and bulk.values.dtype.kind == "f"
-        if raw and floats and key.rpartition("/")[2] in MEASURED:
-            warn(f"{target}: {key} is not a file's untouched integers, so it is stored as floats")
+    for key in plan.unpacked if raw else ():
+        warn(f"{target}: {key} is not a file's untouched integers, so it is stored as floats")
 
 
 def _require_usable(target: Target) -> str:
@@ -117,14 +114,6 @@ def _fill(lease: Lease, make_plan: Callable[..., Plan], fingerprint: str, restar
         progress["floats"] += sorted(unfit)
 
     lease.require()
-    present = target.listing()
-    if any(
-        key not in present for name, bulk in plan.bulk.items() for key in shard_keys(name, bulk)
-    ):
-        raise OSError(
-            f"{target}: the workers wrote shards that this process cannot see; "
-            "a cluster needs a store that all of its machines share"
-        )
     target.remove_parts()
     target.publish(files)
     target.remove([UNFINISHED])

@@ -1,0 +1,56 @@
+"""How long a new process takes to import us and to answer `xneuro info`; a remote window's cost."""
+
+import subprocess
+import sys
+import time
+from functools import partial
+
+import numpy as np
+
+from benchmarks.harness import Measure, Row, measure
+
+REPORT = "; from benchmarks.harness import peak_bytes; print(peak_bytes())"
+
+
+def process(program):
+    best = float("inf")
+    for _ in range(5):
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
+        best = min(best, time.perf_counter() - start)
+    return Measure(
+        best, int(subprocess.check_output([sys.executable, "-c", program + REPORT]).split()[-1])
+    )
+
+
+def counted_window(path):
+    """The requests and bytes of opening a remote file, and then of 30 s of it."""
+    import xneuro
+    from tests.support.watching import Counted
+
+    night = xneuro.open_dataset(Counted.url(path))
+    opening = len(Counted.reads), Counted.bytes_read()
+    Counted.reset()
+    night.signal.sel(time=slice(600, 629.999)).load()
+    return (*opening, len(Counted.reads), Counted.bytes_read())
+
+
+def run(folder, scale):
+    import edfio
+
+    peers = {name: process(f"import {name}") for name in ("xarray", "mne.io", "neo")}
+    yield Row("`import xneuro`", process("import xneuro"), peers)
+
+    path, values = folder / "night.edf", np.random.default_rng(0).normal(size=256 * 3600)
+    edfio.Edf([edfio.EdfSignal(values, 256, label=f"C{n}") for n in range(20)]).write(path)
+    ours = process(f"from xneuro.cli import main; main(['info', {str(path)!r}])")
+    mne = process(f"import mne; print(mne.io.read_raw_edf({str(path)!r}).info)")
+    yield Row("`xneuro info` on an EDF, new process", ours, {"MNE": mne})
+
+    opens, header, reads, size = counted_window(path)
+    note = (
+        f"{opens} range requests and {header / 1e3:.0f} kB to open; {reads} and "
+        f"{size / 1e3:.0f} kB for a window of {30 * 256 * 20 * 2 / 1e3:.0f} kB"
+    )
+    job = "Remote EDF, open and read 30 s, with no latency"
+    yield Row(job, measure(partial(counted_window, path)), note=note)

@@ -1,0 +1,59 @@
+"""Where a command's dask work runs, and its progress bar."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+from xneuro.cli.terminal import dask_progress, progress
+
+Watch = Callable[[str], AbstractContextManager[None]]
+"""Given a label, a context in which dask's work shows as a bar."""
+
+
+@contextmanager
+def compute_on(scheduler: str | None, workers: int | None) -> Iterator[Watch]:
+    """Use a running scheduler, some new worker processes, or else this process's threads."""
+    if scheduler is None and workers is None:
+        yield dask_progress
+        return
+    if scheduler is not None and workers is not None:
+        raise ValueError("give --scheduler or --workers, not both")
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise ImportError("--scheduler and --workers need xneuro's 'cluster' extra") from None
+    with ExitStack() as stack:
+        address = scheduler or stack.enter_context(
+            LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                silence_logs=logging.CRITICAL,
+            )
+        )
+        yield partial(_cluster_progress, stack.enter_context(Client(address, timeout=20)))
+
+
+@contextmanager
+def _cluster_progress(client: Any, label: str) -> Iterator[None]:
+    import dask
+    from dask.core import flatten
+    from distributed import as_completed
+
+    with progress(label) as report:
+
+        def get(graph: Any, keys: Any, **options: Any) -> Any:
+            futures = client.get(graph, keys, sync=False, **options)
+            waiting = list(flatten(futures))
+            for done, future in enumerate(as_completed(waiting, loop=client.loop), 1):
+                if future.status == "error":
+                    future.result()
+                report(done, len(waiting))
+            return client.gather(futures)
+
+        with dask.config.set(scheduler=get):
+            yield

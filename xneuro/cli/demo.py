@@ -1,0 +1,59 @@
+"""`xneuro demo`."""
+
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from xneuro.cli.info import say_summary
+from xneuro.cli.terminal import say, size_text
+
+EXAMPLES = ["xneuro demo", "xneuro demo my-demo"]
+
+
+def command(
+    folder: Annotated[
+        Path | None,
+        typer.Argument(help="A new or empty folder to keep the files in. By default none is kept."),
+    ] = None,
+) -> None:
+    """Simulate a small Axona trial, open it lazily, process its track and convert it to Zarr."""
+    if folder is None:
+        with tempfile.TemporaryDirectory(prefix="xneuro-demo-") as temporary:
+            _run(Path(temporary))
+        say("\nThese files were temporary. To keep them, run: xneuro demo FOLDER")
+    elif folder.exists() and any(folder.iterdir()):
+        raise FileExistsError(f"{folder}: the demo needs a new or empty folder")
+    else:
+        _run(folder)
+
+
+def _run(folder: Path) -> None:
+    import xarray as xr
+
+    import xneuro
+    from xneuro.jobs.summary import summarise
+    from xneuro.synthetic import axona_trial
+
+    say("1. Writing a simulated Axona trial. No animal was recorded: all of it is made up.")
+    path = axona_trial(folder / "trial")
+
+    say("\n2. Opening it lazily, which reads headers and no samples.")
+    say_summary({"source": str(path), **summarise(xneuro.open_datatree(path))})
+
+    say("\n3. Filtering the tracked position, as dask operations.")
+    trial = xneuro.load_trial(path, tetrodes=[1, 2], waveforms=True, eeg=True)
+    track = trial["position"].to_dataset()[["swapped", "jumpy", "speed"]].compute()
+    say(
+        f"{int(track['swapped'].sum())} LED swaps mended, {int(track['jumpy'].sum())} jumps "
+        f"removed, mean speed {float(track['speed'].mean()):.1f} cm/s"
+    )
+
+    say("\n4. Writing it to Zarr, and reading that with plain xarray.")
+    store = folder / "trial.zarr"
+    xneuro.to_zarr(trial, store)
+    plain = xr.open_datatree(store, engine="zarr")
+    size = sum(file.stat().st_size for file in store.rglob("*") if file.is_file())
+    say(f"{store}: {size_text(size)}, with groups {', '.join(plain.children)}")
+    say(f"LFP from 10 s to 11 s: {1e6 * float(plain['eeg']['signal'].loc[10:11].std()):.0f} uV rms")

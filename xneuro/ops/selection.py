@@ -1,6 +1,7 @@
 """Leaving out stretches of time."""
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
 
@@ -12,8 +13,8 @@ from xneuro.core.attributes import with_history
 from xneuro.core.chunking import chunk_dataset
 from xneuro.core.clock import Clock
 from xneuro.core.index import TimeIndex
-from xneuro.ops.blocks import Tasks, lanes_of, positions_in, ranges_within
 from xneuro.ops.inputs import Timed, noted, rebuilt
+from xneuro.ops.tasks import Tasks, lanes_of, positions_in, ranges_within
 
 Object = TypeVar("Object", xr.Dataset, xr.DataArray, xr.DataTree)
 Ranges = tuple[NDArray[np.int64], NDArray[np.int64]]
@@ -72,8 +73,13 @@ def without(obj: Object, bounds: NDArray[np.float64], operation: str, **argument
     for path, node in tree.subtree_with_keys:
         track = f"{path[: path.rfind('/') + 1]}position"
         if POSITION_INDEX in node.coords and track in kept:
-            rows = node.coords[POSITION_INDEX].variable
-            node.coords[POSITION_INDEX] = rows.copy(data=_renumbered(rows.values, *kept[track]))
+            node.coords[POSITION_INDEX] = xr.apply_ufunc(
+                partial(_renumbered, *kept[track]),
+                node.coords[POSITION_INDEX].variable,
+                dask="parallelized",
+                output_dtypes=[np.int64],
+                keep_attrs=True,
+            )
     return tree
 
 
@@ -212,7 +218,7 @@ def _take(block: NDArray[Any], starts: NDArray[np.int64], stops: NDArray[np.int6
     return block[_indexer(starts, stops)]
 
 
-def _renumbered(rows: NDArray[np.int64], kept: Ranges, size: int) -> NDArray[np.int64]:
+def _renumbered(kept: Ranges, size: int, rows: NDArray[np.int64]) -> NDArray[np.int64]:
     """Where some of `size` rows are once only `kept` remain; -1 if they are gone."""
     remaining = positions_in(*kept)
     lookup = np.full(size + 1, -1)

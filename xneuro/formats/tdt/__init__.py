@@ -1,0 +1,93 @@
+"""Tucker-Davis Technologies' blocks, and tanks of them."""
+
+from collections.abc import Iterable, Mapping
+from functools import cache, partial
+
+from xneuro.core.errors import FormatError
+from xneuro.core.recording import Contents, Family, Group, Recording
+from xneuro.core.sources import Folder, Source
+from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.formats.tdt.block import Block
+from xneuro.formats.tdt.folders import blocks_in, is_block, is_tdt
+from xneuro.formats.tdt.options import Choices, Names, Numbers, Types
+from xneuro.formats.tdt.snips import ONLINE_SORT, sorts_in
+
+__all__ = ["describe", "recognises"]
+
+_FORMAT = {"source_format": "tdt"}
+
+
+def recognises(source: Source) -> bool:
+    return is_tdt(source)
+
+
+def describe(
+    source: Source,
+    *,
+    identifying: bool = False,
+    scale: Numbers = None,
+    sort: str | None = None,
+    bitwise: Names = (),
+    icon: Names = (),
+    combine: Names = (),
+    sev_rate: Numbers = None,
+    sev_format: Types = None,
+) -> Recording:
+    choices = Choices(
+        identifying, sort, scale, sev_rate, sev_format, bitwise=bitwise, icon=icon, combine=combine
+    )
+    if source.file is None and not is_block(source.folder):
+        return _tank(source, choices)
+    _require_sort(choices.sort, [source.folder], source)
+    block = Block(source, choices)
+    block.require_known_stores()
+    return Recording(
+        block.groups(),
+        _FORMAT | block.attrs(),
+        default=block.group_of(source.file),
+        main=block.only_stream(),
+        aliases=partial(_group_name, block.aliases),
+    )
+
+
+def _tank(source: Source, choices: Choices) -> Recording:
+    """Each block is a recording of its own, and is not read until one of its groups is wanted."""
+    folders = blocks_in(source.folder)
+    if not folders:
+        raise FormatError(f"{source}: there is no TSQ or SEV file in this folder or its subfolders")
+    _require_sort(choices.sort, folders.values(), source)
+
+    @cache
+    def block(name: str) -> Block:
+        return Block(Source(None, folders[name]), choices)
+
+    def expand(name: str) -> dict[str, Group]:
+        groups = {f"{name}/{store}": group for store, group in block(name).groups().items()}
+        return {name: Group(lambda: Contents(attrs=block(name).attrs())), **groups}
+
+    def group_name(path: str) -> str:
+        name, _, store = path.lstrip("/").partition("/")
+        known = name in folders and store
+        return f"{name}/{_group_name(block(name).aliases, store)}" if known else path
+
+    main = None
+    if len(folders) == 1:
+        (name,) = folders
+        block(name).require_known_stores()
+        main = (stream := block(name).only_stream()) and f"{name}/{stream}"
+    families = {name: Family(partial(expand, name)) for name in folders}
+    return Recording(families, _FORMAT, main=main, aliases=group_name)
+
+
+def _group_name(aliases: Mapping[str, str], name: str) -> str:
+    # A store's own name can begin or end with a slash, so those are not simply stripped.
+    return aliases.get(name) or aliases.get(name.removeprefix("/"), name)
+
+
+def _require_sort(sort: str, blocks: Iterable[Folder], source: Source) -> None:
+    if sort == ONLINE_SORT:
+        return
+    known = {name for sorts in map_threads(sorts_in, blocks, REQUESTS) for name in sorts}
+    if sort not in known:
+        names = ", ".join([ONLINE_SORT, *sorted(known)])
+        raise ValueError(f"{source}: there is no sort {sort!r}. The sorts are: {names}")

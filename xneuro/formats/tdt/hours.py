@@ -1,0 +1,178 @@
+"""A stream from SEV files: channels side by side, and hours end to end."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xneuro.core.clock import Clock
+from xneuro.core.errors import FormatError, warn
+from xneuro.core.files import File
+from xneuro.core.readers import ColumnReader, Columns, MemoryReader, Reader, RecordReader
+from xneuro.formats.tdt import layout
+from xneuro.formats.tdt.logs import read_log
+from xneuro.formats.tdt.sev import SevFile
+from xneuro.formats.tdt.sidecars import optional
+from xneuro.formats.tdt.streams import Stream
+
+_ASSUMED_RATE = layout.TICK_RATE / 8
+_HEADER_BYTES = layout.SEV_HEADER.itemsize
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A store's rate and format, as far as they are known."""
+
+    rate: float | None = None
+    format: int | None = None
+
+
+class _Hours(Reader):
+    column_major = True
+
+    def __init__(self, hours: Sequence[Reader]) -> None:
+        edges = np.cumsum([0, *(hour.shape[0] for hour in hours)]).tolist()
+        self.parts = tuple(zip(edges, hours, strict=False))
+        self.block_bytes = hours[0].block_bytes
+        files = [file for hour in hours for file in hour.files]
+        dtype = np.result_type(*{hour.dtype for hour in hours})
+        super().__init__(files, (edges[-1], hours[0].shape[1]), dtype)
+
+    def _between(self, start: int, stop: int) -> tuple[tuple[int, Reader], ...]:
+        return tuple((at, h) for at, h in self.parts if max(start, at) < min(stop, at + h.shape[0]))
+
+    def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
+        pieces = [
+            hour.read(max(start - at, 0), min(stop - at, hour.shape[0]), columns)
+            for at, hour in self._between(start, stop)
+        ]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
+    def narrowed(self, start: int, stop: int) -> Self:
+        part = copy.copy(self)
+        part.parts = self._between(start, stop)
+        part.files = tuple(file for _, hour in part.parts for file in hour.files)
+        return part
+
+
+def sev_stream(
+    files: Sequence[SevFile],
+    logs: Mapping[int, File],
+    given: Settings,
+    indexed: Settings,
+    where: str,
+) -> Stream:
+    """`given` is what the caller says of the store, and `indexed` what the Tbk or TSQ does."""
+    rate, dtype = _rate(files, given, indexed, where), _dtype(files, given, indexed, where)
+    if all(sev.format is None for sev in files) and None in (given.rate, given.format):
+        warn(
+            f"{where}: its SEV headers are empty, so the samples are taken to be {dtype.name} at "
+            f"{rate:.10g} Hz; sev_format= and sev_rate= say otherwise"
+        )
+    channels = sorted({sev.channel for sev in files})
+    hours: dict[int, dict[int, Reader]] = {hour: {} for hour in sorted({f.hour for f in files})}
+    for sev in files:
+        if other := hours[sev.hour].get(sev.channel):
+            raise FormatError(
+                f"{where}: {other.files[0].name} and {sev.file.name} both hold channel "
+                f"{sev.channel}; name a file of the recording that you mean, or move the other"
+            )
+        rows = (sev.file.size - _HEADER_BYTES) // dtype.itemsize
+        hours[sev.hour][sev.channel] = RecordReader(sev.file, _HEADER_BYTES, rows, dtype)
+
+    nothing = MemoryReader(np.empty(0, dtype))
+    readers = [ColumnReader([own.get(c, nothing) for c in channels]) for own in hours.values()]
+    _warn_of_losses(files, channels, readers, dtype, where)
+    sizes = {hour: reader.shape[0] for hour, reader in zip(hours, readers, strict=True)}
+    reader = readers[0] if len(readers) == 1 else _Hours(readers)
+    return Stream(reader, _clock(sizes, logs, rate, where), channels, dtype)
+
+
+def _rate(files: Sequence[SevFile], given: Settings, indexed: Settings, where: str) -> float:
+    if given.rate is not None:
+        return given.rate
+    rates = sorted({sev.rate for sev in files if sev.rate is not None})
+    if indexed.rate is not None:
+        if len(rates) == 1 and math.isclose(rates[0], indexed.rate, rel_tol=1e-5):
+            return rates[0]
+        if rates:
+            warn(
+                f"{where}: its SEV headers give {layout.listed(rates)} Hz, but the block gives "
+                f"{indexed.rate:.10g} Hz, which is used; sev_rate= says otherwise"
+            )
+        return indexed.rate
+    if len(rates) == 1 or all(sev.format is None for sev in files):
+        return rates[0] if rates else _ASSUMED_RATE
+    raise FormatError(f"{where}: its SEV headers give no one sampling rate; pass sev_rate=")
+
+
+def _dtype(
+    files: Sequence[SevFile], given: Settings, indexed: Settings, where: str
+) -> np.dtype[Any]:
+    if given.format is not None:
+        return layout.sample_type(given.format, where)
+    codes = {sev.format for sev in files if sev.format is not None}
+    # The header's three bits cannot say that samples are packed.
+    if not codes or indexed.format == layout.PACKED:
+        return layout.sample_type(indexed.format or 0, where)
+    if len(codes) > 1:
+        raise FormatError(f"{where}: its SEV headers differ in sample format; pass sev_format=")
+    return layout.sample_type(codes.pop(), where)
+
+
+def _warn_of_losses(
+    files: Sequence[SevFile],
+    channels: Sequence[int],
+    hours: Sequence[ColumnReader],
+    dtype: np.dtype[Any],
+    where: str,
+) -> None:
+    stated = max(sev.channels for sev in files)
+    if len(channels) < stated:
+        absent = layout.listed(sorted(set(range(1, stated + 1)) - set(channels)))
+        warn(f"{where}: it has {stated} channels, but the SEV files of {absent} are missing")
+    cut = [
+        sev.file.name
+        for sev in files
+        if sev.file.size < sev.stated_bytes or (sev.file.size - _HEADER_BYTES) % dtype.itemsize
+    ]
+    if cut:
+        later = ", so later hours may begin too early" if len(hours) > 1 else ""
+        warn(f"{where}: SEV files are cut short ({layout.listed(cut, 2)}){later}")
+    short = {
+        channel
+        for hour in hours
+        for channel, reader in zip(channels, hour.channels, strict=True)
+        if reader.shape[0] < hour.shape[0]
+    }
+    if short:
+        warn(
+            f"{where}: its channels are uneven; SEV files of channel {layout.listed(sorted(short))}"
+            " are short or missing, and the samples that they lack are NaN"
+        )
+
+
+def _clock(sizes: Mapping[int, int], logs: Mapping[int, File], rate: float, where: str) -> Clock:
+    """The times of each hour's samples: as its log has them, or else following the hour before."""
+    runs, end, expected = [], 0, 0
+    for hour, size in sizes.items():
+        log = optional(read_log, logs.get(hour), None)
+        if log is None:
+            end += round((hour - expected) * 3600 * rate)
+            firsts, lengths = np.array([end]), np.array([size])
+        else:
+            early = max(end - int(log.firsts[0]), 0)
+            firsts, lengths = log.firsts + early, log.sizes(size)
+            if early > 1:
+                warn(f"{log.file}: it begins before the hour before it ends, and is put after that")
+        if hour > expected:
+            placed = "" if log else "; each is taken to last 3600 s, so later times are estimates"
+            absent = layout.listed(range(expected, hour))
+            warn(f"{where}: the SEV files of hour {absent} are missing{placed}")
+        runs.append(Clock.regular(rate, lengths, first=firsts))
+        end, expected = int(firsts[-1] + lengths[-1]), hour + 1
+    return Clock.concat(runs)

@@ -1,0 +1,58 @@
+"""The RS4 streamer's logs, which tell where in time the samples of a SEV file lie."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xneuro.core.errors import FormatError, warn
+from xneuro.core.files import File
+from xneuro.formats.tdt.sidecars import lines_of
+
+_NUMBER = r"\s*(\d{1,15})\b"
+
+
+@dataclass(frozen=True)
+class Log:
+    """Samples are counted from 0 here, and from 1 in the file."""
+
+    file: File
+    firsts: NDArray[np.int64]
+    """The first sample of each unbroken run."""
+    stops: NDArray[np.int64]
+    """The sample after the last, for each run that a gap ends."""
+    stop: int | None
+
+    def sizes(self, samples: int) -> NDArray[np.int64]:
+        """How a file's samples are shared among the runs."""
+        edges = np.r_[0, np.cumsum(self.stops - self.firsts[:-1])]
+        logged = None if self.stop is None else int(edges[-1] + self.stop - self.firsts[-1])
+        if logged is not None and abs(logged - samples) > 1:
+            warn(
+                f"{self.file}: it accounts for {logged:,} samples and the SEV files hold "
+                f"{samples:,}; they are placed from the start on"
+            )
+        return np.diff(np.minimum(edges, samples), append=samples)
+
+
+def find_logs(files: Iterable[File], store: str) -> dict[int, File]:
+    """A store's logs by hour."""
+    pattern = re.compile(rf"(?:.*_)?{re.escape(store)}(?i:(?:-(\d{{1,4}})h)?_log\.txt)")
+    return {int(match[1] or 0): file for file in files if (match := pattern.fullmatch(file.name))}
+
+
+def read_log(file: File) -> Log:
+    text = "\n".join(" ".join(line.split()) for line in lines_of(file)).lower()
+    start = re.search(f"recording started at sample:{_NUMBER}", text)
+    stops = re.findall(f"recording stopped at sample:{_NUMBER}", text)
+    pairs = re.findall(f"last saved sample:{_NUMBER}, ?new saved sample:{_NUMBER}", text)
+    unknown = "so gaps are not known and times may be early"
+    if start is None or len(pairs) < text.count("gap detected"):
+        raise FormatError(f"{file}: the log is cut short or is no RS4's, {unknown}")
+    gaps = np.array([[int(number) for number in pair] for pair in pairs], np.int64).reshape(-1, 2)
+    firsts = np.r_[max(int(start[1]), 1), gaps[:, 1]] - 1
+    if np.any(gaps[:, 0] < firsts[:-1]) or np.any(firsts[1:] < gaps[:, 0]):
+        raise FormatError(f"{file}: the log's sample numbers do not rise, {unknown}")
+    return Log(file, firsts, gaps[:, 0], int(stops[-1]) if stops else None)

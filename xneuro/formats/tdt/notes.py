@@ -1,0 +1,99 @@
+"""`.tnt` and `Notes.txt`: what was typed during a recording."""
+
+import re
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xneuro.core import kinds
+from xneuro.core.errors import FormatError, warn
+from xneuro.core.files import File
+from xneuro.formats.tdt import times
+from xneuro.formats.tdt.sidecars import lines_of, optional
+
+_FIELD = re.compile(r"(Experiment|Subject|User|Start|Stop) ?:(.*)", re.I)
+_NOTE = re.compile(r"Note-\d+ ?:(.*)", re.I)
+_BODY = re.compile(rf"\s*{times.TIME_OF_DAY}\s*(?:\[(?P<button>[^\]]*)\])?(?P<text>.*)", re.S)
+_DAY = timedelta(days=1)
+
+
+class NoteFile:
+    """The `.tnt`, whose lines records refer to by number. It is read only if one does."""
+
+    def __init__(self, file: File | None) -> None:
+        self.file = file
+
+    @cached_property
+    def _texts(self) -> list[str]:
+        lines = optional(lines_of, self.file, [])[1:]
+        return ["", *(lines if lines[-1:] != [""] else lines[:-1])]
+
+    def labels(self, numbers: NDArray[Any], where: str) -> NDArray[Any]:
+        """The note of each number, or nothing for 0."""
+        if self.file is None or not numbers.any():
+            return np.full(len(numbers), "")
+        known = numbers < len(self._texts)
+        # Where no note was taken, the field may hold anything.
+        if len(self._texts) > 1 and not known.all():
+            warn(f"{where}: {np.sum(~known):,} records refer to notes that {self.file.name} lacks")
+        return kinds.strings([self._texts[number] for number in (numbers * known).tolist()])
+
+
+@dataclass
+class Notes:
+    """`Notes.txt`."""
+
+    fields: dict[str, str] = field(default_factory=dict)
+    labels: list[str] = field(default_factory=list)
+    seconds: list[float] | None = None
+    """The time of each note, if the file tells when the block began."""
+
+
+def read_notes(file: File, mark: float | None) -> Notes:
+    fields, bodies = _sections(lines_of(file))
+    start = times.local_start(fields.get("Start", ""), mark)
+    # Without a date, times of day still give the seconds from the start.
+    clock = times.time_of_day(fields.get("Start", ""))
+    if start is None and clock is not None:
+        start = datetime(1970, 1, 1) + clock
+    latest = start or datetime(1970, 1, 1)
+    day = latest.replace(hour=0, minute=0, second=0)
+
+    labels, moments = [], []
+    for body in bodies:
+        parts, clock = _BODY.match(body), times.time_of_day(body)
+        if parts is None or clock is None:
+            raise FormatError(f"{file}: the note {body[:40]!r} does not begin with a time")
+        text = parts["text"].strip().removeprefix('"').removesuffix('"')
+        if text.startswith("date changed to"):
+            day = min((later for later in times.days(text) if later >= day), default=day + _DAY)
+            continue
+        if day + clock < latest - _DAY / 12:
+            day += _DAY  # Midnight passed unmarked. A smaller step back is the clock being set.
+        latest = day + clock
+        button = (parts["button"] or "none").strip()
+        labels.append(text if button == "none" else button)
+        moments.append(latest)
+    seconds = None if start is None else [(moment - start).total_seconds() for moment in moments]
+    return Notes(fields, labels, seconds)
+
+
+def _sections(lines: list[str]) -> tuple[dict[str, str], list[str]]:
+    """The fields, and the text of each note from its time on."""
+    fields: dict[str, str] = {}
+    notes: list[list[str]] = []
+    quoting = False
+    for line in map(str.strip, lines):
+        if note := _NOTE.match(line):
+            notes.append([note[1]])
+            quoting = '"' in line and not (line.count('"') > 1 and line.endswith('"'))
+        elif quoting:
+            notes[-1].append(line)
+            quoting = not line.endswith('"')
+        elif item := _FIELD.match(line):
+            fields.setdefault(item[1].title(), item[2].strip())
+    return fields, ["\n".join(note) for note in notes]

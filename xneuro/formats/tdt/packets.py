@@ -1,0 +1,174 @@
+"""`.tev`: gathering the payloads of stream packets and snips."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xneuro.core import limits
+from xneuro.core.array import CHUNK_BYTES
+from xneuro.core.errors import FormatError, warn
+from xneuro.core.files import File
+from xneuro.core.readers import Columns, Reader
+from xneuro.formats.tdt import layout
+from xneuro.formats.tdt.index import Store
+
+ABSENT = -(2**63)
+"""The offset of a packet that has no record."""
+
+MOST_PACKET_BYTES = 2**20
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What all packets of a store have in common."""
+
+    format: int
+    dtype: np.dtype[Any]
+    points: int
+    rate: float
+
+    @property
+    def bytes(self) -> int:
+        return self.points * self.dtype.itemsize
+
+    @classmethod
+    def of(cls, store: Store, where: str) -> Self:
+        layouts = store.columns["layouts"][:, :3]
+        if np.any(layouts != layouts[0]):
+            raise FormatError(
+                f"{where}: its packets differ in size, format or rate; the index is damaged"
+            )
+        size = 4 * (int(layouts[0, 0]) - layout.HEADER_WORDS)
+        code, rate = stated_format(store), stated_rate(store)
+        dtype = layout.sample_type(code, where)
+        limits.require_at_most(size, MOST_PACKET_BYTES, "the size of a packet", where)
+        if size < 0 or size % dtype.itemsize:
+            raise FormatError(f"{where}: a packet of {size} bytes cannot hold {dtype} samples")
+        if rate is None:
+            raise FormatError(f"{where}: the index gives it no usable sampling rate")
+        return cls(code, dtype, size // dtype.itemsize, rate)
+
+
+def stated_format(store: Store) -> int:
+    return int(store.columns["layouts"][0, 1])
+
+
+def stated_rate(store: Store) -> float | None:
+    rate = store.columns["layouts"][0, 2].astype(np.uint32).view(np.float32).item()
+    return layout.exact_rate(rate) if layout.is_rate(rate) else None
+
+
+def is_in_sev(store: Store) -> bool:
+    return bool(store.columns["layouts"][:, 3].any())
+
+
+class _Packets(Reader):
+    """A reader of the packets in a table of offsets, whose first axis is time."""
+
+    def __init__(
+        self,
+        tev: File | None,
+        offsets: NDArray[np.int64],
+        packet: Layout,
+        shape: tuple[int, int],
+        origin: str,
+    ) -> None:
+        """`origin` identifies the offsets, which spares hashing them."""
+        self.offsets, self.packet, self.origin = offsets, packet, origin
+        self.first = 0
+        """The number of the table's first row."""
+        self.last_offset = (tev.size if tev else 0) - packet.bytes
+        self.whole = not packet.bytes or 0 <= offsets.min() <= offsets.max() <= self.last_offset
+        # A range is read through the other stores' packets, where those are few enough.
+        self.reach = packet.bytes + (2**14 if tev is None or tev.local else 2**18)
+
+        middle = offsets[len(offsets) // 2 :][: max(2**13 * len(offsets) // offsets.size, 2)]
+        per_packet = np.mean(self._costs(np.sort(middle, axis=None))) if packet.bytes else 0
+        row_bytes = max(float(per_packet), packet.bytes) * offsets.size / shape[0]
+        dtype = packet.dtype if self.whole else np.promote_types(packet.dtype, np.float32)
+        super().__init__([tev] if tev else [], shape, dtype, row_bytes)
+
+    def __dask_tokenize__(self) -> object:
+        identities = [file.identity for file in self.files]
+        return type(self).__name__, self.origin, identities, self.first, len(self.offsets)
+
+    def narrowed(self, start: int, stop: int) -> Self:
+        part = copy.copy(self)
+        part.offsets, part.first = self._offsets_of(start, stop), start // self.record_rows
+        return part
+
+    def _offsets_of(self, start: int, stop: int) -> NDArray[np.int64]:
+        low, high = start // self.record_rows, -(-stop // self.record_rows)
+        return self.offsets[low - self.first : high - self.first]
+
+    def _costs(self, rising: NDArray[np.int64]) -> NDArray[np.int64]:
+        """How many bytes each packet adds to a read of all of them."""
+        steps = np.diff(rising, prepend=rising[:1])
+        return np.where(
+            (steps > self.packet.bytes) & (steps <= self.reach), steps, self.packet.bytes
+        )
+
+    def _gather(self, offsets: NDArray[np.int64]) -> NDArray[Any]:
+        """The samples at each offset, along a new last axis."""
+        packet = self.packet
+        if self.whole and np.ptp(offsets) <= CHUNK_BYTES:
+            return self.files[0].gather(offsets, packet.bytes).view(packet.dtype)
+        flat = offsets.ravel()
+        samples = np.empty((len(flat), packet.points), self.dtype)
+        present = (flat >= 0) & (flat <= self.last_offset)
+        if not self.whole:
+            samples[~present] = np.nan
+        places = np.flatnonzero(present)
+        places = places[np.argsort(flat[places], kind="stable")]
+        # However the packets are spread, no more than a chunk of the file is held at once.
+        batches = np.cumsum(self._costs(flat[places])) // CHUNK_BYTES
+        for batch in np.split(places, np.flatnonzero(np.diff(batches)) + 1) if len(places) else ():
+            samples[batch] = self.files[0].gather(flat[batch], packet.bytes).view(packet.dtype)
+        return samples.reshape(*offsets.shape, packet.points)
+
+    def warn_of_lost_samples(self, where: str) -> None:
+        if self.whole:
+            return
+        if not self.files:
+            warn(f"{where}: the block's TEV file is missing, so all samples are NaN")
+            return
+        lost = (self.offsets > self.last_offset) | ((self.offsets < 0) & (self.offsets != ABSENT))
+        if count := np.count_nonzero(lost):
+            warn(
+                f"{where}: {self.files[0].name} is cut short; {count:,} of {lost.size:,} packets "
+                "lie beyond its end, and their samples are NaN"
+            )
+
+
+class StreamReader(_Packets):
+    """`(time, channel)`, from offsets by `(packet, channel)`."""
+
+    column_major = True
+
+    def __init__(
+        self, tev: File | None, offsets: NDArray[np.int64], packet: Layout, origin: str
+    ) -> None:
+        self.record_rows = packet.points
+        shape = len(offsets) * packet.points, offsets.shape[1]
+        super().__init__(tev, offsets, packet, shape, origin)
+
+    def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
+        offsets = np.ascontiguousarray(self._offsets_of(start, stop)[:, columns].T)
+        skipped = start % self.record_rows
+        samples = self._gather(offsets).reshape(len(offsets), -1)
+        return samples[:, skipped : skipped + stop - start].T
+
+
+class SnipReader(_Packets):
+    """`(spike, sample)`, from an offset for each spike."""
+
+    def __init__(
+        self, tev: File | None, offsets: NDArray[np.int64], packet: Layout, origin: str
+    ) -> None:
+        super().__init__(tev, offsets, packet, (len(offsets), packet.points), origin)
+
+    def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
+        return self._gather(self._offsets_of(start, stop))[:, columns]

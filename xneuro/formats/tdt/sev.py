@@ -1,0 +1,127 @@
+"""`.sev`: finding out which store, channel and hour each file holds."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xneuro.core.errors import FormatError, warn
+from xneuro.core.files import File
+from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.formats.tdt import layout
+from xneuro.formats.tdt.layout import SEV_HEADER
+
+# Anchored at the end, since a block's name can hold `_Ch1` or `-24h` too.
+_NAME = re.compile(r"(?P<prefix>.*?)(?:_ch(?P<channel>\d{1,5}))?(?:-(?P<hour>\d{1,4})h)?", re.I)
+_NEWEST_VERSION = 3
+
+
+@dataclass(frozen=True)
+class SevFile:
+    """One channel of one store, for up to an hour. What an empty header lacks is None."""
+
+    file: File
+    store: str
+    channel: int
+    hour: int
+    format: int | None = None
+    rate: float | None = None
+    channels: int = 0
+    """How many channels the store has, by the header."""
+    stated_bytes: int = 0
+
+
+def is_sev(file: File) -> bool:
+    head = file.head(SEV_HEADER.itemsize)
+    if len(head) < SEV_HEADER.itemsize:
+        return False
+    if head[8:11] == b"SEV":
+        return file.suffix == ".sev" or (head[11] <= _NEWEST_VERSION and not any(head[28:]))
+    return file.suffix == ".sev" and not any(head[8:]) and _parts(file)[1] is not None
+
+
+def prefix_of(file: File) -> str:
+    """The name of a file without its channel and hour."""
+    return _parts(file)[0]
+
+
+def read_headers(files: Sequence[File]) -> tuple[list[SevFile], list[FormatError]]:
+    """The usable files, and what is wrong with the others."""
+    threads = 1 if all(file.local for file in files) else REQUESTS
+    # A web server lists names alone, so this is where it is asked for the sizes.
+    map_threads(lambda file: file.size, files, threads)
+    alike: dict[tuple[str, int, int], list[File]] = defaultdict(list)
+    for file in files:
+        prefix, channel, hour = _parts(file)
+        alike[prefix, hour, -1 if channel is None else file.size].append(file)
+
+    # Remote files that differ only in their channel's number are judged by the first and the last.
+    many = [same for same in alike.values() if threads > 1 and len(same) > REQUESTS]
+    ends = map_threads(_header, [file for same in many for file in (same[0], same[-1])], threads)
+    headers: dict[str, SevFile | FormatError] = {}
+    for same, first, last in zip(many, ends[0::2], ends[1::2], strict=True):
+        if isinstance(first, SevFile) and [first, last] == [
+            _like(first, same[at]) for at in (0, -1)
+        ]:
+            headers |= {file.name: _like(first, file) for file in same}
+    rest = [file for file in files if file.name not in headers]
+    found = [*headers.values(), *map_threads(_header, rest, threads)]
+    failures = [header for header in found if isinstance(header, FormatError)]
+    return [header for header in found if isinstance(header, SevFile)], failures
+
+
+def warn_of_unusable(failures: Sequence[FormatError]) -> None:
+    others = f", as are {len(failures) - 1} more SEV files" if failures[1:] else ""
+    if failures:
+        warn(f"{failures[0]}. It is left out{others}")
+
+
+def _like(model: SevFile, file: File) -> SevFile:
+    return replace(model, file=file, channel=_parts(file)[1] or -1)
+
+
+def _parts(file: File) -> tuple[str, int | None, int]:
+    match = _NAME.fullmatch(file.stem.replace("\n", " "))
+    assert match is not None
+    if match["channel"] is None:
+        return file.stem, None, 0
+    return match["prefix"], int(match["channel"]), int(match["hour"] or 0)
+
+
+def _header(file: File) -> SevFile | FormatError:
+    head = file.head(SEV_HEADER.itemsize)
+    if len(head) < SEV_HEADER.itemsize:
+        return FormatError(f"{file}: it is too short for the header of a SEV file")
+    header = np.frombuffer(head, SEV_HEADER)[0]
+    if header["magic"] != b"SEV" and any(head[8:]):
+        return FormatError(f"{file}: it does not begin as a SEV file does")
+    version = int(header["version"])
+    if version > _NEWEST_VERSION:
+        return FormatError(f"{file}: version {version} of the SEV header is not known")
+
+    prefix, channel, hour = _parts(file)
+    # The store's name can hold an underscore, so count characters before looking for one.
+    four = channel is not None and len(prefix) >= 4 and prefix[-5:-4] in ("", "_")
+    named = prefix[-4:] if four else prefix.rpartition("_")[2]
+    if version == 0:
+        if channel is None or not named:
+            return FormatError(f"{file}: neither its header nor its name gives store and channel")
+        return SevFile(file, named, channel, hour)
+
+    stated = layout.store_name(header["name"])
+    # Older headers can hold the name backwards.
+    trusted = version == _NEWEST_VERSION or not (four or named == stated.strip("\0 ")[::-1])
+    exponent, decimate = min(int(header["rate"]), 64) - 12, int(header["decimate"])
+    rate = 2.0**exponent * 25e6 / decimate if decimate else 0.0
+    return SevFile(
+        file,
+        stated if trusted and header["name"] else named or "SEV",
+        int(header["channel"]),
+        hour,
+        int(header["format"]) & 0b111,
+        rate if layout.is_rate(rate) else None,
+        int(header["channels"]),
+        int(header["size"]),
+    )

@@ -1,0 +1,101 @@
+"""What the `.Tbk`, the `.tin` and `StoresListing.txt` say. None of them is needed."""
+
+import io
+import re
+import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from xneuro.core import limits
+from xneuro.core.errors import FormatError, warn
+from xneuro.core.files import File
+from xneuro.core.text import decode_text, split_lines
+
+TBK_MAGIC = b"\x01\x00\x34\x12"
+
+_DELIMITER = b"[USERNOTEDELIMITER]"
+_Parsed = TypeVar("_Parsed")
+
+
+def optional(read: Callable[[File], _Parsed], file: File | None, default: _Parsed) -> _Parsed:
+    """What `read` makes of a side file, or `default` if it is absent or unusable."""
+    try:
+        return default if file is None else read(file)
+    except (FormatError, PermissionError) as error:
+        warn(f"{error}. The block is read without this file")
+        return default
+
+
+def lines_of(file: File) -> list[str]:
+    return split_lines(decode_text(file.read_all(limits.HEADER_BYTES)))
+
+
+def read_tbk(file: File) -> list[dict[str, str]]:
+    """The settings of each store, in the file's order. A store can have several entries."""
+    # The text is short, and a long index that we have no use for follows it.
+    for size in (2**14, 2**18, limits.HEADER_BYTES):
+        head = file.head(size)
+        if len(parts := head.split(_DELIMITER)) > 3 or len(head) < size:
+            break
+    if len(parts) <= 3:
+        raise FormatError(f"{file}: the list of stores is missing or cut short")
+    entries: list[dict[str, str]] = []
+    for line in split_lines(parts[2].decode("cp437")):
+        if item := re.search(r"NAME=(\w{1,64});TYPE=\w;VALUE=(.*)", line):
+            if item[1] == "StoreName":
+                entries.append({})
+            if entries:
+                entries[-1][item[1]] = item[2].rstrip().removesuffix(";")
+    return entries
+
+
+@dataclass
+class Listing:
+    """`StoresListing.txt`."""
+
+    block: dict[str, str] = field(default_factory=dict)
+    stores: dict[str, dict[str, str]] = field(default_factory=dict)
+
+
+def read_listing(file: File) -> Listing:
+    listing, gizmo = Listing(), {}
+    section = listing.block
+    for line in lines_of(file):
+        key, colon, value = (part.strip() for part in line.partition(":"))
+        plain = key.replace(" ", "").lower()
+        if plain == "flatlisting":
+            break
+        if plain == "objectid":
+            # What stands between a gizmo and its first store is about the device.
+            section, gizmo = {}, {"Gizmo": value}
+        elif plain == "storeid":
+            section = listing.stores.setdefault(value, dict(gizmo))
+        elif colon:
+            section.setdefault(key.title(), value)
+    if not listing.block and not listing.stores:
+        raise FormatError(f"{file}: it lists neither an experiment nor a store")
+    return listing
+
+
+def read_summary(file: File) -> dict[str, dict[str, str]]:
+    """The sections of the `Summary.txt` in a `.tin`."""
+    content = io.BytesIO(file.read_all())
+    try:
+        with zipfile.ZipFile(content) as archive:
+            if "Summary.txt" not in archive.namelist():
+                return {}
+            with archive.open("Summary.txt") as member:
+                data = member.read(limits.HEADER_BYTES)
+    # zipfile passes on whatever its decompressors raise.
+    except Exception as error:
+        raise FormatError(f"{file}: it is no readable zip archive ({error})") from None
+    sections: dict[str, dict[str, str]] = {}
+    section: dict[str, str] = {}
+    for line in split_lines(decode_text(data)):
+        key, colon, value = (part.strip() for part in line.partition(":"))
+        if colon and line[0].isspace():
+            section[key] = value
+        elif colon:
+            section = sections.setdefault(key, {})
+    return sections

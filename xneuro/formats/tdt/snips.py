@@ -1,0 +1,69 @@
+"""Snips, and the offline sorts that give them other clusters."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xneuro.core import kinds
+from xneuro.core.errors import FormatError, warn
+from xneuro.core.files import File
+from xneuro.core.recording import Contents, Field
+from xneuro.core.scaling import Scale
+from xneuro.core.sources import Folder
+from xneuro.formats.tdt import layout
+from xneuro.formats.tdt.index import Store
+from xneuro.formats.tdt.packets import SnipReader
+
+ONLINE_SORT = "TankSort"
+
+_FLAG_BYTES = 1024
+
+
+def sorts_in(block: Folder) -> dict[str, Folder]:
+    """The folders of a block's offline sorts, by name."""
+    folder = block.subfolder("sort")
+    return {sort.name: sort for sort in folder.folders()} if folder else {}
+
+
+def sort_file(block: Folder, sort: str, store: Store, where: str) -> File | None:
+    """The file with the store's codes in that sort. None stands for the online codes."""
+    if sort == ONLINE_SORT:
+        return None
+    folder = sorts_in(block).get(sort)
+    results = {f.stem: f for f in (folder.files() if folder else ()) if f.suffix == ".sortresult"}
+    file = next((results[name] for name in layout.spellings(store.name) if name in results), None)
+    if file is None:
+        warn(f"{where}: it is no part of the sort {sort!r}, so its clusters are the online ones")
+    return file
+
+
+def describe(
+    columns: dict[str, NDArray[Any]],
+    reader: SnipReader,
+    factor: float | None,
+    sort: str,
+    result: File | None,
+) -> Contents:
+    cluster = columns["sort_code"]
+    attrs: dict[str, Any] = {"sampling_rate": reader.packet.rate, "sort": ONLINE_SORT}
+    if result is not None:
+        cluster, channels = _offline_codes(result, columns["number"])
+        attrs |= {"sort": sort, "sorted_channels": channels}
+    unit = {"units": "V"} if factor else {}
+    waveform = Field(("spike", "sample"), reader, Scale.of(1 / (factor or 1)), unit)
+    channel = {"channel": ("spike", columns["channel"].astype(np.int32))}
+    return kinds.spikes(columns["time"], waveform, cluster, channel, attrs)
+
+
+def _offline_codes(file: File, records: NDArray[np.int64]) -> tuple[NDArray[np.uint8], list[int]]:
+    """The codes of some records of the TSQ, and the channels that were sorted."""
+    # The codes follow the flags, and begin with record 1's.
+    needed = _FLAG_BYTES + int(records.max())
+    if file.size < needed:
+        raise FormatError(
+            f"{file}: it has {file.size:,} bytes and the snips need {needed:,}; it is cut short "
+            "or belongs to another block. Leave out sort= for the online clusters"
+        )
+    data = np.frombuffer(file.read(0, needed), np.uint8)
+    return data[_FLAG_BYTES - 1 + records], (np.flatnonzero(data[1:_FLAG_BYTES]) + 1).tolist()

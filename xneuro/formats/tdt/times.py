@@ -1,0 +1,60 @@
+"""Wall times: the marks are in UTC, and the side files are in an unstated zone and date order."""
+
+import re
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta, timezone
+
+TIME_OF_DAY = r"(\d\d?):(\d\d):(\d\d)(?:\.\d{1,9})? ?(?:([AaPp])\.?[Mm]\.?)?"
+
+_ZONE_STEP = timedelta(minutes=15)
+_WIDEST_ZONE = timedelta(hours=14)
+_SLACK = timedelta(minutes=2)
+
+
+def time_of_day(text: str) -> timedelta | None:
+    """The first time in `text`, of 12 or 24 hours."""
+    match = re.search(TIME_OF_DAY, text)
+    if match is None:
+        return None
+    hour, minute, second = map(int, match.groups()[:3])
+    if match[4]:
+        hour = hour % 12 + 12 * (match[4].lower() == "p")
+    return timedelta(hours=hour, minutes=minute, seconds=second)
+
+
+def days(text: str) -> list[datetime]:
+    """The midnights that the first date in `text` can mean."""
+    match = re.search(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})", text)
+    if match is None:
+        return []
+    a, b, c = map(int, match.groups())
+    found = []
+    for year, month, day in [(a, b, c)] if a > 31 else [(c, a, b), (c, b, a)]:
+        with suppress(ValueError):
+            found.append(datetime(year + 2000 * (year < 100), month, day))
+    return [day for day in found if day.year < date.max.year]
+
+
+def local_start(text: str, mark: float | None) -> datetime | None:
+    """The date and time in `text`. Of two readings, the one nearer the start mark is meant."""
+    clock = time_of_day(text)
+    readings = [] if clock is None else [day + clock for day in days(text)]
+    if mark is not None:
+        readings.sort(key=lambda reading: abs(reading - _utc(mark)))
+    return readings[0] if readings else None
+
+
+def start_of(mark: float, stated: list[str]) -> datetime:
+    """The start mark, in the zone that a stated local time shows, or else in UTC."""
+    start = _utc(mark).replace(tzinfo=UTC)
+    for local in filter(None, (local_start(text, mark) for text in stated)):
+        ahead = local - _utc(mark)
+        offset = round(ahead / _ZONE_STEP) * _ZONE_STEP
+        if abs(offset) <= _WIDEST_ZONE and abs(ahead - offset) <= _SLACK:
+            return start.astimezone(timezone(offset))
+    return start
+
+
+def _utc(mark: float) -> datetime:
+    # The mark is a microsecond before the whole second at which the samples begin.
+    return datetime(1970, 1, 1) + timedelta(seconds=round(mark, 5))

@@ -82,7 +82,7 @@ def write_edf(
     samples = np.hstack([signal.digital.reshape(records, -1).astype(stored) for signal in signals])
     with path.open("wb") as file:
         file.write(b"".join(header))
-        file.write(np.ascontiguousarray(samples[..., None].view(np.uint8)[..., :width]))
+        np.ascontiguousarray(samples[..., None].view(np.uint8)[..., :width]).tofile(file)
     return path
 
 

@@ -82,9 +82,7 @@ class Markers:
         if self._cut and self._lines[-1].count(",") < 4:
             parsed[-1] = None
         if damaged := parsed.count(None):
-            warn(
-                f"{self.file}: {damaged} markers are cut short or damaged, and are left out"
-            )
+            warn(f"{self.file}: {damaged} markers are cut short or damaged, and are left out")
         return sorted(filter(None, parsed), key=lambda marker: marker.sample)
 
 

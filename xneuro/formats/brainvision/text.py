@@ -1,7 +1,9 @@
 """ASCII data files: a line for each sample, or one long line for each channel."""
 
 import codecs
+import re
 from copy import copy
+from functools import partial
 from itertools import pairwise
 from typing import Any, Self
 
@@ -90,10 +92,11 @@ def _by_sample(header: Header, file: File, layout: Layout) -> Reader:
     index.warn_of_damage()
     rows = index.rows
     if index.open_ended and rows:
-        stated = header.count(COMMON, "DataPoints")
-        rows -= rows < stated or _ends_in_a_cut_number(
-            file, layout, index.storage, index.places[-1]
+        tail, stated = (
+            _tail(file, index.storage, index.places[-1]),
+            header.count(COMMON, "DataPoints"),
         )
+        rows -= rows < stated or _ends_in_a_cut_number(file, tail, layout.decimal)
     warn_of_length(header, file, rows, 0)
     return LineReader(index, rows)
 
@@ -102,34 +105,42 @@ def _by_channel(header: Header, file: File, layout: Layout) -> Reader:
     storage, decimal = storage_of(file.head(16)), layout.decimal or "."
     if storage == "gzip":
         raise FormatError(f"{file}: this is compressed with gzip; unpack it first")
-    kind = f"brainvision-fields-1 {decimal}"
-    found = cached_scan(kind, [file], lambda: _scan(file, storage, decimal))
-    places, line_ends = found["places"], np.r_[0, found["line_ends"]]
-    edges = np.unique(line_ends[layout.skip_lines :]).tolist()
+    found = cached_scan(
+        f"brainvision-fields-1 {decimal}", [file], partial(_scan, file, storage, decimal)
+    )
+    tail = _tail(file, storage, found["places"][-1])
+    # Read as separators, decimal commas would double each channel, and no count need show it.
+    if decimal == "." and re.search(rb"\d,\d+[ \t;]+-?\d+,\d", tail):
+        raise FormatError(f"{file}: the numbers have decimal commas, but DecimalSymbol is a point")
+    edges = np.unique(np.r_[0, found["line_ends"]][layout.skip_lines :]).tolist()
     if len(edges) - 1 != len(header.names):
         raise FormatError(
             f"{file}: there are {max(len(edges) - 1, 0)} lines for {len(header.names)} channels; "
             "the file is cut short, or SkipLines is wrong"
         )
 
-    spans = []
-    for name, (first, end) in zip(header.names, pairwise(edges), strict=True):
-        skipped, words = layout.skip_columns, name.encode().split()
-        # A name with blanks in it is one column but several fields.
-        if skipped and 1 < len(words) <= end - first:
-            whole = _Line(file, storage, decimal, places, range(first, end))
-            skipped += (len(words) - 1) * (whole.fields(1, len(words)) == words[1:])
-        spans.append(range(first + skipped, end))
+    line = partial(_Line, file, storage, decimal, found["places"])
+    spans = [
+        range(first + _skipped(line(range(first, end)), name, layout.skip_columns), end)
+        for name, (first, end) in zip(header.names, pairwise(edges), strict=True)
+    ]
     lengths = set(map(len, spans))
     if len(lengths) > 1:
         raise FormatError(
             f"{file}: the channels have from {min(lengths):,} to {max(lengths):,} samples; "
             "the file is cut short or damaged"
         )
-    if found["open_ended"] and _ends_in_a_cut_number(file, layout, storage, places[-1]):
+    if found["open_ended"] and _ends_in_a_cut_number(file, tail, decimal):
         spans = [span[:-1] for span in spans]
     warn_of_length(header, file, len(spans[0]), 0)
-    return _Lines([_Line(file, storage, decimal, places, span) for span in spans])
+    return _Lines([line(span) for span in spans])
+
+
+def _skipped(line: _Line, name: str, columns: int) -> int:
+    """How many fields precede the samples. A name with blanks is one column but several fields."""
+    words = name.encode().split()
+    split = columns and 1 < len(words) <= line.shape[0] and line.fields(1, len(words)) == words[1:]
+    return columns + (len(words) - 1 if split else 0)
 
 
 def _scan(file: File, storage: str, decimal: str) -> Arrays:
@@ -158,10 +169,14 @@ def _scan(file: File, storage: str, decimal: str) -> Arrays:
     }
 
 
-def _ends_in_a_cut_number(file: File, layout: Layout, storage: str, size: int) -> bool:
+def _tail(file: File, storage: str, size: int) -> bytes:
+    return read_plain(file, storage, max(size - 256, 0), size)
+
+
+def _ends_in_a_cut_number(file: File, tail: bytes, decimal: str | None) -> bool:
     """For a file with no final line end: whether its last number lacks the others' decimals."""
-    tail = with_blanks(read_plain(file, storage, max(size - 256, 0), size), layout.decimal)
-    *others, last = [len(field.partition(b".")[2]) for field in tail.split()[-9:]] or [0]
+    fields = with_blanks(tail, decimal).split()[-9:]
+    *others, last = [len(field.partition(b".")[2]) for field in fields] or [0]
     if len(set(others)) != 1 or not others[0]:
         warn(f"{file}: the last line has no line end, so its last number may be cut short")
     elif last < others[0]:

@@ -20,7 +20,7 @@ Tables, strings and other objects are opaque: `load` gives an `Opaque` in their 
 wrong with a file is a `FormatError`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from itertools import islice
 
@@ -34,6 +34,7 @@ from xneuro.formats.matlab.pages import PagedFile
 __all__ = [
     "Node",
     "Opaque",
+    "PagedFile",
     "as_number",
     "as_text",
     "channel_locations",
@@ -52,9 +53,15 @@ def mat_version(file: File) -> str | None:
 
 
 @contextmanager
-def open_mat(file: File, *, salvage: bool = False) -> Iterator[dict[str, Node]]:
-    """The variables by name. With `salvage`, a cut file gives its whole ones and a warning."""
-    with _nodes(file) as nodes:
+def open_mat(
+    file: File, *, salvage: bool = False, only: Collection[str] | None = None
+) -> Iterator[dict[str, Node]]:
+    """The variables by name: all of them, or `only` some.
+
+    With `salvage`, a cut file gives its whole variables and a warning. A file that is opened more
+    than once should be given as a `PagedFile`, which spares the repeated requests.
+    """
+    with _nodes(file, only) as nodes:
         variables: dict[str, Node] = {}
         try:
             for node in nodes:
@@ -77,16 +84,17 @@ def outline(file: File, most: int = 256) -> list[tuple[str, tuple[str, ...]]]:
 
 
 @contextmanager
-def _nodes(file: File) -> Iterator[Iterator[Node]]:
-    pages = PagedFile(file)
+def _nodes(file: File, only: Collection[str] | None = None) -> Iterator[Iterator[Node]]:
+    pages = file if isinstance(file, PagedFile) else PagedFile(file)
     version = mat_version(pages)
     if version is None:
         cause = "this is no MAT file of version 5 or later" if file.size else "the file is empty"
         raise FormatError(f"{file}: {cause}")
     if version == "5":
-        yield v5.variables(pages)
+        nodes = v5.variables(pages)
+        yield nodes if only is None else islice((n for n in nodes if n.name in only), len(only))
     else:
         from xneuro.formats.matlab import v73
 
-        with v73.variables(pages) as nodes:
+        with v73.variables(pages, only) as nodes:
             yield nodes

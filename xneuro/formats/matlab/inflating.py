@@ -4,6 +4,7 @@ A zlib stream can only be read from its start. So a large one is inflated once i
 cache folder, where every thread and process of the machine finds it.
 """
 
+import atexit
 import hashlib
 import os
 import sys
@@ -17,9 +18,8 @@ from functools import cache, lru_cache
 from pathlib import Path
 from typing import IO
 
-import platformdirs
-
 from xneuro.core import limits
+from xneuro.core.cache import cache_folder
 from xneuro.core.files import File, Range, StreamFile
 from xneuro.formats.matlab.nodes import damaged
 
@@ -98,10 +98,8 @@ class InflatedFile(File):
         name = hashlib.sha256(self.identity.encode(errors="surrogateescape")).hexdigest()
         # Nothing can find the copy of a file object again, so it goes when the process ends.
         if not isinstance(self.source, StreamFile) and name not in _UNCACHED:
-            shared = os.environ.get("XNEURO_CACHE_DIR") or platformdirs.user_cache_dir("xneuro")
-            path = Path(shared) / "inflated" / name
             try:
-                return self._from_copy(path, ranges)
+                return self._from_copy(cache_folder() / "inflated" / name, ranges)
             except _Unwritable:
                 _UNCACHED.add(name)
         return self._from_copy(Path(_private_folder().name) / name, ranges)
@@ -132,8 +130,6 @@ def _in_memory(file: InflatedFile) -> bytes:
 
 @cache
 def _private_folder() -> "tempfile.TemporaryDirectory[str]":
-    import atexit
-
     folder = tempfile.TemporaryDirectory(prefix="xneuro-", ignore_cleanup_errors=True)
     atexit.register(folder.cleanup)
     return folder

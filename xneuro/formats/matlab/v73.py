@@ -1,7 +1,7 @@
 """The v7.3 container: HDF5, through h5py's low-level interface, which is several times faster."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -39,22 +39,22 @@ def _translated(file: File) -> Iterator[None]:
 
 
 @contextmanager
-def variables(pages: PagedFile) -> Iterator[Iterator[Node]]:
+def variables(pages: PagedFile, only: Collection[str] | None) -> Iterator[Iterator[Node]]:
     with pages.open(1) as stream:
         with _translated(pages):
             hdf5 = h5py.File(stream, "r")
         try:
-            yield _variables(hdf5.id, pages.source)
+            yield _variables(hdf5.id, pages.source, only)
         finally:
             with _translated(pages):
                 hdf5.close()
 
 
-def _variables(root: Any, file: File) -> Iterator[Node]:
+def _variables(root: Any, file: File, only: Collection[str] | None) -> Iterator[Node]:
     with _translated(file):
         group = h5g.open(root, b"/")
         names = [name for name in _names(group) if not name.startswith("#")]
-    for name in names:
+    for name in names if only is None else (name for name in names if name in only):
         with _translated(file):
             node = _Node(_child(group, name, file), file, name, 0)
         yield node

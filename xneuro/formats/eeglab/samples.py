@@ -1,0 +1,86 @@
+"""The samples: inside the `.set`, in a `.fdt`, or in the transposed `.dat` of old versions."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xneuro.core import kinds
+from xneuro.core.errors import FormatError, warn
+from xneuro.core.files import File
+from xneuro.core.readers import Columns, Reader, RecordReader
+from xneuro.core.recording import Contents
+from xneuro.core.sources import Folder
+from xneuro.formats.eeglab.header import Header
+from xneuro.formats.matlab.arrays import ContiguousReader
+
+SUFFIXES = (".fdt", ".dat")
+
+
+class _Trials(Reader):
+    """Rows of samples, cut into trials of one length."""
+
+    def __init__(self, samples: Reader, points: int) -> None:
+        self.samples = samples
+        rows, channels = samples.shape
+        super().__init__(samples.files, (rows // points, points, channels), samples.dtype)
+
+    def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
+        points = self.shape[1]
+        rows = self.samples.read(start * points, stop * points, columns)
+        return rows.reshape(stop - start, points, -1)
+
+
+def describe(header: Header, folder: Folder, named: File | None) -> Contents:
+    """`named` is the data file, if that is what the user opened."""
+    reader = header.data
+    if isinstance(reader, str):
+        reader = _external(header, _data_file(header, reader, folder, named))
+    elif named is not None:
+        warn(f"{named}: {header.file.name} holds its own samples, so those are read instead")
+    if header.trials > 1 and len(reader.shape) == 2:
+        reader = _Trials(reader, header.points)
+    coords = dict(header.channels)
+    if header.trials > 1:
+        coords["trial"] = ("trial", np.arange(reader.shape[0]))
+    return kinds.signal(reader, header.clock(reader.shape[-2]), coords, attrs=header.attrs)
+
+
+def _data_file(header: Header, stated: str, folder: Folder, named: File | None) -> File:
+    found = folder.find(stated) if stated.lower().endswith(SUFFIXES) else None
+    if found is not None and (named is None or named.name == found.name):
+        return found
+    stem = header.file.stem
+    file = named or folder.find(f"{stem}.fdt")
+    if file is None and stated.lower().endswith(".dat"):
+        file = folder.find(f"{stem}.dat")
+    if file is None:
+        raise FormatError(
+            f"{header.file}: the samples are in {stated or 'another file'!r}, and neither that nor "
+            f"{stem}.fdt is beside it"
+        )
+    warn(f"{header.file}: its samples are said to be in {stated!r}. Read {file.name} instead")
+    return file
+
+
+def _external(header: Header, file: File) -> Reader:
+    channels, rows = len(header.channel_names), header.points * header.trials
+    wanted, row_bytes = 4 * channels * rows, 4 * channels
+    fault = (
+        f"{file}: there are {file.size:,} bytes, but the {channels} channels and {rows:,} samples "
+        f"of {header.file.name} take {wanted:,}"
+    )
+    if file.size != wanted:
+        # With another number of channels, every sample but the first would be misplaced.
+        other_channels = file.size % (4 * rows) == 0
+        if other_channels or file.suffix == ".dat" or not row_bytes <= file.size < wanted + 4:
+            raise FormatError(f"{fault}; the file is damaged, or belongs to another dataset")
+        rows = file.size // row_bytes
+        if header.trials > 1:
+            rows -= rows % header.points
+        if not rows:
+            raise FormatError(f"{fault}; it does not hold one whole trial")
+        warn(f"{fault}. Read {rows:,} samples")
+    if file.suffix == ".dat":
+        return ContiguousReader(file, 0, "<f4", (channels, rows), (1, 0))
+    return RecordReader(file, 0, rows, ("<f4", (channels,)))

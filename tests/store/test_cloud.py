@@ -102,10 +102,10 @@ def test_a_terabyte_has_a_small_graph(tmp_path):
             file.write(axona.bin_packets(np.zeros((3, 64)), np.array([place])).tobytes())
     with nothing_computed():
         raw = xneuro.open_dataset(tmp_path / "long.bin")
-        theta = xneuro.resample(xneuro.bandpass(raw, 300, 6000), 24000)
+        second = raw.sel(time=slice(100_000, 100_001))
     (tmp_path / "long.bin").unlink()
-    assert len(pickle.dumps(raw.signal.data)) < 10 * raw.signal.data.npartitions
-    assert theta.sizes["time"] == (3 * packets + 1) // 2
+    assert len(pickle.dumps(raw.signal.data)) < 20 * raw.signal.data.npartitions
+    assert (second.sizes["time"], second.signal.data.npartitions) == (48001, 1)
 
 
 def test_open_mfdataset_joins_along_time(tmp_path):

@@ -11,6 +11,7 @@ import typer
 from xneuro.cli.cluster import Watch, compute_on
 from xneuro.cli.options import Engine, EngineOptions, StorageOptions, open_options, pairs
 from xneuro.cli.terminal import BAD_INPUT, complain, describe_error, say
+from xneuro.core.errors import warn
 from xneuro.core.files import base_name, without_secrets
 
 EXAMPLES = [
@@ -100,7 +101,11 @@ def command(
 
 
 def _with_track(obj: Any, source: object) -> Any:
-    raise NotImplementedError
+    from xneuro.jobs.trial import with_processed_position
+
+    if not any("led_xy" in node for node in getattr(obj, "subtree", [obj])):
+        warn(f"{source}: there is no position tracking to process")
+    return with_processed_position(obj)
 
 
 def _write_all(jobs: dict[str, Any], write: Callable[[Any, str], None], watch: Watch) -> None:

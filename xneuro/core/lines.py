@@ -9,6 +9,7 @@ import codecs
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,11 +28,12 @@ from xneuro.core.plain import SPAN_BYTES, plain_spans, read_plain, storage_of
 from xneuro.core.readers import Columns, Reader
 from xneuro.core.threads import map_threads
 
-__all__ = ["Layout", "LineIndex", "LineReader", "Watch", "index_lines", "settled"]
+__all__ = ["Layout", "LineIndex", "LineReader", "Watch", "first_rows", "index_lines"]
 
 _PIECE_BYTES = 2**18
 """The spacing of the index, and how much is parsed at once: it fits the CPU's cache."""
 
+_GLANCE_BYTES = 2**12
 _LINE_END = re.compile(rb"\r*\n|\r")
 
 
@@ -71,16 +73,23 @@ class LineIndex:
     def rows(self) -> int:
         return int(self.edges[-1])
 
-    def warn_of_damage(self) -> None:
+    def faults(self) -> list[str]:
+        """What is wrong with the file, as warnings word it."""
+        faults = []
         if self.cut:
-            warn(f"{self.file}: the gzip stream is cut short after {self.rows:,} rows")
+            faults.append(f"{self.file}: the gzip stream is cut short after {self.rows:,} rows")
         if self.damaged:
             fate = "are NaN" if self.layout.keep_damaged else "are left out"
             where = f", from row {self.first_damage:,} on," if self.first_damage else ""
-            warn(
+            faults.append(
                 f"{self.file}: lines that are not {self.layout.width} numbers{where} "
                 f"{fate}: {self.damaged:,} in all"
             )
+        return faults
+
+    def warn_of_damage(self) -> None:
+        for fault in self.faults():
+            warn(fault)
 
 
 def index_lines(file: File, layout: Layout, watch: Watch | None = None) -> LineIndex:
@@ -104,7 +113,17 @@ def index_lines(file: File, layout: Layout, watch: Watch | None = None) -> LineI
     )
 
 
-def settled(layout: Layout, text: bytes) -> Layout:
+def first_rows(file: File, layout: Layout) -> NDArray[np.float64]:
+    """The rows in the first few kilobytes of any file, for telling its format."""
+    text = b""
+    with suppress(FormatError, EOFError):
+        text = next(plain_spans(file, storage_of(file.head(16)), _GLANCE_BYTES), b"")
+    lines = text.removeprefix(codecs.BOM_UTF8).splitlines()
+    text = b"\n".join(lines[layout.skip_lines : -1 if len(lines) > 1 else None])
+    return parse_table(text, _settled(layout, text)).values
+
+
+def _settled(layout: Layout, text: bytes) -> Layout:
     """`layout`, with what it leaves open taken from the first lines of `text`."""
     text = text[: 2**16]
     decimal = layout.decimal
@@ -180,7 +199,7 @@ def _scan(file: File, layout: Layout, watch: Watch | None) -> Arrays:
     text = _Text(file, layout.skip_lines)
     spans = iter(text)
     first = next(spans, b"")
-    layout = settled(layout, first)
+    layout = _settled(layout, first)
     limits.require_at_most(layout.width or 0, limits.CHANNELS, "the number of columns", file)
     pieces = [_summary(b"", layout, watch, slice(0, 0))] if not first else []
     for span in chain([first], spans):

@@ -99,7 +99,8 @@ def _integers(text: bytes, width: int, columns: Columns) -> NDArray[np.float64] 
     counts = np.diff(fields_so_far, prepend=0)
     if np.any((counts != width) & (counts != 0)):
         return None
-    ends, lengths = (part.reshape(-1, width)[:, columns] for part in (ends, lengths))
+    chosen = np.arange(width)[columns]
+    ends, lengths = (part.reshape(-1, width).take(chosen, axis=1) for part in (ends, lengths))
     return _decode(codes, ends.ravel(), lengths.ravel()).reshape(ends.shape)
 
 

@@ -1,0 +1,60 @@
+"""`.info`: the settings beside an `.easy`, in the dialects of NIC 1 and 2."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+from xneuro.core import limits
+from xneuro.core.files import File
+from xneuro.core.text import decode_text, split_lines
+
+_IDENTIFYING = ("device mac", "device id", "sdcard filename", "user notes")
+_CHANNEL = re.compile(r"channel (\d{1,4})", re.I)
+_TRIGGER = re.compile(r"\s*(\d{1,10})(?:\s+(.*))?")
+
+
+@dataclass
+class Info:
+    settings: dict[str, str] = field(default_factory=dict)
+    montage: dict[int, str] = field(default_factory=dict)
+    triggers: dict[int, str] = field(default_factory=dict)
+
+    def number(self, key: str) -> int | None:
+        """The whole number that a setting begins with. Blanks and case in `key` do not matter."""
+        for name, value in self.settings.items():
+            if _folded(name) == _folded(key) and (match := re.match(r"\d{1,18}", value)):
+                return int(match[0])
+        return None
+
+    def header(self, identifying: bool) -> dict[str, Any]:
+        settings = self.settings.items()
+        return {k: v for k, v in settings if identifying or k.lower() not in _IDENTIFYING}
+
+
+def _folded(key: str) -> str:
+    return key.replace(" ", "").lower()
+
+
+def read_info(file: File) -> Info:
+    lines = split_lines(decode_text(file.read_all(limits.HEADER_BYTES)))
+    info, section, channel = Info(), "", None
+    for number, line in enumerate(lines):
+        # A MAC address has colons of its own.
+        key, colon, value = (text.strip() for text in line.partition(":"))
+        if key.lower() == "user notes":
+            info.settings[key] = "\n".join([value, *lines[number + 1 :]]).strip()
+            break
+        if section == "trigger information" and (trigger := _TRIGGER.fullmatch(line)):
+            info.triggers[int(trigger[1])] = (trigger[2] or "").strip()
+        elif match := _CHANNEL.fullmatch(key):
+            channel = int(match[1])
+            info.montage[channel] = info.montage.get(channel) or value
+        elif channel is not None and key.lower() == "position":
+            # Starstim names each electrode on a line of its own.
+            info.montage[channel] = info.montage[channel] or value
+        elif colon and not value:
+            section, channel = key.lower(), None
+        elif colon:
+            of_channel = channel is not None and (line[0].isspace() or key.lower() == "type")
+            info.settings[f"Channel {channel} {key}" if of_channel else key] = value
+    return info

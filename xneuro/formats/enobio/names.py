@@ -1,0 +1,41 @@
+"""Which of a folder's files make up a recording, going by the names that NIC gives them."""
+
+import re
+
+from xneuro.core.files import File
+from xneuro.core.sources import Folder
+
+TEXT_ENDINGS = (".easy", ".easy.gz")
+_ENDINGS = (*TEXT_ENDINGS, ".nedf")
+_EEG_STEP = re.compile(r"(?:\d{14}_?)?(?P<name>.*?)(?:_baseline)?_eeg_(?:trial_.*|end)")
+
+
+def stem(file: File) -> str:
+    return re.sub(r"(\.easy)?(\.gz)?$|\.\w+$", "", file.name, count=1, flags=re.I)
+
+
+def recordings(folder: Folder) -> list[File]:
+    """One file for each step. NIC saves a step in several formats, and `.easy` has the times."""
+    chosen: dict[str, File] = {}
+    for ending in _ENDINGS:
+        for file in folder.files():
+            name = stem(file).lower()
+            if not file.name.lower().endswith(ending) or name.endswith("_edffiltered"):
+                continue
+            if name not in chosen or not chosen[name].size:
+                chosen[name] = file
+    return sorted(chosen.values(), key=lambda file: file.name)
+
+
+def experiment(files: list[File], tag: str) -> list[File]:
+    """The EEG steps whose subject ends in `tag`, without the stimulation steps between them."""
+    steps = [
+        (match["name"], file)
+        for file in files
+        if (match := _EEG_STEP.fullmatch(stem(file).lower()))
+        and match["name"].endswith(tag.lower())
+    ]
+    subjects = {name for name, _ in steps}
+    # Every name ends in the empty tag, but `rat_v2` beside `rat` is a tagged experiment.
+    tagged = {n for n in subjects for other in subjects if not tag and n.startswith(f"{other}_")}
+    return [file for name, file in steps if name not in tagged]

@@ -1,0 +1,63 @@
+"""What one file holds, in terms that `.easy` and `.nedf` share."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from xneuro.core.clock import RUN
+from xneuro.core.files import File
+from xneuro.core.readers import Reader
+from xneuro.core.scaling import Scale
+
+LOST = 255
+"""The marker of a row that stands in for a sample that never arrived."""
+
+AXES = ("x", "y", "z")
+ACCELERATION = "mm/s^2"
+
+LATEST_START = 2**43
+"""Unix milliseconds beyond this, in the year 2248, are no date."""
+
+
+class Signal(NamedTuple):
+    reader: Reader
+    runs: NDArray[np.void]
+    """Its clock's runs, from the part's start."""
+    names: Sequence[str]
+    unit: str
+    scale: Scale | None = None
+
+
+class Markers(NamedTuple):
+    milliseconds: NDArray[np.float64]
+    """From the part's start."""
+    codes: NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Part:
+    file: File
+    start: int
+    """The first sample's Unix time in milliseconds, or 0 if that is not known."""
+    milliseconds: float
+    """From the first sample to the last."""
+    signals: Mapping[str, Signal]
+    markers: Callable[[], Markers]
+    trigger_names: Mapping[int, str]
+    header: Mapping[str, Any]
+    faults: Sequence[str]
+    """The warnings to give. Files are opened on several threads, which must not warn."""
+
+
+def runs_of(first: ArrayLike, size: ArrayLike, period: int) -> NDArray[np.void]:
+    """Runs that count milliseconds, so that each time is exactly its stored timestamp's."""
+    runs = np.zeros(np.size(first), RUN)
+    runs["rate"], runs["first"], runs["step"], runs["size"] = 1000, first, period, size
+    return runs
+
+
+def channel_names(montage: Mapping[int, str], count: int) -> list[str]:
+    return [montage.get(number) or f"Ch{number}" for number in range(1, count + 1)]

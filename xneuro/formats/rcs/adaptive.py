@@ -73,8 +73,9 @@ class _QuantityReader(PacketReader):
         super().__init__(file, spans, row, bool if quantity.bits else np.float64)
 
     def _decode(
-        self, outline: Outline, edges: Places, rows: NDArray[Any], columns: Columns
+        self, text: bytes, edges: Places, spans: NDArray[np.void], columns: Columns
     ) -> NDArray[Any]:
+        outline = Outline(text)
         paths = dict.fromkeys(self.quantity.path.format(name) for name in _LABELS["detector"])
         fields = np.stack([fields_at(outline, edges, *path.split(".")) for path in paths], axis=1)
         return self._values(outline, fields.ravel()).reshape(-1, *self.shape[1:])[..., columns]

@@ -14,6 +14,7 @@ Flags = NDArray[np.bool_]
 
 _LONGEST_SCALAR = 32
 _DEEPEST_INDENT = 256
+_POWERS_OF_TEN = 10 ** np.arange(9)
 _SPACE = np.isin(np.arange(256), list(b" \t\r\n"))
 _ENDS_SCALAR = _SPACE | np.isin(np.arange(256), list(b",}"))
 
@@ -27,52 +28,67 @@ class Outline:
         # The padding fills the last word of the comma table, and lets any look ahead stay inside.
         self.text = text + b"}" * (128 - len(text) % 64)
         self._bytes = np.frombuffer(self.text, np.uint8)
-        self._words = np.ndarray((len(self.text) - 7,), "<u8", self.text, strides=(1,))
-        self._colons = self.places_of(":")
-        self._key_ends = self._past_space(self._colons - 1, -1) + 1
-        self._key_tails = self._words[self._key_ends - 8]
+        self._words = self._at_every_byte("<u8")
+        self._colons = self._key_ends = self.places_of(":")
+        quads = self._at_every_byte("<u4")
+        self._key_tails = quads[self._colons - 4]
+        if np.any(self._key_tails >> 24 != ord('"')):
+            self._key_ends = self._past_space(self._colons - 1, -1) + 1
+            self._key_tails = quads[self._key_ends - 4]
+
+    def _at_every_byte(self, dtype: str) -> NDArray[Any]:
+        return np.ndarray((len(self.text) - 7,), dtype, self.text, strides=(1,))
 
     def places_of(self, character: str) -> Places:
         return np.flatnonzero(self._bytes == ord(character))
 
     def fields(self, name: str) -> Places:
-        """Every field of that name, at any depth."""
-        key = f'"{name}"'.encode()
-        found = np.flatnonzero(_ends_with(self._key_tails, key[-8:]))
-        for at in range(0, len(key) - 8, 8):
-            words = self._words[self._key_ends[found] - len(key) + at]
-            found = found[_ends_with(words, key[at : at + 8])]
-        return self._colons[found]
+        """Every field of that name, at any depth. The name has three letters or more."""
+        return self._colons[self._keys(name)]
 
     def objects(self, first_key: str) -> Places:
         """The opening brace of each object that begins with that key."""
-        key_starts = self._key_ends[np.searchsorted(self._colons, self.fields(first_key))]
-        before = self._past_space(key_starts - len(first_key) - 3, -1)
+        before = self._past_space(self._key_ends[self._keys(first_key)] - len(first_key) - 3, -1)
         return before[(before >= 0) & (self._bytes[before] == ord("{"))]
 
-    def integers(self, fields: Places, digits: int) -> tuple[NDArray[np.int64], Flags]:
-        """The values, and which of them are plain integers of at most that many digits."""
+    def _keys(self, name: str) -> Places:
+        key = f'"{name}"'.encode()
+        found = np.flatnonzero(self._key_tails == int.from_bytes(key[-4:], "little"))
+        starts = self._key_ends[found] - len(key)
+        same = np.ones(len(found), bool)
+        for at in range(0, len(key) - 4, 8):
+            piece = key[at : at + 8]
+            words = self._words[starts + at] & np.uint64(256 ** len(piece) - 1)
+            same &= words == int.from_bytes(piece, "little")
+        return found[same]
+
+    def integers(self, fields: Places) -> tuple[NDArray[np.int64], Flags]:
+        """The values, and which of them are plain integers of up to 16 digits."""
         starts = self._past_space(fields + 1, 1)
         negative = self._bytes[starts] == ord("-")
         starts += negative
-        figures = sliding_window_view(self._bytes, digits + 1)[starts] - np.uint8(ord("0"))
-        lengths = np.argmax(figures > 9, axis=1)
-        powers = 10 ** np.arange(digits + 1, -1, -1)
-        # What follows a number counts as decimals here, and the division drops them.
-        values = (np.minimum(figures, 9) @ powers[1:]) // powers[lengths]
+        values, lengths = _leading_digits(self._words[starts])
+        if np.any(lengths == 8):
+            rest, more = _leading_digits(self._words[starts + lengths])
+            values, lengths = values * _POWERS_OF_TEN[more] + rest, lengths + more
         plain = (lengths > 0) & _ENDS_SCALAR[self._bytes[starts + lengths]]
         return np.where(negative, -values, values), plain
+
+    def digits(self, fields: Places) -> NDArray[np.uint8]:
+        """The values that are one digit long. Others come out above 9."""
+        starts = self._past_space(fields + 1, 1)
+        alone = _ENDS_SCALAR[self._bytes[starts + 1]]
+        return np.where(alone, self._bytes[starts] - np.uint8(ord("0")), np.uint8(255))
 
     def scalars(self, fields: Places) -> NDArray[np.float64]:
         """Numbers of any spelling, with 1 and 0 for true and false. Raises `ValueError`."""
         starts = self._past_space(fields + 1, 1)
         ahead = sliding_window_view(self._bytes, _LONGEST_SCALAR)[starts]
-        text = self._joined(starts, starts + np.argmax(_ENDS_SCALAR[ahead], axis=1))
+        text = _joined(self.text, starts, starts + np.argmax(_ENDS_SCALAR[ahead], axis=1))
         return _numbers(text.replace(b"true", b"1").replace(b"false", b"0"), len(fields))
 
-    def lengths(self, fields: Places) -> NDArray[np.int64]:
-        """How many items each flat array has, or -1 where the value is no array."""
-        starts, stops = self._insides(fields)
+    def lengths(self, starts: Places, stops: Places) -> NDArray[np.int64]:
+        """How many items each of the `insides` has, or -1 where the value is no array."""
         lengths = self._commas_before(stops) - self._commas_before(starts) + 1
         lengths[self._past_space(starts, 1) == stops] = 0
         lengths[(self._bytes[starts - 1] != ord("[")) | (self._bytes[stops] != ord("]"))] = -1
@@ -80,20 +96,15 @@ class Outline:
 
     def arrays(self, fields: Places, lengths: NDArray[Any]) -> NDArray[np.float64]:
         """The numbers of some arrays, end to end. Raises `ValueError` unless they are that long."""
-        if np.any(self.lengths(fields) != lengths):
+        insides = self.insides(fields)
+        if np.any(self.lengths(*insides) != lengths):
             raise ValueError("an array has the wrong length")
-        return _numbers(self._joined(*self._insides(fields)), int(lengths.sum()))
+        return numbers_between(self.text, *insides, int(lengths.sum()))
 
-    def _insides(self, fields: Places) -> tuple[Places, Places]:
+    def insides(self, fields: Places) -> tuple[Places, Places]:
+        """Where the text between each flat array's brackets starts and stops."""
         starts = self._past_space(fields + 1, 1) + 1
         return starts, self._closers[np.searchsorted(self._closers, starts)]
-
-    def _joined(self, starts: Places, stops: Places) -> bytes:
-        text = self.text
-        pieces = [text[a:b] for a, b in zip(starts.tolist(), stops.tolist(), strict=True)]
-        pieces[0] = b"[" + pieces[0]
-        pieces[-1] += b"]"
-        return b",".join(pieces)
 
     @cached_property
     def _closers(self) -> Places:
@@ -112,7 +123,7 @@ class Outline:
 
     def _past_space(self, places: Places, direction: int) -> Places:
         moving = np.flatnonzero(self._bytes[places] <= ord(" "))
-        places = places.copy()
+        places = places.copy() if len(moving) else places
         for _ in range(_DEEPEST_INDENT):
             moving = moving[_SPACE[self._bytes[places[moving]]]]
             if not len(moving):
@@ -121,10 +132,39 @@ class Outline:
         return places
 
 
-def _ends_with(words: NDArray[np.uint64], ending: bytes) -> Flags:
-    if len(ending) < 8:
-        words = words >> np.uint64(64 - 8 * len(ending))
-    return words == np.uint64(int.from_bytes(ending, "little"))
+def _leading_digits(words: NDArray[np.uint64]) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
+    """The number that each eight bytes of text begin with, and its length."""
+    figures = words ^ 0x3030303030303030
+    above_nine = ((figures + 0x7676767676767676) | figures) & 0x8080808080808080
+    lengths = np.bitwise_count((above_nine - 1) & ~above_nine) >> 3
+    figures <<= 64 - 8 * lengths
+    # Neighbouring digits are joined into pairs, then fours, then all eight.
+    figures = (figures * 10 + (figures >> 8)) & 0x00FF00FF00FF00FF
+    figures = (figures * 100 + (figures >> 16)) & 0x0000FFFF0000FFFF
+    return ((figures * 10_000 + (figures >> 32)) & 0xFFFFFFFF).view(np.int64), lengths
+
+
+def count_before(fields: Places, edges: Places) -> Places:
+    """`np.searchsorted(fields, edges)`, quickly if all packets have equally many of the fields."""
+    low, high = np.searchsorted(fields, edges[[0, -1]])
+    each, odd = divmod(int(high - low), len(edges) - 1)
+    if each and not odd:
+        firsts, lasts = fields[low:high:each], fields[low + each - 1 : high : each]
+        if np.all((firsts >= edges[:-1]) & (lasts < edges[1:])):
+            return np.arange(low, high + 1, each)
+    return np.searchsorted(fields, edges)
+
+
+def numbers_between(text: bytes, starts: Places, stops: Places, count: int) -> NDArray[np.float64]:
+    """The numbers in some stretches of text. Raises `ValueError` unless there are that many."""
+    return _numbers(_joined(text, starts, stops), count)
+
+
+def _joined(text: bytes, starts: Places, stops: Places) -> bytes:
+    pieces = [text[a:b] for a, b in zip(starts.tolist(), stops.tolist(), strict=True)]
+    pieces[0] = b"[" + pieces[0]
+    pieces[-1] += b"]"
+    return b",".join(pieces)
 
 
 def _numbers(array: bytes, count: int) -> NDArray[np.float64]:

@@ -66,7 +66,8 @@ class Part:
 
     def spans(self) -> NDArray[np.void]:
         spans = np.empty(len(self.packets), SPAN)
-        spans["offset"], spans["length"] = self.packets["offset"], self.packets["length"]
+        for column in ("offset", "length", "values"):
+            spans[column] = self.packets[column]
         spans["rows"], spans["stop"] = self.rows, np.cumsum(self.rows - self.dropped)
         return spans
 

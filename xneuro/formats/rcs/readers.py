@@ -1,6 +1,7 @@
 """Rows out of the packets that hold them."""
 
 import copy
+import re
 from abc import abstractmethod
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -12,10 +13,15 @@ from numpy.typing import DTypeLike, NDArray
 from xneuro.core.errors import warn
 from xneuro.core.files import File
 from xneuro.core.readers import Columns, Reader
-from xneuro.formats.rcs.outline import Outline, Places
+from xneuro.formats.rcs.outline import Outline, Places, numbers_between
 
-SPAN = np.dtype([("offset", "i8"), ("length", "i4"), ("rows", "i4"), ("stop", "i8")])
+SPAN = np.dtype(
+    [("offset", "i8"), ("length", "i4"), ("values", "u2", (4, 2)), ("rows", "i4"), ("stop", "i8")]
+)
 """A packet's bytes, its rows, and the row after its last. Rows that overlap are the earlier's."""
+
+_KEY = re.compile(rb'"Key"\s*:\s*([-+.\deE]+)')
+_VALUES = re.compile(rb'"Value"\s*:\s*\[([^\]]*)\]')
 
 
 class _IndexReader(Reader):
@@ -66,7 +72,7 @@ class PacketReader(_IndexReader):
 
     @abstractmethod
     def _decode(
-        self, outline: Outline, edges: Places, rows: NDArray[Any], columns: Columns
+        self, text: bytes, edges: Places, spans: NDArray[np.void], columns: Columns
     ) -> NDArray[Any]:
         """All rows of the packets between `edges`. Raises `ValueError` if one is damaged."""
 
@@ -100,7 +106,7 @@ class PacketReader(_IndexReader):
         """The packets' rows. Halving finds the damaged ones, whose offsets are noted."""
         edges = np.append(0, np.cumsum(spans["length"]))
         try:
-            return self._decode(Outline(text), edges, spans["rows"], columns)
+            return self._decode(text, edges, spans, columns)
         except ValueError:
             if len(spans) == 1:
                 damaged.append(int(spans["offset"][0]))
@@ -126,39 +132,51 @@ def vectors_at(outline: Outline, fields: Places, size: int) -> NDArray[np.float6
     return outline.arrays(fields, np.full(len(fields), size)).reshape(-1, size)
 
 
-def _side_by_side(outline: Outline, fields: Places, rows: NDArray[Any]) -> NDArray[np.float64]:
-    """The samples of `fields(channel, packet)`, as `(time, channel)`."""
-    values = outline.arrays(fields.ravel(), np.tile(rows, len(fields)))
-    return values.reshape(len(fields), -1).T
-
-
 class TimeDomainReader(PacketReader):
     column_major = True
 
+    def __init__(self, file: File, spans: NDArray[np.void], keys: Sequence[int]) -> None:
+        self.keys = tuple(keys)
+        super().__init__(file, spans, [len(keys)])
+
     def _decode(
-        self, outline: Outline, edges: Places, rows: NDArray[Any], columns: Columns
+        self, text: bytes, edges: Places, spans: NDArray[np.void], columns: Columns
     ) -> NDArray[Any]:
-        shape = (len(rows), self.shape[1])
-        keys, _ = outline.integers(outline.fields("Key"), 1)
-        order = np.argsort(keys.reshape(shape), axis=1)
-        fields = np.take_along_axis(outline.fields("Value").reshape(shape), order, axis=1)
-        return _side_by_side(outline, fields.T[columns], rows)
+        keys = np.array(self.keys)[columns]
+        bounds = spans["values"][:, keys] + edges[:-1, None, None]
+        # The scan notes where the values are, but not in the packets that it had to parse.
+        for i in np.flatnonzero(spans["values"][:, keys[0], 0] == 0):
+            bounds[i] = edges[i] + self._find(text[edges[i] : edges[i + 1]])[columns]
+        starts, stops = bounds.T.reshape(2, -1)
+        values = numbers_between(text, starts, stops, len(keys) * int(spans["rows"].sum()))
+        return values.reshape(len(keys), -1).T
+
+    def _find(self, packet: bytes) -> Places:
+        """Where each key's values start and stop."""
+        keys = [float(key) for key in _KEY.findall(packet)]
+        bounds = [found.span(1) for found in _VALUES.finditer(packet)]
+        if sorted(keys) != list(self.keys) or len(bounds) != len(keys):
+            raise ValueError("a packet has the wrong keys")
+        return np.array(bounds)[np.argsort(keys)]
 
 
 class AccelerometerReader(PacketReader):
     column_major = True
 
     def _decode(
-        self, outline: Outline, edges: Places, rows: NDArray[Any], columns: Columns
+        self, text: bytes, edges: Places, spans: NDArray[np.void], columns: Columns
     ) -> NDArray[Any]:
-        fields = np.array([fields_at(outline, edges, f"{axis}Samples") for axis in "XYZ"])
-        return _side_by_side(outline, fields[columns], rows)
+        outline = Outline(text)
+        fields = np.array([fields_at(outline, edges, f"{axis}Samples") for axis in "XYZ"])[columns]
+        values = outline.arrays(fields.ravel(), np.tile(spans["rows"], len(fields)))
+        return values.reshape(len(fields), -1).T
 
 
 class SpectrumReader(PacketReader):
     def _decode(
-        self, outline: Outline, edges: Places, rows: NDArray[Any], columns: Columns
+        self, text: bytes, edges: Places, spans: NDArray[np.void], columns: Columns
     ) -> NDArray[Any]:
+        outline = Outline(text)
         fields = fields_at(outline, edges, "FftOutput")
         return vectors_at(outline, fields, self.shape[1])[:, columns]
 
@@ -171,9 +189,9 @@ class PowerReader(PacketReader):
         super().__init__(file, spans, [len(bands)])
 
     def _decode(
-        self, outline: Outline, edges: Places, rows: NDArray[Any], columns: Columns
+        self, text: bytes, edges: Places, spans: NDArray[np.void], columns: Columns
     ) -> NDArray[Any]:
-        bands = np.array(self.bands)[columns]
+        outline, bands = Outline(text), np.array(self.bands)[columns]
         values = vectors_at(outline, fields_at(outline, edges, "Bands"), 8)[:, bands]
         masks = outline.scalars(fields_at(outline, edges, "ValidDataMask")).astype(np.int64)
         return np.where(masks[:, None] >> bands & 1, values, np.nan)

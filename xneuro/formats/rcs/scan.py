@@ -14,7 +14,7 @@ from xneuro.core.errors import FormatError
 from xneuro.core.files import File
 from xneuro.core.threads import map_threads
 from xneuro.formats.rcs import streams
-from xneuro.formats.rcs.outline import Flags, Outline, Places
+from xneuro.formats.rcs.outline import Flags, Outline, Places, count_before
 from xneuro.formats.rcs.session import HEAD_BYTES, could_be_ours, stem_by_content
 from xneuro.formats.rcs.streams import PACKET, Stream
 
@@ -31,7 +31,6 @@ _HEADER = {
     "generated": "PacketGenTime",
     "received": "PacketRxUnixTime",
 }
-_DIGITS = {1: 3, 2: 5, 4: 10, 8: 15}
 _FIXED_SIZES = {streams.POWER.name: 8, streams.ADAPTIVE.name: 4}
 
 
@@ -135,6 +134,7 @@ def _scan_block(file: File, stream: Stream, first_key: str, size: int, at: int) 
             Outline(b"".join(texts)), np.cumsum([0, *map(len, texts)]), stream
         )
         again["offset"], again["length"] = at + edges[odd], [packet.length for packet in parsed]
+        again["values"] = 0
         packets[odd] = again
         damaged[odd] = ~good[odd] | [packet.hides_another for packet in parsed]
         if is_last:
@@ -174,34 +174,35 @@ def _headers(outline: Outline, edges: Places, stream: Stream) -> tuple[NDArray[n
 
     def single(key: str) -> Places:
         fields = outline.fields(key)
-        before = np.searchsorted(fields, edges)
+        before = count_before(fields, edges)
         good[np.diff(before) != 1] = False
         return np.append(fields, 0)[before[:-1]]
 
     for column, key in (_HEADER | dict(stream.codes)).items():
-        values, plain = outline.integers(single(key), _DIGITS[PACKET[column].itemsize])
+        values, plain = outline.integers(single(key))
         packets[column] = values
-        good &= plain & (packets[column] == values)
+        good &= plain & (values.astype(PACKET[column]) == values)
     for key in stream.required:
         single(key)
     if stream is streams.TIME_DOMAIN:
-        packets["keys"], packets["size"] = _channels(outline, edges)
+        _note_channels(packets, outline, edges)
     else:
-        sizes = np.array([outline.lengths(single(key)) for key in stream.arrays])
+        sizes = np.array([outline.lengths(*outline.insides(single(key))) for key in stream.arrays])
         packets["size"] = np.where(np.all(sizes == sizes[0], axis=0), sizes[0], -1)
     if b"\0" in outline.text:
         # A crash leaves zeroed disk blocks, which could join one packet's header to another's data.
-        good &= np.diff(np.searchsorted(outline.places_of("\0"), edges)) == 0
+        good &= np.diff(count_before(outline.places_of("\0"), edges)) == 0
     return packets, good & _plausible(packets, stream)
 
 
-def _channels(outline: Outline, edges: Places) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Each time-domain packet's keys as bits, and its samples per key: -1 if they disagree."""
+def _note_channels(packets: NDArray[np.void], outline: Outline, edges: Places) -> None:
+    """Set each time-domain packet's keys, values and size, which is -1 if its keys disagree."""
     key_fields, value_fields = outline.fields("Key"), outline.fields("Value")
-    keys, plain = outline.integers(key_fields, 1)
-    bits = np.where(plain & (keys >= 0) & (keys < 4), 1 << (keys & 3), 0)
-    lengths = outline.lengths(value_fields)
-    key_edges, value_edges = (np.searchsorted(f, edges) for f in (key_fields, value_fields))
+    keys = outline.digits(key_fields)
+    bits = (keys < 4) << (keys & 3).astype(np.int64)
+    insides = outline.insides(value_fields)
+    lengths = outline.lengths(*insides)
+    key_edges, value_edges = (count_before(f, edges) for f in (key_fields, value_fields))
 
     def total(values: NDArray[Any], between: Places) -> NDArray[Any]:
         return np.diff(np.append(0, np.cumsum(values))[between])
@@ -211,8 +212,14 @@ def _channels(outline: Outline, edges: Places) -> tuple[NDArray[Any], NDArray[An
     # The lengths are all equal just if their squares add up to this.
     even = total(lengths**2, value_edges) == count * size**2
     paired = (np.bitwise_count(masks) == count) & (np.diff(value_edges) == count)
-    listed = np.diff(np.searchsorted(outline.fields("ChannelSamples"), edges)) == 1
-    return masks, np.where(even & paired & listed, size, -1)
+    listed = np.diff(count_before(outline.fields("ChannelSamples"), edges)) == 1
+    packets["keys"], packets["size"] = masks, np.where(even & paired & listed, size, -1)
+    if np.array_equal(key_edges, value_edges) and np.diff(edges).max() < 2**16:
+        owner, owned = np.repeat(np.arange(len(count)), count), slice(key_edges[0], key_edges[-1])
+        table = np.zeros((4 * len(count), 2), np.uint16)
+        rows, starts = 4 * owner + (keys[owned] & 3), edges[owner]
+        table[rows, 0], table[rows, 1] = (places[owned] - starts for places in insides)
+        packets["values"] = table.reshape(-1, 4, 2)
 
 
 def _plausible(packets: NDArray[np.void], stream: Stream) -> Flags:

@@ -56,7 +56,7 @@ def _sensing_coords(state: Record, keys: Sequence[int]) -> dict[str, Variable]:
 
 def time_domain(part: Part) -> Contents:
     keys = _keys(part)
-    reader = readers.TimeDomainReader(part.file, part.spans(), [len(keys)])
+    reader = readers.TimeDomainReader(part.file, part.spans(), keys)
     coords = kinds.channel_coords(channel_names(part), "mV") | _sensing_coords(part.state, keys)
     return _in_float32(kinds.signal(reader, part.clock(), coords))
 

@@ -26,6 +26,8 @@ PACKET = np.dtype(
         ("rate_code", "u1"),
         ("size_code", "u1"),
         ("keys", "u1"),  # A bit for each key or power band; for a spectrum, its key's number.
+        # Where in a time-domain packet each key's values start and stop. All 0 if not known.
+        ("values", "u2", (4, 2)),
     ]
 )
 """What the index holds of a packet. Its times are those of its last sample."""

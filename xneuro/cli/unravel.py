@@ -1,0 +1,56 @@
+"""`xneuro unravel`."""
+
+from typing import Annotated
+
+import typer
+
+from xneuro.cli.options import EngineOptions, SourceArgument, StorageOptions, open_options
+from xneuro.cli.terminal import progress, say, say_table
+
+EXAMPLES = [
+    "xneuro unravel Session1704187795000 table.csv",
+    "xneuro unravel RawDataTD.json table.csv --gap-rows",
+    "xneuro unravel Session1704187795000 --group accelerometer --timing openmind",
+]
+
+
+def command(
+    source: SourceArgument,
+    csv: Annotated[
+        str | None,
+        typer.Argument(metavar="[CSV]", help="The file to write. Without it, only loss is shown."),
+    ] = None,
+    group: Annotated[
+        str, typer.Option(help="time_domain, accelerometer, power, or a part: time_domain_2.")
+    ] = "time_domain",
+    gap_rows: Annotated[
+        bool, typer.Option("--gap-rows", help="Give lost samples rows too, with empty cells.")
+    ] = False,
+    timing: Annotated[str, typer.Option(help="ticks, openmind or openmind_ticks.")] = "ticks",
+    option: EngineOptions = None,
+    storage_option: StorageOptions = None,
+) -> None:
+    """Write an RC+S stream as a CSV with a row for each sample, and report packet loss."""
+    from xneuro.core.files import without_secrets
+    from xneuro.core.sources import is_url
+    from xneuro.jobs.unravel import table_of, write_csv
+
+    options = {"timing": timing, **open_options("rcs", option, storage_option)}
+    table = table_of(source, group, gap_rows, options)
+    if csv is not None:
+        # Options for the source's filesystem mean nothing to one of another kind.
+        shared = not is_url(source) or source.partition(":")[0] == csv.partition(":")[0]
+        with progress(csv) as report:
+            write_csv(table, csv, options["storage_options"] if shared else None, report)
+    loss = table.attrs
+    say_table(
+        [
+            ("rows", f"{table.sizes['time']:,}"),
+            ("gaps", f"{loss['gap_count']:,}"),
+            ("total lost", f"{loss['gap_total']:.3f} s ({loss['missing_samples']:,} samples)"),
+            ("median gap", f"{loss['gap_median']:.3f} s"),
+            ("longest gap", f"{loss['gap_longest']:.3f} s"),
+        ]
+    )
+    if csv is not None:
+        say(f"Wrote {without_secrets(csv)}")

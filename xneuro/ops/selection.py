@@ -102,8 +102,9 @@ def intervals_of(intervals: Any) -> NDArray[np.float64]:
     if isinstance(intervals, xr.Dataset | xr.DataTree):
         if "time" not in intervals.variables or "duration" not in intervals.variables:
             raise ValueError("a dataset of intervals needs `time` and `duration`")
-        start = np.ravel(intervals["time"])
-        intervals = np.c_[start, start + np.ravel(intervals["duration"])]
+        start, duration = (np.ravel(intervals[name]) for name in ("time", "duration"))
+        # Their sum may be rounded up, past the first sample that should stay.
+        intervals = np.c_[start, start + np.where(duration > 2e-9, duration - 1e-9, duration)]
     elif not hasattr(intervals, "shape") and np.iterable(intervals):
         intervals = list(intervals)
     try:

@@ -36,7 +36,7 @@ class Tasks:
     """
 
     def __init__(self, label: str, inputs: Sequence[Any], *settings: Any) -> None:
-        self._inputs = [array for array in inputs if isinstance(array, da.Array)]
+        self._inputs: list[Any] = [array for array in inputs if isinstance(array, da.Array)]
         self._name = f"{label}-{tokenize(inputs, settings)}" if self._inputs else label
         self._graph: dict[Any, Any] = {}
 

@@ -47,7 +47,7 @@ class Graph:
         self, step: str, at: Sequence[int], function: Callable[..., Any], *arguments: Any
     ) -> TaskRef:
         """Add a task. Those of the step `""` are the chunks of the result."""
-        key = (self._name(step), *at)
+        key: Any = (self._name(step), *at)
         if key not in self._tasks:
             self._tasks[key] = Task(key, function, *arguments)
         return TaskRef(key)
@@ -80,7 +80,8 @@ class Graph:
         if not prod(shape):
             return da.zeros(shape, dtype=dtype, chunks=sizes)
         name = self._name("")
-        graph = HighLevelGraph.from_collections(name, self._tasks, [self.values, *copies])
+        sources: list[Any] = [self.values, *copies]
+        graph = HighLevelGraph.from_collections(name, self._tasks, sources)
         return da.Array(graph, name, sizes, meta=np.empty((0,) * len(sizes), dtype))
 
     def _name(self, step: str) -> str:

@@ -14,6 +14,7 @@ from xneuro.core.array import CHUNK_BYTES
 from xneuro.core.attributes import with_history
 from xneuro.core.clock import Clock
 from xneuro.core.index import TimeIndex, time_coordinates
+from xneuro.core.kinds import MEASURED
 
 Timed = TypeVar("Timed", xr.Dataset, xr.DataArray)
 
@@ -39,6 +40,23 @@ def number(name: str, value: Any, *, positive: bool = True) -> float:
         kind = "positive" if positive else "finite"
         raise ValueError(f"{name} must be a {kind} number, not {plain!r}")
     return float(plain)
+
+
+def physical(obj: Timed) -> Timed:
+    """`obj` in physical values, if it was opened with `mask_and_scale=False`."""
+    if not {"gain", "offset"} <= set(obj.coords):
+        return obj
+    gain, offset = obj.coords["gain"].variable, obj.coords["offset"].variable
+
+    def scaled(stored: xr.Variable) -> xr.Variable:
+        values = (stored * gain + offset).transpose(*stored.dims)
+        values.attrs = dict(stored.attrs)
+        return values
+
+    obj = obj.drop_vars(["gain", "offset"])
+    if isinstance(obj, xr.DataArray):
+        return obj.copy(deep=False, data=scaled(obj.variable).data)
+    return obj.assign({name: scaled(obj.variables[name]) for name in MEASURED if name in obj})
 
 
 def time_first(variable: xr.Variable) -> da.Array:

@@ -1,0 +1,126 @@
+"""What `bandpass`, `resample`, `epochs` and `spectrogram` all promise."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import xneuro
+from tests.ops.signals import gappy_clock, noise, on_clock, terabyte
+from tests.support.watching import nothing_computed
+from xneuro.core.clock import Clock
+from xneuro.synthetic import axona_trial
+
+OPERATIONS = {
+    "bandpass": partial(xneuro.bandpass, low=2, high=20),
+    "resample": partial(xneuro.resample, rate=40),
+    "epochs": partial(xneuro.epochs, times=[1.0, 9.0, 4.0], before=0.5, after=0.5),
+    "spectrogram": partial(xneuro.spectrogram, epoch_length=2),
+}
+
+
+@pytest.fixture(params=OPERATIONS)
+def operation(request):
+    return OPERATIONS[request.param]
+
+
+@pytest.fixture(scope="module")
+def trial(tmp_path_factory):
+    return axona_trial(tmp_path_factory.mktemp("trial"), seconds=12)
+
+
+def values(result):
+    return result if isinstance(result, xr.DataArray) else next(iter(result.values()))
+
+
+def test_dask_is_lazy_and_all_ways_of_opening_agree(operation, trial):
+    eager = operation(xr.open_dataset(trial, engine="axona", group="eeg"))
+    assert isinstance(values(eager).data, np.ndarray)
+    for opener in (xr.open_dataset, xneuro.open_dataset):
+        lfp = opener(trial, engine="axona", group="eeg", chunks={}).chunk()
+        with nothing_computed():
+            lazy = operation(lfp)
+        assert values(lazy).chunks
+        xr.testing.assert_identical(lazy.compute(), eager)
+
+
+def test_the_input_stays_as_it_was_and_the_call_is_recorded(operation):
+    data = noise([700, 600]).assign(weight=("channel", [1, 2])).assign_attrs(history="before")
+    copy = data.copy(deep=True)
+    result = operation(data)
+    operation(data.signal)
+    xr.testing.assert_identical(data, copy)
+    assert result.history.startswith(f"before\nxneuro.{operation.func.__name__}(")
+    assert result.weight.values.tolist() == [1, 2]
+
+
+def test_arrays_of_any_layout_give_the_same_numbers(operation):
+    data = noise([700, 600], holes=[(0, 150, 2)])
+    expected = values(operation(data))
+    xr.testing.assert_equal(operation(data.signal), expected)
+    xr.testing.assert_equal(operation(data.signal[:, 1]), expected.isel(channel=1))
+    trials = xr.concat([data.signal, 2 * data.signal], "trial").transpose(
+        "trial", "channel", "time"
+    )
+    xr.testing.assert_allclose(
+        operation(trials.chunk(time=600))[0].transpose(*expected.dims), expected
+    )
+
+
+def test_a_users_own_labels_give_rate_and_gaps(operation):
+    data = noise([700, 600])
+    own = xr.DataArray(data.signal.values, {"time": data.time.values}, ("time", "channel"))
+    np.testing.assert_array_equal(operation(own), values(operation(data)))
+
+
+@pytest.mark.parametrize("nothing", [{"time": slice(0)}, {"channel": slice(0)}])
+def test_an_empty_selection_gives_no_numbers(operation, nothing):
+    data = noise([700]).isel(nothing)
+    for source in (data, data.chunk()):
+        assert not values(operation(source)).count()
+
+
+def test_results_come_back_from_zarr_unchanged(operation, tmp_path):
+    result = operation(noise([700, 600], holes=[(0, 150, 2)]).chunk(time=600))
+    xneuro.to_zarr(result, tmp_path / "result.zarr")
+    xr.testing.assert_identical(
+        xneuro.open_dataset(tmp_path / "result.zarr").compute(), result.compute()
+    )
+
+
+def test_a_cluster_gives_the_local_result(operation, cluster):
+    result = values(operation(noise([1700, 600]).chunk(time=600))).data
+    np.testing.assert_array_equal(
+        result.compute(scheduler=cluster), result.compute(scheduler="sync")
+    )
+
+
+def test_other_gaps_give_other_dask_keys(operation):
+    samples = noise([1300]).chunk().signal.data
+    one, other = (on_clock(samples, gappy_clock(sizes, 100.0)) for sizes in ([1300], [350, 950]))
+    assert values(operation(one)).data.name != values(operation(other)).data.name
+    assert values(operation(one)).data.name == values(operation(one)).data.name
+
+
+def test_a_long_recording_takes_a_few_tasks_a_chunk_and_no_time_labels(operation, monkeypatch):
+    data, times = terabyte(gaps=150_000).isel(time=slice(2**28)), Clock.times
+
+    def few_times(clock, positions=None):
+        assert (clock.size if positions is None else np.size(positions)) <= 2**20
+        return times(clock, positions)
+
+    monkeypatch.setattr(Clock, "times", few_times)
+    with nothing_computed():
+        result = values(operation(data)).data
+    own = [layer for name, layer in result.dask.layers.items() if name == result.name]
+    assert len(own[0]) < 10 * data.signal.data.npartitions
+
+
+def test_what_has_no_samples_is_refused(operation):
+    with pytest.raises(TypeError, match="pass one group"):
+        operation(xr.DataTree(noise([10])))
+    with pytest.raises(ValueError, match="`time` dimension"):
+        operation(noise([10]).isel(time=0))
+    with pytest.raises(ValueError, match=r"numbers|does not apply"):
+        operation(noise([10]).signal.astype(str))

@@ -1,0 +1,223 @@
+"""Windows of a signal around events."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.array.chunk import getitem
+from dask.task_spec import TaskRef
+from numpy.typing import ArrayLike, NDArray
+
+from xneuro.core.array import CHUNK_BYTES
+from xneuro.core.clock import Clock
+from xneuro.core.index import clock_of
+from xneuro.core.kinds import SECONDS
+from xneuro.ops.blocks import Column, Graph, ranges
+from xneuro.ops.inputs import Timed, along_time, noted, number, rebuilt, require_samples
+from xneuro.ops.lanes import Positions, alike, float_type
+
+_MOST_LAGS = 2**27
+# A time that is meant to be a whole or half number of samples may be a little off in binary.
+_SLACK = 1e-6
+
+
+def epochs(
+    obj: Timed, times: ArrayLike | xr.Dataset | xr.DataArray, before: float, after: float
+) -> Timed:
+    """Cut a window around each of some times.
+
+    Lag 0 is the sample nearest to the time, the later one in a tie. Nothing is interpolated.
+    Samples beyond a gap are at their true lags, and lags at which nothing was recorded are NaN.
+
+    Parameters
+    ----------
+    obj
+        A dataset or an array with a `time` dimension in seconds.
+    times
+        Seconds, in any order; or a dataset of events or spikes, whose `time` is used and whose
+        other columns become coordinates. They are read at once, though no sample is.
+    before, after
+        The seconds before and after each time. Both ends are included. One may be negative, for a
+        window that does not hold the event itself.
+
+    Returns
+    -------
+    Dataset or DataArray
+        With the dimensions `event` and `lag` (seconds) in place of `time`, and the given times as
+        `time(event)`. It is lazy if `obj` has dask arrays. Integers become floats, flags are false
+        where nothing was recorded, and text along time is left out.
+    """
+    require_samples(obj, "epochs")
+    if taken := [name for name in ("event", "lag") if name in obj.dims]:
+        raise ValueError(f"epochs adds the dimension {taken[0]!r}; rename the one that is there")
+    clock = clock_of(obj)
+    if not clock.increasing:
+        raise ValueError("epochs needs times that increase; select a part in which they do")
+    seconds, columns = _events(times)
+    lags = _lags(before, after, clock.rate)
+    cutter = _Cutter.of(_segments(clock, seconds, lags), len(seconds), len(lags), _row_bytes(obj))
+
+    def change(variable: xr.Variable) -> xr.Variable | None:
+        if variable.dtype.kind not in "fiucb":
+            return None
+        return along_time(variable, cutter.cut, ("event", "lag"))
+
+    used = {*obj.coords, *obj.dims, *(obj.data_vars if isinstance(obj, xr.Dataset) else [obj.name])}
+    coords = {
+        "lag": xr.Variable("lag", np.arange(lags.start, lags.stop) / clock.rate, SECONDS),
+        "time": xr.Variable("event", seconds, SECONDS),
+        **{f"event_{name}" if name in used else name: column for name, column in columns.items()},
+    }
+    result = rebuilt(obj, change, xr.Coordinates(coords), change)
+    return noted(result, "epochs", times=seconds, before=before, after=after)
+
+
+def _events(times: Any) -> tuple[NDArray[np.float64], dict[Any, xr.Variable]]:
+    """The times, and whatever else is known of each event."""
+    columns = {}
+    if isinstance(times, xr.DataTree):
+        times = times.to_dataset()
+    if isinstance(times, xr.Dataset) and "time" not in times.variables:
+        raise ValueError("times is a dataset with no `time`")
+    if isinstance(times, xr.Dataset | xr.DataArray):
+        known = times.variables if isinstance(times, xr.Dataset) else times.coords.variables
+        times = times["time"] if isinstance(times, xr.Dataset) else times
+        columns = {
+            name: xr.Variable("event", column.data, column.attrs)
+            for name, column in known.items()
+            if column.ndim == 1 and column.dims == times.dims and name not in ("time", "lag")
+        }
+    seconds = np.atleast_1d(np.asarray(times))
+    if seconds.ndim != 1 or (seconds.size and seconds.dtype.kind not in "fiu"):
+        raise ValueError(
+            f"times must be a list of seconds, not {seconds.dtype} of shape {seconds.shape}"
+        )
+    return seconds.astype(np.float64), columns
+
+
+def _lags(before: float, after: float, rate: float) -> range:
+    first = math.ceil(-number("before", before, positive=False) * rate - _SLACK)
+    last = math.floor(number("after", after, positive=False) * rate + _SLACK)
+    if last < first or (before < 0 and before + after <= 0):
+        raise ValueError(
+            f"before={before} and after={after} leave no window; "
+            "before counts backwards, so one second on each side is before=1, after=1"
+        )
+    if last - first >= _MOST_LAGS:
+        raise ValueError(f"a window of {before + after:g} s is too long; give seconds, not samples")
+    return range(first, last + 1)
+
+
+def _row_bytes(obj: xr.Dataset | xr.DataArray) -> int:
+    """The size of one sample of the widest variable. All share its chunks, as xarray wants."""
+    arrays = [obj] if isinstance(obj, xr.DataArray) else obj.data_vars.values()
+    sizes = [
+        math.prod(array.shape) // max(array.sizes["time"], 1) * max(array.dtype.itemsize, 4)
+        for array in arrays
+        if "time" in array.dims
+    ]
+    return max([*sizes, 1])
+
+
+class _Segments(NamedTuple):
+    """Runs of rows to copy. The target counts through all windows, one after the other."""
+
+    source: Positions
+    target: Positions
+    size: Positions
+
+    def split(self, starts: Positions, edges: Positions) -> tuple["_Segments", Positions]:
+        """These cut where `starts`, the source or the target, passes an edge; and their blocks."""
+        first = np.searchsorted(edges, starts, "right") - 1
+        which, within = ranges(np.searchsorted(edges, starts + self.size) - first)
+        block, starts = first[which] + within, starts[which]
+        low = np.maximum(edges[block] - starts, 0)
+        high = np.minimum(edges[block + 1] - starts, self.size[which])
+        return _Segments(self.source[which] + low, self.target[which] + low, high - low), block
+
+
+def _segments(clock: Clock, seconds: NDArray[np.float64], lags: range) -> _Segments:
+    """A segment for each stretch that each window touches."""
+    edges, rate = clock.stretches(), clock.rate
+    events = np.flatnonzero(np.isfinite(seconds) & (clock.size > 0))
+    begins, ends = clock.times(edges[:-1]), clock.times(np.maximum(edges[1:] - 1, 0))
+    first = np.searchsorted(ends, seconds[events] + (lags.start - 1) / rate)
+    which, within = ranges(np.searchsorted(begins, seconds[events] + lags.stop / rate) - first)
+    event, stretch = events[which], first[which] + within
+    start, stop = edges[stretch], edges[stretch + 1]
+    # Lag 0 as this stretch counts it, which lies outside it if the event does.
+    near = np.clip(clock.searchsorted(seconds[event]), start, stop - 1)
+    away = np.floor((seconds[event] - clock.times(near)) * rate + 0.5 + _SLACK).astype(np.int64)
+    origin = near + away + lags.start
+    low, high = np.maximum(origin, start), np.minimum(origin + len(lags), stop)
+    columns = low, event * len(lags) + low - origin, high - low
+    return _Segments(*(column[low < high] for column in columns))
+
+
+@dataclass(frozen=True)
+class _Cutter:
+    """Cuts windows in two steps, so that no task needs more than one chunk of the signal."""
+
+    segments: _Segments
+    event_chunks: tuple[int, ...]
+    lag_chunks: tuple[int, ...]
+
+    @classmethod
+    def of(cls, segments: _Segments, events: int, lags: int, row_bytes: int) -> "_Cutter":
+        rows = max(CHUNK_BYTES // row_bytes, 1)
+        chunks = da.core.normalize_chunks((max(rows // lags, 1), rows), (events, lags))
+        return cls(segments, *chunks)
+
+    def cut(self, values: da.Array) -> da.Array:
+        graph = Graph(values, "epochs", *self.segments, self.event_chunks, self.lag_chunks)
+        dtype = values.dtype if values.dtype.kind == "b" else float_type(values.dtype)
+        shapes = [(events, lags) for events in self.event_chunks for lags in self.lag_chunks]
+        edges = np.r_[0, np.cumsum(np.prod(shapes, axis=1))]
+        segments, _ = self.segments.split(self.segments.target, edges)
+        segments, chunk = segments.split(segments.source, np.array(graph.edges))
+        block = np.searchsorted(edges, segments.target, "right") - 1
+        table = np.c_[
+            segments.source - np.take(graph.edges, chunk),
+            segments.target - edges[block],
+            segments.size,
+        ]
+        groups = alike(chunk, block)
+        for column in graph.columns():
+            taken: list[list[Any]] = [[] for _ in shapes]
+            for group in groups:
+                into, source = int(block[group[0]]), int(chunk[group[0]])
+                taken[into].append(_add_take(graph, into, source, column, table[group]))
+            for into, shape in enumerate(shapes):
+                at = (*divmod(into, len(self.lag_chunks)), *column)
+                graph.add("", at, _assemble, shape, graph.shape(column), dtype, *taken[into])
+        return graph.array([self.event_chunks, self.lag_chunks], dtype)
+
+
+def _add_take(graph: Graph, into: int, source: int, column: Column, table: Positions) -> TaskRef:
+    low, high = int(table[:, 0].min()), int((table[:, 0] + table[:, 2]).max())
+    # dask hands a plain slice on to the reader, which then reads only these rows of the chunk.
+    key = (slice(low, high), *[slice(None)] * len(column))
+    rows = graph.add("rows", (into, source, *column), getitem, graph.chunk(source, column), key)
+    return graph.add("take", (into, source, *column), _take, rows, table - (low, 0, 0))
+
+
+def _take(chunk: NDArray[Any], table: Positions) -> tuple[Positions, NDArray[Any]]:
+    return table, np.concatenate([chunk[at : at + count] for at, _, count in table.tolist()])
+
+
+def _assemble(
+    shape: tuple[int, int],
+    row: tuple[int, ...],
+    dtype: np.dtype[Any],
+    *taken: tuple[Positions, NDArray[Any]],
+) -> NDArray[Any]:
+    out = np.full((math.prod(shape), *row), False if dtype.kind == "b" else np.nan, dtype)
+    for table, rows in taken:
+        spans = pairwise([0, *np.cumsum(table[:, 2]).tolist()])
+        for at, (low, high) in zip(table[:, 1].tolist(), spans, strict=True):
+            out[at : at + high - low] = rows[low:high]
+    return out.reshape(*shape, *row)

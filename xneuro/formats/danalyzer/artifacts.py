@@ -1,0 +1,108 @@
+"""`ar`: the channels, epochs and stretches that were marked as bad."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xneuro.core import kinds
+from xneuro.core.errors import FormatError
+from xneuro.core.recording import Contents, Variable
+from xneuro.formats.danalyzer.stages import field_of
+from xneuro.formats.scoring.scores import fitted
+from xneuro.formats.scoring.tables import Table, heading, parse_number
+
+FIELDS = ("badchans", "badepochs", "badsegments")
+
+_HEADINGS = {"badchannellist": "badchans", "badepochlist": "badepochs"}
+_TRUTH = {"true": 1.0, "false": 0.0}
+_SEGMENT_COLUMNS = {
+    "epoch": {"long_name": "the epoch in which it was marked, from 1"},
+    "stage": {"long_name": "that epoch's stage"},
+    "kind": {"long_name": "the kind of mark, 1 to 3"},
+    "start": kinds.SECONDS,
+    "end": kinds.SECONDS,
+    "duration": kinds.SECONDS,
+    "start_sample": {},
+    "end_sample": {},
+    "duration_samples": {},
+}
+
+
+def is_export(table: Table) -> bool:
+    return any(heading(row[0]) in _HEADINGS for row in table[:8])
+
+
+def from_export(table: Table, file: object) -> dict[str, NDArray[np.float64]]:
+    """The fields in the text export: a heading, then a flag on each line."""
+    flags: dict[str, list[float]] = {}
+    current = None
+    for row in table:
+        if heading(row[0]) in _HEADINGS:
+            current = flags.setdefault(_HEADINGS[heading(row[0])], [])
+        elif current is not None:
+            cells = [_TRUTH.get(cell.lower(), parse_number(cell)) for cell in row.cells]
+            if cells[0] is None or any(cells[1:]):
+                raise FormatError(f"{file}, line {row.line}: {row[0]!r} should be one 0 or 1")
+            current.append(cells[0])
+    return {name: np.array(values) for name, values in flags.items()}
+
+
+def describe(
+    saved: Mapping[str, Any],
+    file: object,
+    epoch_length: float,
+    channels: Sequence[str] | None = None,
+    epochs: int | None = None,
+) -> Contents:
+    """The marks, fitted to the `channels` and `epochs` of any signals around them."""
+    bad_channel = _flags(saved, "badchans", file)
+    bad_epoch = _flags(saved, "badepochs", file)
+    coords: dict[str, Variable] = {}
+    if channels is not None and epochs is not None:
+        bad_channel = fitted_flags(bad_channel, len(channels), file, "channels")
+        bad_epoch = fitted_flags(bad_epoch, epochs, file, "epochs")
+        coords["channel"] = ("channel", kinds.strings(channels))
+    coords["time"] = ("epoch", np.arange(len(bad_epoch)) * epoch_length, kinds.SECONDS)
+    columns = zip(_SEGMENT_COLUMNS.items(), _segments(saved, file).T, strict=True)
+    variables: dict[str, Variable] = {
+        "bad_channel": ("channel", bad_channel),
+        "bad_epoch": ("epoch", bad_epoch),
+        **{f"segment_{name}": ("segment", values, attrs) for (name, attrs), values in columns},
+    }
+    return Contents(variables, coords, {"epoch_length": epoch_length})
+
+
+def fitted_flags(flags: NDArray[Any], count: int, file: object, unit: str) -> NDArray[np.bool_]:
+    """A flag for each of `count` channels or epochs. No flags at all mean that none is bad."""
+    if not len(flags):
+        return np.zeros(count, bool)
+    return fitted(flags, count, 0, f"{file}: the artefact marks", unit)
+
+
+def _numbers(saved: Mapping[str, Any], name: str, file: object) -> NDArray[np.float64]:
+    value = field_of(saved, name)
+    try:
+        return np.atleast_1d(np.asarray([] if value is None else value, np.float64))
+    except (TypeError, ValueError):
+        raise FormatError(f"{file}: {name} should be numbers") from None
+
+
+def _flags(saved: Mapping[str, Any], name: str, file: object) -> NDArray[np.bool_]:
+    values = _numbers(saved, name, file)
+    if values.size != max(values.shape) or not np.isin(values, (0, 1)).all():
+        raise FormatError(f"{file}: {name} should be a 0 or a 1 for each, not a list of numbers")
+    return values.ravel() == 1
+
+
+def _segments(saved: Mapping[str, Any], file: object) -> NDArray[np.float64]:
+    rows, width = _numbers(saved, "badsegments", file), len(_SEGMENT_COLUMNS)
+    if rows.size not in (0, width) and rows.shape[1:] != (width,):
+        raise FormatError(f"{file}: badsegments has the shape {rows.shape}, not {width} columns")
+    rows = rows.reshape(-1, width).copy()
+    # A segment is two mouse clicks, in either order.
+    backward = rows[:, 4] < rows[:, 3]
+    rows[backward] = rows[backward][:, [0, 1, 2, 4, 3, 5, 7, 6, 8]]
+    rows[:, [5, 8]] = np.abs(rows[:, [5, 8]])
+    return rows

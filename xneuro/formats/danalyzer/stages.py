@@ -1,0 +1,129 @@
+"""`sleepstages`, and Hume's `stageData`, from which it descends."""
+
+import datetime
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xneuro.core.errors import FormatError, warn
+from xneuro.core.recording import Contents
+from xneuro.core.stages import USUAL_EPOCH
+from xneuro.formats.matlab import as_number, as_text, date_vector
+from xneuro.formats.scoring.clocks import DAY, format_clock, parse_clock, why_no_clock
+from xneuro.formats.scoring.labels import Legend
+from xneuro.formats.scoring.landmarks import LIGHTS, attrs_from_clocks, landmark_attrs
+from xneuro.formats.scoring.scores import scores
+from xneuro.formats.scoring.tables import cell_text
+
+_CLOCK_FIELDS = {
+    "start": ("recStart",),
+    "lights_off": ("lOff", "lightsOFF"),
+    "lights_on": ("lOn", "lightsON"),
+}
+
+
+def field_of(fields: Mapping[str, Any], *names: str) -> Any:
+    """The first of these fields that is filled in, in any letter case."""
+    folded = {name.lower(): value for name, value in fields.items()}
+    values = (folded.get(name.lower()) for name in names)
+    return next(
+        (v for v in values if v is not None and getattr(v, "size", 1) and not _blank(v)), None
+    )
+
+
+def _blank(value: Any) -> bool:
+    return isinstance(value, str | list) and not as_text(value)
+
+
+def time_of_day(value: Any, what: str) -> float | None:
+    """A clock string, a date vector, a datenum or a datetime, as seconds from midnight."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return None
+    if math.isfinite(days := as_number(value)):
+        return round(days % 1 * DAY, 3) % DAY
+    if isinstance(value, np.ndarray) and value.size in (3, 6):
+        hour, minute, second = value.ravel()[-3:].tolist()
+        text = f"{hour:g}:{minute:g}:{second:.6f}"
+    else:
+        is_moment = isinstance(value, datetime.datetime | datetime.timedelta)
+        text = cell_text(value) if is_moment else as_text(value)
+    if (clock := parse_clock(text)) is None:
+        warn(f"{what}: {why_no_clock(text)}. It is left out")
+    return clock
+
+
+def start_attrs(value: Any, file: object) -> dict[str, str]:
+    """The attributes of a `psg`'s `recStart`, which may have a date."""
+    clock = time_of_day(value, f"{file}, recStart")
+    attrs = {} if clock is None else {"start_clock": format_clock(clock)}
+    dated = value.isoformat() if isinstance(value, datetime.datetime) else date_vector(value)
+    return attrs | ({"start_time": dated} if dated else {})
+
+
+def header_of(saved: Any) -> Mapping[str, Any]:
+    """danalyzer keeps the settings in `hdr`, and Hume beside the stages."""
+    if not isinstance(saved, dict):
+        return {}
+    return saved | (saved["hdr"] if isinstance(saved.get("hdr"), dict) else {})
+
+
+def epoch_length_of(saved: Any, asked: float | None, file: object) -> float:
+    stated = field_of(header_of(saved), "win")
+    if stated is None:
+        return asked or USUAL_EPOCH
+    window = as_number(stated)
+    if asked and asked != window:
+        warn(f"{file}: it states epochs of {window:g} s, but epoch_length={asked:g} is used")
+    if not asked and not 0.1 <= window < 1e6:
+        raise FormatError(f"{file}: win is {window:g}, which is no epoch; pass epoch_length=")
+    return asked or window
+
+
+def describe(
+    saved: Any,
+    file: object,
+    legend: Legend,
+    epoch_length: float | None,
+    *,
+    identifying: bool,
+    start: float | None = None,
+) -> Contents:
+    """The hypnogram of a loaded struct or bare vector. `start` is that of the signals around it."""
+    header = header_of(saved)
+    stages = saved.get("stages") if isinstance(saved, dict) else saved
+    codes = _codes(stages, file, legend)
+    length = epoch_length_of(saved, epoch_length, file)
+
+    found = {
+        name: time_of_day(field_of(header, *fields), f"{file}, {fields[0]}")
+        for name, fields in _CLOCK_FIELDS.items()
+    }
+    clocks = {name: clock for name, clock in found.items() if clock is not None}
+    kept: dict[str, Any] = {_CLOCK_FIELDS[name][0]: format_clock(c) for name, c in clocks.items()}
+    numbers = {name: as_number(field_of(header, name)) for name in ("srate", "win")}
+    kept |= {name: number for name, number in numbers.items() if math.isfinite(number)}
+    for name in ("notes", "scorer") if identifying else ("notes",):
+        kept[name] = as_text(field_of(header, name))
+
+    known = clocks if start is None else {"start": start} | clocks
+    attrs = attrs_from_clocks(known, len(codes) * length)
+    if start is not None:
+        # Scores count from the first sample, whatever their own header calls that moment.
+        attrs = landmark_attrs(start, {name: attrs[name] for name in LIGHTS if name in attrs})
+    return scores(codes, length, attrs | {"header": kept})
+
+
+def _codes(stages: Any, file: object, legend: Legend) -> NDArray[np.int8]:
+    if isinstance(stages, list) and stages:
+        labels = [as_text(stage) or "?" for stage in stages]
+    else:
+        values = np.asarray(stages)
+        if values.dtype.kind not in "fiu" or values.size not in (0, max(values.shape, default=1)):
+            raise FormatError(f"{file}: the stages are no vector of numbers")
+        labels = ["?" if math.isnan(code) else repr(code) for code in values.ravel().tolist()]
+    if not labels:
+        raise FormatError(f"{file}: there are no sleep stages in it")
+    return legend.settled(labels, file).codes(labels, file)

@@ -1,0 +1,1 @@
+"""What the sleep formats share: typed tables, clock times, stage labels and a night's landmarks."""

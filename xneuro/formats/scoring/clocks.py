@@ -1,0 +1,115 @@
+"""Times of day, as seconds from midnight, in the spellings that people and programs use."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+DAY = 86400.0
+
+EARLY = 3600.0
+"""A time at most this long before the start may be just that, and not nearly a day after it."""
+
+_DATE = (
+    r"(?:\d{1,4}[-/.](?:\d{1,2}|[a-z]{3,9})[-/.]\d{1,4}"
+    r"|\d{1,2}\.? [a-z]{3,9}\.? \d{4}|[a-z]{3,9}\.? \d{1,2},? \d{4})"
+)
+_TIME = (
+    r"(?:(?P<hour>\d{1,2})[:h](?P<minute>\d{1,2})"
+    r"(?:[:m](?P<second>\d{1,2})(?:[.,](?P<part>\d*)|:(?P<milli>\d{3}))?s?)?"
+    r"|(?P<dotted>\d{1,2}\.\d\d\.\d\d)(?:[.,](?P<dotted_part>\d+))?)"
+)
+CLOCK = (
+    rf"(?:(?P<date>{_DATE})(?:,? +|t))?{_TIME}"
+    r"(?: ?(?P<half>[ap])\.? ?m\b\.?)?(?: ?(?:z|utc)\b|[+-]\d\d:?\d\d)?"
+)
+"""A pattern for a clock time, perhaps with a date before it. Match it without case."""
+
+_CLOCK = re.compile(CLOCK, re.I | re.A)
+
+
+def parse_clock(text: str) -> float | None:
+    """The seconds from midnight, or None if `text` is no time of day. A date is passed over."""
+    match = _CLOCK.fullmatch(text.strip()) if len(text) < 64 else None
+    if match is None:
+        return None
+    dotted = match["dotted"]
+    fields = dotted.split(".") if dotted else match.group("hour", "minute", "second")
+    hour, minute, second = (int(field or 0) for field in fields)
+    if match["half"]:
+        if hour > 12:
+            return None
+        hour = hour % 12 + 12 * (match["half"].lower() == "p")
+    # Some people count on past midnight, as in 25:30. Rounding gives a 60th second.
+    if hour >= 48 or minute >= 60 or second > 60:
+        return None
+    part = float(f"0.{match['part'] or match['milli'] or match['dotted_part'] or 0}")
+    return (hour % 24 * 3600 + minute * 60 + second + part) % DAY
+
+
+def parse_date(text: str) -> datetime.date | None:
+    """The date before a clock time, if it is written year first and so has one reading."""
+    if match := re.match(r"\s*(\d{4})[-/.](\d\d?)[-/.](\d\d?)[ Tt,]", text, re.A):
+        with suppress(ValueError):
+            return datetime.date(*map(int, match.groups()))
+    return None
+
+
+def why_no_clock(text: str) -> str:
+    """The reason to give when `text` should have been a time of day."""
+    if re.fullmatch(r"\d\d?:\d\d[.,]\d+", text):
+        return (
+            f"{text!r} has lost its hours, as happens when a spreadsheet saves times as mm:ss.0; "
+            "format that column as hh:mm:ss.000 and save it again"
+        )
+    return f"{text!r} is no time of day; write it as hh:mm:ss"
+
+
+def clock_argument(value: object, name: str) -> float:
+    """The time of day that a user passed as `name`."""
+    if isinstance(value, np.datetime64):
+        value = str(value.astype("datetime64[us]"))
+    if isinstance(value, datetime.datetime | datetime.time):
+        return value.hour * 3600 + value.minute * 60 + value.second + value.microsecond / 1e6
+    if isinstance(value, str) and (clock := parse_clock(value)) is not None:
+        return clock
+    raise ValueError(f"{name} must be a time of day such as '22:30:05', not {value!r}")
+
+
+def format_clock(clock: float) -> str:
+    """`hh:mm:ss.fff`."""
+    seconds, milliseconds = divmod(round(clock * 1000) % 86_400_000, 1000)
+    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{milliseconds:03}"
+
+
+def since(clock: float, start: float, span: float = DAY) -> float:
+    """The seconds from `start` to `clock`, over midnight if need be.
+
+    The result is negative for a time just before `start` that a recording of `span` seconds does
+    not reach on the next day.
+    """
+    seconds = round(clock - start, 6) % DAY
+    return round(seconds - DAY if seconds > max(span, DAY - EARLY) else seconds, 6)
+
+
+def apart(clock: float, other: float) -> float:
+    """`clock - other`, the short way round the dial."""
+    return round((clock - other + DAY / 2) % DAY - DAY / 2, 6)
+
+
+def elapsed(
+    clocks: Sequence[float], start: float, dates: Sequence[datetime.date | None] = ()
+) -> NDArray[np.float64]:
+    """The seconds from `start` to each row of a log."""
+    seconds = np.array([since(clock, start) for clock in clocks], np.float64)
+    days = np.array([date.toordinal() for date in dates if date is not None])
+    # One date on every row may be a spreadsheet's filling, which takes no notice of midnight.
+    if len(days) == len(seconds) and len(set(days)) > 1:
+        moments = (days - days.min()) * DAY + np.asarray(clocks)
+        first = since(clocks[int(moments.argmin())], start, span=0)
+        return np.round(moments - moments.min() + first, 6)
+    leading = np.logical_and.accumulate(seconds > DAY - EARLY)
+    return np.round(seconds - DAY * leading, 6)

@@ -1,0 +1,65 @@
+"""The scores in a night, a hypnogram or its `stage`, as plain numbers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xneuro.core.stages import MOST_EPOCHS, UNSTAGED, USUAL_EPOCH, checked_epoch_length
+
+Hypnogram = xr.DataTree | xr.Dataset | xr.DataArray
+
+
+@dataclass(frozen=True)
+class Scored:
+    """An unbroken sequence of epochs."""
+
+    codes: NDArray[np.int8]
+    first: float
+    """The time at which the first epoch begins."""
+    epoch_length: float
+    attrs: Mapping[Any, Any]
+
+    @property
+    def edges(self) -> NDArray[np.float64]:
+        return self.first + np.arange(len(self.codes) + 1) * self.epoch_length
+
+
+def scored(hypnogram: Hypnogram) -> Scored:
+    """The epochs of `hypnogram`. Those that were cut from its middle count as unstaged."""
+    if isinstance(hypnogram, xr.DataTree):
+        hypnogram = hypnogram.children.get("hypnogram", hypnogram).to_dataset()
+    stage = hypnogram.get("stage") if isinstance(hypnogram, xr.Dataset) else hypnogram
+    if not isinstance(stage, xr.DataArray) or stage.ndim != 1:
+        raise ValueError(
+            "this needs a hypnogram: a dataset with `stage(epoch)`, or a night that has one. "
+            "Open scores with engine='hypnogram'"
+        )
+    codes = stage.to_numpy()
+    if not len(codes):
+        raise ValueError("the hypnogram has no epochs")
+    if codes.dtype.kind == "f":
+        # `where` leaves NaN.
+        codes = np.where(np.isnan(codes), UNSTAGED, codes)
+    if codes.dtype.kind not in "fiu" or not np.isin(codes, range(UNSTAGED + 1)).all():
+        raise ValueError("stages must be codes: 0 wake, 1-4 N1-N4, 5 REM, 6 movement, 7 unstaged")
+
+    length = checked_epoch_length((stage.attrs | hypnogram.attrs).get("epoch_length"))
+    if "time" not in stage.coords:
+        return Scored(codes.astype(np.int8), 0.0, length or USUAL_EPOCH, hypnogram.attrs)
+    times = stage.coords["time"].to_numpy()
+    if times.dtype.kind not in "fiu" or times.ndim != 1 or not np.isfinite(times).all():
+        raise ValueError("a hypnogram's `time` must be the start of each epoch in seconds")
+    steps = np.diff(times)
+    length = length or (float(steps.min()) if len(steps) else USUAL_EPOCH)
+    if np.any(steps < max(length, 1e-9) / 2):
+        raise ValueError("the hypnogram's epochs overlap or are out of order")
+    places = np.r_[0, np.cumsum(np.rint(steps / length))]
+    if places[-1] >= MOST_EPOCHS:
+        raise ValueError(f"the hypnogram spans more than {MOST_EPOCHS:,} epochs")
+    filled = np.full(int(places[-1]) + 1, UNSTAGED, np.int8)
+    filled[places.astype(np.int64)] = codes
+    return Scored(filled, float(times[0]), length, hypnogram.attrs)

@@ -1,3 +1,4 @@
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -8,6 +9,8 @@ from numpy.testing import assert_allclose
 import xneuro
 from benchmarks.bench_position import frame_by_frame
 from tests.support.watching import nothing_computed
+from xneuro.core.clock import Clock
+from xneuro.core.index import TimeIndex, time_coordinates
 from xneuro.synthetic import axona
 
 OPERATIONS = [xneuro.led_swap_filter, xneuro.led_speed_filter, xneuro.process_position]
@@ -237,3 +240,18 @@ def test_on_a_cluster(cluster):
     xr.testing.assert_identical(
         track, xneuro.fill_gaps(xneuro.process_position(position), "linear")
     )
+
+
+@pytest.mark.parametrize("operation", OPERATIONS)
+def test_a_long_time_is_not_built(operation):
+    size = 10**11
+    xy = da.zeros((size, 2, 2), chunks=(size // 4, 2, 2))
+    variables = {
+        "led_xy": (("time", "led", "space"), xy),
+        "led_pixels": (("time", "led"), xy[..., 0]),
+    }
+    position = xr.Dataset(
+        variables, time_coordinates(Clock.regular(50, size)), {"pixels_per_metre": 400}
+    )
+    with nothing_computed():
+        assert isinstance(operation(position).xindexes["time"], TimeIndex)

@@ -212,6 +212,13 @@ def test_code_pages(write, encoding, page, name):
     assert_allclose(found.signal, STORED * [0.002, 0.001, 0.001])
 
 
+def test_one_line_in_another_code_page(write):
+    path = write(comment="é")
+    edit(path, lambda text: text.replace("é".encode(), b"\xe9"))
+    found = opened(path)
+    assert (found.signal.units, found.header["Comment"]) == ("µV", "é")
+
+
 def test_positions(write):
     polar = {"Ch1": "1,90,90", "Ch2": "85,-90,0", "Ch3": "0,0,0"}
     found = opened(write(sections={"Coordinates": polar}))

@@ -13,7 +13,8 @@ from xneuro.core.files import File
 from xneuro.core.readers import Reader
 from xneuro.core.recording import Contents, Group, Recording
 from xneuro.core.sources import Source
-from xneuro.formats.brainvision.binary import Trials, binary_reader
+from xneuro.core.trials import Trials
+from xneuro.formats.brainvision.binary import binary_reader
 from xneuro.formats.brainvision.companions import (
     DATA_SUFFIXES,
     HEADER_SUFFIXES,

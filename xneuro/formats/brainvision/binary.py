@@ -1,4 +1,4 @@
-"""Binary data files, and the trials of a segmented export."""
+"""Binary data files."""
 
 from typing import Any
 
@@ -31,27 +31,6 @@ class Vectorized(Reader):
         starts = self.offset + (np.arange(self.shape[1])[columns] * self.shape[0] + start) * size
         data = b"".join(self.files[0].read_ranges(starts, starts + (stop - start) * size))
         return np.frombuffer(data, self.stored).reshape(len(starts), -1).T
-
-
-class Trials(Reader):
-    """Equal stretches of another reader's rows."""
-
-    def __init__(self, samples: Reader, length: int) -> None:
-        self.samples = samples
-        rows, channels = samples.shape
-        shape = (rows // length, length, channels)
-        super().__init__(samples.files, shape, samples.dtype, samples.row_bytes * length)
-        self.block_bytes = samples.block_bytes
-
-    def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
-        length = self.shape[1]
-        return self.samples.read(start * length, stop * length, columns).reshape(
-            stop - start, length, -1
-        )
-
-    def narrowed(self, start: int, stop: int) -> Reader:
-        part = self.samples.narrowed(start * self.shape[1], stop * self.shape[1])
-        return self if part is self.samples else Trials(part, self.shape[1])
 
 
 def binary_reader(header: Header, file: File, vectorized: bool) -> Reader:

@@ -1,5 +1,6 @@
 """The INI-like text of header and marker files."""
 
+import codecs
 import math
 import re
 from contextlib import suppress
@@ -105,10 +106,21 @@ class Sections:
 
 def _decode(data: bytes) -> str:
     """Editors re-save a file and leave its `Codepage` stale, so that is only the fallback."""
-    if declared := _CODE_PAGE.search(data, 0, 4096):
-        name = declared[1].decode()
-        # `ANSI` is whatever the writer's Windows used, which the reader's need not be.
-        if not re.match("utf|ansi", name, re.I):
-            with suppress(LookupError, UnicodeError):
-                return decode_text(data, name)
-    return decode_text(data)
+    if marked_encoding(data) not in (None, "utf-8-sig"):
+        return decode_text(data)
+    data = data.removeprefix(codecs.BOM_UTF8)
+    with suppress(UnicodeDecodeError):
+        return data.decode()
+    # One line typed in another code page must not spoil the units in all the others.
+    page = _legacy_page(data)
+    return "".join(decode_text(line, page) for line in data.splitlines(keepends=True))
+
+
+def _legacy_page(data: bytes) -> str:
+    declared = _CODE_PAGE.search(data, 0, 4096)
+    # `ANSI` is whatever the writer's Windows used, which the reader's need not be.
+    if declared and not re.match(b"utf|ansi", declared[1], re.I):
+        with suppress(LookupError, UnicodeError):
+            if declared[0].decode(declared[1].decode()) == declared[0].decode():
+                return declared[1].decode()
+    return "cp1252"

@@ -61,7 +61,9 @@ def run(folder, scale):
     job = "RC+S time domain, first open and whole read"
     row = compare(job, partial(ours, path), peers, repeats=3, tolerance=0, at_least=6)
     yield row
-    yield Row("RC+S time domain, the same through dask", measure(partial(ours, path, {})), row.peers)
+    yield Row(
+        "RC+S time domain, the same through dask", measure(partial(ours, path, {})), row.peers
+    )
     to_csv = measure(partial(unravel, path, folder / "table.csv"), 1)
     yield Row(f"RC+S, {100 * scale:g} MB unravelled to CSV", to_csv, most_bytes=1e9)
     shutil.rmtree(path.parent)

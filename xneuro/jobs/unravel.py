@@ -5,17 +5,18 @@ import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from itertools import pairwise
 from typing import IO, Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from xneuro.api import open_datatree
 from xneuro.core.attributes import with_history
 from xneuro.core.clock import Clock
-from xneuro.core.errors import FormatError
 from xneuro.core.files import without_secrets
 from xneuro.core.index import clock_of, time_coordinates
 from xneuro.core.sources import filesystem_of
@@ -91,12 +92,10 @@ def _open_parts(source: Any, group: str, options: Mapping[str, Any]) -> list[xr.
     if not str(group).startswith(_STREAMS):
         raise ValueError(f"group must be one of {_STREAMS} or a part of one, not {group!r}")
     # In float64 the table has the file's own decimals.
-    options = {"engine": "rcs", "dtype": "float64", **options, "packet_headers": True}
-    pattern = f"{group}*" if group in _STREAMS else group
-    tree = open_datatree(source, groups=pattern, **options | {"chunks": options.get("chunks") or {}})
-    if not (parts := [node.to_dataset() for node in tree.children.values()]):
-        raise FormatError(f"{without_secrets(str(source))}: there are no samples in {group}")
-    return parts
+    settled = {"packet_headers": True, "chunks": options.get("chunks") or {}}
+    options = {"engine": "rcs", "dtype": "float64", **options, **settled}
+    tree = open_datatree(source, groups=f"{group}*" if group in _STREAMS else group, **options)
+    return [node.to_dataset() for node in tree.children.values()]
 
 
 def _loss(clocks: list[Clock]) -> dict[str, Any]:
@@ -113,24 +112,34 @@ def _loss(clocks: list[Clock]) -> dict[str, Any]:
 
 def _columns(part: xr.Dataset, number: int, channels: list[str]) -> dict[str, da.Array]:
     signal, own, clock = part.signal.data, part.channel.values.tolist(), clock_of(part)
-    start = datetime.datetime.fromisoformat(part.attrs["start_time"]).astimezone(datetime.UTC)
-    zero = np.datetime64(start.replace(tzinfo=None), "us")
-    rows = da.arange(len(clock), chunks=signal.chunks[:1])
 
     def constant(value: float) -> da.Array:
-        return da.full(len(clock), value, chunks=rows.chunks)
+        return da.full(len(clock), value, chunks=signal.chunks[:1])
 
     return {
-        "wall_time": rows.map_blocks(_wall_times, clock, zero, meta=np.empty(0, "M8[us]")),
-        **{name: signal[:, own.index(name)] if name in own else constant(np.nan) for name in channels},
+        "wall_time": _wall_time(clock, part.attrs.get("start_time"), signal.chunks[0]),
+        **{
+            name: signal[:, own.index(name)] if name in own else constant(np.nan)
+            for name in channels
+        },
         **{name: part[name].data for name in _PACKET_COLUMNS},
         "sampling_rate": constant(clock.rate),
         "part": constant(number),
     }
 
 
-def _wall_times(rows: NDArray[np.int64], clock: Clock, zero: np.datetime64) -> NDArray[Any]:
-    return zero + np.rint(clock.times(rows) * 1e6).astype("m8[us]")
+def _wall_time(clock: Clock, start_time: str | None, chunks: tuple[int, ...]) -> da.Array:
+    zero = np.datetime64("NaT", "us")
+    if start_time is not None:
+        start = datetime.datetime.fromisoformat(start_time).astimezone(datetime.UTC)
+        zero = np.datetime64(start.replace(tzinfo=None), "us")
+    pieces = [clock[low:high] for low, high in pairwise(np.cumsum([0, *chunks]))]
+    dated = delayed(_dated, pure=True)
+    return da.concatenate([da.from_delayed(dated(p, zero), (len(p),), zero.dtype) for p in pieces])
+
+
+def _dated(clock: Clock, zero: np.datetime64) -> NDArray[Any]:
+    return zero + np.rint(clock.times() * 1e6).astype("m8[us]")
 
 
 def write_csv(
@@ -141,7 +150,9 @@ def write_csv(
 ) -> None:
     """Write `table` a chunk at a time. No cell holds a recording's text, so none is a formula."""
     clock, names = clock_of(table), list(map(str, table.data_vars))
-    chunks = zip(*(table[name].data.to_delayed(optimize_graph=False) for name in names), strict=True)
+    chunks = zip(
+        *(table[name].data.to_delayed(optimize_graph=False) for name in names), strict=True
+    )
     done = 0
     with _whole_or_nothing(target, options) as stream:
         stream.write(",".join(["time", *names]).encode() + b"\n")
@@ -173,12 +184,12 @@ def _whole_or_nothing(
 ) -> Iterator[IO[bytes]]:
     fs, path = filesystem_of(target, options)
     shown = without_secrets(os.fspath(target))
-    if path.lower().endswith(".json"):
-        raise ValueError(f"{shown}: a recording's files are named so; give the CSV another name")
     if local := "file" in fs.protocol:
         path = os.path.realpath(path)
         if not os.path.isdir(os.path.dirname(path)):
             raise FileNotFoundError(f"{shown}: there is no such folder to write in")
+    if path.lower().endswith(".json"):
+        raise ValueError(f"{shown}: a recording's files are named so; give the CSV another name")
     if fs.exists(path) and not fs.isfile(path):
         raise ValueError(f"{shown}: this is a folder or a device; name a file for the CSV")
     partial = f"{path}.{uuid.uuid4().hex[:8]}.part"

@@ -112,9 +112,9 @@ def test_openmind_times(name, stream, mode, timing):
     theirs = stored(name)[f"{stream}_mode{mode}_unix_ms"]
     assert len(times) == wanted["n_samples_kept"]
     np.testing.assert_allclose(times, theirs[~np.isnan(theirs)] - first, rtol=0, atol=0.001)
-    if stream in ("td", "accel") and len(whole := parts(name, GROUPS[stream])) == 1:
-        if len(theirs) == whole[0].sizes["time"]:
-            np.testing.assert_array_equal(found[0].signal, whole[0].signal[~np.isnan(theirs)])
+    whole = parts(name, GROUPS[stream])
+    if stream != "adaptive" and len(theirs) == whole[0].sizes["time"]:
+        np.testing.assert_array_equal(found[0].signal, whole[0].signal[~np.isnan(theirs)])
 
 
 @pytest.mark.parametrize("name", [n for n in having("truth") if n.endswith("_gaps")])
@@ -148,7 +148,7 @@ def test_disorder_gives_its_source():
 
 @pytest.mark.parametrize(("name", "stream"), STREAMS)
 def test_times_follow_the_ticks_on_one_zero(name, stream):
-    """Each packet's last row lies at its tick, on the offset that the session's first stream has."""
+    """Each packet's last row lies at its tick, with one offset for all streams."""
 
     def offsets(dataset):
         ticks = dataset.systemTick.values
@@ -179,7 +179,9 @@ def test_sensing_settings(name):
 
 @pytest.mark.parametrize("name", having("power_stream_periods"))
 def test_power_bands(name):
-    for dataset, period in zip(parts(name, "power"), CASES[name]["power_stream_periods"], strict=True):
+    for dataset, period in zip(
+        parts(name, "power"), CASES[name]["power_stream_periods"], strict=True
+    ):
         bands = [int(channel[-1]) - 1 for channel in dataset.channel.values]
         assert dataset.low_frequency.values.tolist() == [period["lower_hz"][b] for b in bands]
         assert dataset.high_frequency.values.tolist() == [period["upper_hz"][b] for b in bands]
@@ -222,6 +224,14 @@ def test_unravel_has_the_samples_of_the_original_script(name):
 @pytest.mark.parametrize("name", having("utc_offset_h"))
 def test_no_serial_or_subject_by_default(name):
     header = xr.open_datatree(CORPUS / "rcs" / name, engine="rcs", identifying=True).attrs["header"]
-    text = str([(node.attrs, node.get("label", xr.DataArray()).values) for node in tree(name).subtree])
+    text = str(
+        [(node.attrs, node.get("label", xr.DataArray()).values) for node in tree(name).subtree]
+    )
     assert "SubjectInfo" in header
     assert not any(word in text for word in (header["DeviceId"], "Subject", "Serial", "Birth"))
+
+
+def test_any_file_opens_its_session():
+    for file in (CORPUS / "rcs" / "bench_250hz").iterdir():
+        found = xneuro.open_datatree(file, groups="stimulation")["stimulation"].to_dataset()
+        xr.testing.assert_identical(found, parts("bench_250hz", "stimulation")[0])

@@ -14,7 +14,8 @@ from xneuro.formats.rcs.settings import Settings
 from xneuro.formats.rcs.timeline import HostClock
 
 _STATUSES = ("off", "on", "lead test", "going off", "going on", "going to lead test")
-_UNUSED_PROGRAM = (8.5, 850.0)
+# An unused program holds filler. Its amplitude varies, but its pulse width is always this.
+_FILLER_WIDTH = 850
 # The two files log one change a moment apart, in either order.
 _LOGGED_WITHIN_MS = 500
 
@@ -59,6 +60,7 @@ class _Therapy(NamedTuple):
     amplitudes: tuple[float, ...]
     pulse_widths: tuple[float, ...]
     contacts: tuple[str, ...]
+    enabled: tuple[bool, ...]
 
 
 def _therapy(state: Record, settings_state: Record) -> _Therapy:
@@ -72,9 +74,10 @@ def _therapy(state: Record, settings_state: Record) -> _Therapy:
     for slot in range(4):
         program, contacts = entry(config, f"program{slot}"), entry(wiring, slot)
         dose = number(program, "AmplitudeInMilliamps"), number(program, "PulseWidthInMicroseconds")
-        # An unused program holds arbitrary numbers.
-        unused = contacts is None if wiring else dose == _UNUSED_PROGRAM
-        programs.append((math.nan, math.nan, "") if unused else (*dose, contacts or ""))
+        if dose[1] == _FILLER_WIDTH or program is None:
+            programs.append((math.nan, math.nan, "", False))
+        else:
+            programs.append((*dose, contacts or "", contacts is not None or wiring is None))
     period = number(config, "ratePeriod")
     return _Therapy(
         _STATUSES[int(status)] if status in range(len(_STATUSES)) else "",
@@ -100,7 +103,7 @@ def _changes(records: list[Record], settings: Settings) -> Iterator[tuple[float,
 def describe_stimulation(records: list[Record], host: HostClock, settings: Settings) -> Contents:
     changes = list(_changes(records, settings))
     columns = zip(*(therapy for _, therapy in changes), strict=True)
-    status, group, rate, amplitude, width, contacts = map(np.array, columns)
+    status, group, rate, amplitude, width, contacts, enabled = map(np.array, columns)
     times = [time for time, _ in changes]
     contents = _table(host, times, status, amplitude[:, 0], np.nan, group=group)
     by_program = ("event", "program")
@@ -109,6 +112,7 @@ def describe_stimulation(records: list[Record], host: HostClock, settings: Setti
         "amplitude": (by_program, amplitude, {"units": "mA"}),
         "pulse_width": (by_program, width, {"units": "us"}),
         "contacts": (by_program, contacts),
+        "enabled": (by_program, enabled),
     }
     contents.coords["program"] = ("program", np.arange(4))
     return contents

@@ -10,7 +10,7 @@ from xneuro.formats.rcs.ticks import Integers, steps_of
 
 
 class Assigned(NamedTuple):
-    """The packets that keep a sample. Sample `j` is `(first + j) / rate` seconds after its anchor."""
+    """The packets that keep a sample. Sample `j` is `(first + j) / rate` s after its anchor."""
 
     kept: NDArray[np.intp]
     anchor: NDArray[np.float64]

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +13,13 @@ from numpy.typing import NDArray
 Places = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 
+_PADDING = 512
+"""How far past a field anything here may look."""
+
 _LONGEST_SCALAR = 32
 _DEEPEST_INDENT = 256
+# Flags for a whole block would leave the processor's cache, and be mapped afresh each time.
+_PIECE = 2**18
 _POWERS_OF_TEN = 10 ** np.arange(9)
 _SPACE = np.isin(np.arange(256), list(b" \t\r\n"))
 _ENDS_SCALAR = _SPACE | np.isin(np.arange(256), list(b",}"))
@@ -24,9 +30,10 @@ _of_thread = threading.local()
 class Outline:
     """Where the keys of some JSON text are. A field is known by the place of its colon."""
 
-    def __init__(self, text: bytes) -> None:
-        # The padding fills the last word of the comma table, and lets any look ahead stay inside.
-        self.text = text + b"}" * (128 - len(text) % 64)
+    def __init__(self, text: bytes, *, padded: bool = False) -> None:
+        """The end of a `padded` text is passed over, which saves copying the rest."""
+        self.text = text if padded else text + b"}" * _PADDING
+        self.size = len(self.text) - _PADDING
         self._bytes = np.frombuffer(self.text, np.uint8)
         self._words = self._at_every_byte("<u8")
         self._colons = self._key_ends = self.places_of(":")
@@ -40,7 +47,12 @@ class Outline:
         return np.ndarray((len(self.text) - 7,), dtype, self.text, strides=(1,))
 
     def places_of(self, character: str) -> Places:
-        return np.flatnonzero(self._bytes == ord(character))
+        found = [np.flatnonzero(flags) + at for at, flags in self._flags(character)]
+        return np.concatenate([np.empty(0, np.intp), *found])
+
+    def _flags(self, character: str) -> Iterator[tuple[int, Flags]]:
+        for at in range(0, self.size, _PIECE):
+            yield at, self._bytes[at : min(at + _PIECE, self.size)] == ord(character)
 
     def fields(self, name: str) -> Places:
         """Every field of that name, at any depth. The name has three letters or more."""
@@ -103,17 +115,20 @@ class Outline:
 
     def insides(self, fields: Places) -> tuple[Places, Places]:
         """Where the text between each flat array's brackets starts and stops."""
-        starts = self._past_space(fields + 1, 1) + 1
+        starts = np.minimum(self._past_space(fields + 1, 1) + 1, self.size)
         return starts, self._closers[np.searchsorted(self._closers, starts)]
 
     @cached_property
     def _closers(self) -> Places:
-        return np.append(self.places_of("]"), len(self.text) - 1)
+        return np.append(self.places_of("]"), self.size)
 
     @cached_property
     def _commas(self) -> tuple[NDArray[np.uint64], NDArray[np.int64]]:
         """A bit for each byte that is a comma, and the count up to the end of each word of bits."""
-        bits = np.packbits(self._bytes == ord(","), bitorder="little").view("<u8")
+        bits = np.zeros(len(self.text) // 64 + 1, "<u8")
+        for at, flags in self._flags(","):
+            packed = np.packbits(flags, bitorder="little")
+            bits.view(np.uint8)[at // 8 :][: len(packed)] = packed
         return bits, np.cumsum(np.bitwise_count(bits), dtype=np.int64)
 
     def _commas_before(self, places: Places) -> NDArray[np.int64]:

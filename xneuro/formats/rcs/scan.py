@@ -51,7 +51,7 @@ class _Block(NamedTuple):
 
 
 def index_of(file: File, stream: Stream) -> Index:
-    found = cached_scan(f"rcs {stream.name} 1", [file], partial(_scan, file, stream))
+    found = cached_scan(f"rcs 1 {stream.name} {PACKET}", [file], partial(_scan, file, stream))
     packets, damaged = found["packets"], found["damaged"]
     faults = []
     if len(damaged):
@@ -112,8 +112,8 @@ def _scan_block(file: File, stream: Stream, first_key: str, size: int, at: int) 
     """The packets that begin in a block. Each reaches to the next one's start."""
     for overlap in (_OVERLAP_BYTES, limits.HEADER_BYTES):
         end = min(at + size + overlap, file.size)
-        outline = Outline(file.read(at, end))
-        edges = np.append(outline.objects(first_key), end - at)
+        outline = Outline(file.read(at, end), padded=end < file.size)
+        edges = np.append(outline.objects(first_key), outline.size)
         count = int(np.searchsorted(edges[:-1], size))
         if not count:
             return None

@@ -12,13 +12,14 @@ from xneuro.formats.rcs.streams import STREAMS
 SETTINGS, STIMULATION, EVENTS = "DeviceSettings", "StimLog", "EventLog"
 HEAD_BYTES = 4096
 
-_READ = (*(stream.stem for stream in STREAMS), SETTINGS, STIMULATION, EVENTS)
+_STREAMS = tuple(stream.stem for stream in STREAMS)
+_READ = (*_STREAMS, SETTINGS, STIMULATION, EVENTS)
 _MARKS = {
     **{stream.stem: stream.key for stream in STREAMS},
     "TimeSync": "TimeSyncData",
     EVENTS: "EventName|UnixOnsetTime",
-    STIMULATION: "therapyStatusData|RateInHz",
     SETTINGS: "SensingConfig|SubjectInfo|GeneralData|BatteryStatus|UtcOffset|AdaptiveConfig",
+    STIMULATION: "therapyStatusData|RateInHz",
 }
 _STEMS = (*_MARKS, "ErrorLog", "DiagnosticsLog")
 _NAME = re.compile(rf"(.*?)({'|'.join(_STEMS)})(.*\.json)", re.IGNORECASE)
@@ -62,8 +63,8 @@ def find_files(source: Source) -> tuple[dict[str, File], str | None]:
     parts = _NAME.fullmatch(source.file.name)
     by_name = _usual(parts[2]) if parts else None
     stem = stem_by_content(head_of(source.file))
-    if stem is None or (by_name is not None and by_name not in _READ and stem not in _READ[:5]):
-        stem = by_name
+    if stem not in _STREAMS:
+        stem = by_name or stem  # The logs share many keys, so their names are the better guide.
     if stem is None:
         raise FormatError(f"{source}: this is not one of the JSON files of an RC+S session")
     # A renamed file belongs only with files that were renamed in the same way.

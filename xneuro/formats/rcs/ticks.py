@@ -63,7 +63,7 @@ def wraps_apart(
 
 
 def restarts(packets: NDArray[np.void], ticks: Integers) -> NDArray[np.bool_]:
-    """Which packets after the first follow a pause with a fresh counter that loss cannot explain."""
+    """Which steps are pauses that end on a fresh counter, which loss cannot explain."""
     steps, counted = np.diff(ticks), steps_of(packets["sequence"]) % 256
     fresh = (steps > _RESTART_TICKS) & (packets["sequence"][1:] <= 1)
     if fresh.any():

@@ -88,7 +88,7 @@ def test_numbered_notes(tmp_path):
     scalars.records["note"][3] = 1
     stores = [tdt.onsets("Cue/", ticks(1, 2, 3), note=[2, 0, 9]), scalars]
     tnt = tdt.write_block(tmp_path, stores).with_suffix(".tnt")
-    tdt.write_lines(tnt, ["NOTEFILE_VERSION[1.0]", "37 °C", "woke"])
+    tdt.write_lines(tnt, ["NOTEFILE_VERSION[1.0]", "37 °C", "woke "])
     assert dataset(tnt, "Temp").label.values.tolist() == ["", "37 °C"]
     with pytest.warns(DataWarning, match="1 records refer to notes"):
         assert dataset(tnt, "Cue/").label.values.tolist() == ["woke", "", ""]

@@ -160,7 +160,7 @@ def _clock(sizes: Mapping[int, int], logs: Mapping[int, File], rate: float, wher
     """The times of each hour's samples: as its log has them, or else following the hour before."""
     runs, end, expected = [], 0, 0
     for hour, size in sizes.items():
-        log = optional(read_log, logs.get(hour), None)
+        log = optional(read_log, logs.get(hour))
         if log is None:
             end += round((hour - expected) * 3600 * rate)
             firsts, lengths = np.array([end]), np.array([size])

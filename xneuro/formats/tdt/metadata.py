@@ -25,12 +25,12 @@ class Metadata:
 
     def __init__(self, files: BlockFiles, index: Index | None) -> None:
         self._index = index
-        self._summary = optional(read_summary, files.companion(".tin"), {})
-        self._listing = optional(read_listing, files.text("StoresListing.txt"), Listing())
+        self._summary = optional(read_summary, files.companion(".tin")) or {}
+        self._listing = optional(read_listing, files.text("StoresListing.txt")) or Listing()
         mark = index.start if index else None
-        self.notes = optional(partial(read_notes, mark=mark), files.text("Notes.txt"), Notes())
+        self.notes = optional(partial(read_notes, mark=mark), files.text("Notes.txt")) or Notes()
         self.declared: dict[str, dict[str, str]] = {}
-        for entry in optional(read_tbk, files.companion(".tbk"), []):
+        for entry in optional(read_tbk, files.companion(".tbk")) or []:
             self.declared.setdefault(layout.unpadded(entry["StoreName"]), {}).update(entry)
         for name, entry in self._listing.stores.items():
             self.declared.setdefault(name, {}).update(entry)

@@ -29,8 +29,8 @@ class NoteFile:
 
     @cached_property
     def _texts(self) -> list[str]:
-        lines = optional(lines_of, self.file, [])[1:]
-        return ["", *(lines if lines[-1:] != [""] else lines[:-1])]
+        lines = (optional(lines_of, self.file) or [])[1:]
+        return ["", *map(str.strip, lines if lines[-1:] != [""] else lines[:-1])]
 
     def labels(self, numbers: NDArray[Any], where: str) -> NDArray[Any]:
         """The note of each number, or nothing for 0."""

@@ -68,6 +68,8 @@ def is_in_sev(store: Store) -> bool:
 class _Packets(Reader):
     """A reader of the packets in a table of offsets, whose first axis is time."""
 
+    block_bytes = 2**21
+
     def __init__(
         self,
         tev: File | None,
@@ -86,8 +88,7 @@ class _Packets(Reader):
         self.reach = packet.bytes + (2**14 if tev is None or tev.local else 2**18)
 
         middle = offsets[len(offsets) // 2 :][: max(2**13 * len(offsets) // offsets.size, 2)]
-        per_packet = np.mean(self._costs(np.sort(middle, axis=None))) if packet.bytes else 0
-        row_bytes = max(float(per_packet), packet.bytes) * offsets.size / shape[0]
+        row_bytes = float(self._costs(np.sort(middle, axis=None)).mean()) * offsets.size / shape[0]
         dtype = packet.dtype if self.whole else np.promote_types(packet.dtype, np.float32)
         super().__init__([tev] if tev else [], shape, dtype, row_bytes)
 
@@ -105,11 +106,8 @@ class _Packets(Reader):
         return self.offsets[low - self.first : high - self.first]
 
     def _costs(self, rising: NDArray[np.int64]) -> NDArray[np.int64]:
-        """How many bytes each packet adds to a read of all of them."""
-        steps = np.diff(rising, prepend=rising[:1])
-        return np.where(
-            (steps > self.packet.bytes) & (steps <= self.reach), steps, self.packet.bytes
-        )
+        """The bytes that each packet adds to a read. A request of its own counts as `reach`."""
+        return np.diff(rising, prepend=rising[:1]).clip(self.packet.bytes, self.reach)
 
     def _gather(self, offsets: NDArray[np.int64]) -> NDArray[Any]:
         """The samples at each offset, along a new last axis."""

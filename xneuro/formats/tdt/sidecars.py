@@ -18,13 +18,13 @@ _DELIMITER = b"[USERNOTEDELIMITER]"
 _Parsed = TypeVar("_Parsed")
 
 
-def optional(read: Callable[[File], _Parsed], file: File | None, default: _Parsed) -> _Parsed:
-    """What `read` makes of a side file, or `default` if it is absent or unusable."""
+def optional(read: Callable[[File], _Parsed], file: File | None) -> _Parsed | None:
+    """What `read` makes of a side file, or None if it is absent or unusable."""
     try:
-        return default if file is None else read(file)
+        return None if file is None else read(file)
     except (FormatError, PermissionError) as error:
         warn(f"{error}. The block is read without this file")
-        return default
+        return None
 
 
 def lines_of(file: File) -> list[str]:
@@ -63,7 +63,7 @@ def read_listing(file: File) -> Listing:
     section = listing.block
     for line in lines_of(file):
         key, colon, value = (part.strip() for part in line.partition(":"))
-        plain = key.replace(" ", "").lower()
+        plain = "".join(key.split()).lower()
         if plain == "flatlisting":
             break
         if plain == "objectid":

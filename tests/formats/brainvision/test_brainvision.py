@@ -115,6 +115,12 @@ def test_chunks_and_trials(write, layout):
     assert (response.time, response.trial, response.trial_time) == (1.1, 1, 0.1)
 
 
+@pytest.mark.parametrize("keys", [{"SegmentationType": "FIXTIME"}, {"Averaged": "YES"}])
+def test_other_kinds_of_trials(write, keys):
+    path = write(common={"SegmentDataPoints": 600, **keys})
+    assert_array_equal(stored_in(path), STORED[None])
+
+
 def test_trials_that_are_cut_or_disagree(write):
     zeros = [("Time 0", "", position, 1, 0) for position in (1, 205)]
     path = write(STORED[:500], markers=zeros, sections=SEGMENTED)

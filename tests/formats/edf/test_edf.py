@@ -135,8 +135,11 @@ def test_rates_are_groups_and_channels_find_theirs(write):
         opened(path)
 
 
-@given(st.lists(st.sampled_from([0, 0, 0, 0.05, 0.5, 1.2345, 43200]), min_size=1, max_size=30))
-def test_gaps_are_in_time(tmp_path_factory, pauses):
+@given(
+    st.lists(st.sampled_from([0, 0, 0, 0.05, 0.5, 1.2345, 43200]), min_size=1, max_size=30),
+    st.booleans(),
+)
+def test_gaps_are_in_time(tmp_path_factory, pauses, bdf):
     onsets = np.cumsum([0, *pauses]) + 0.1 * np.arange(len(pauses) + 1)
     path = write_edf(
         tmp_path_factory.mktemp("gaps") / "a.edf",
@@ -144,6 +147,7 @@ def test_gaps_are_in_time(tmp_path_factory, pauses):
         records=len(onsets),
         record_duration=0.1,
         onsets=onsets,
+        bdf=bdf,
         start=datetime.datetime(2020, 1, 1, 0, 0, 0, 700_000),
     )
     found = opened(path)

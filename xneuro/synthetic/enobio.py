@@ -153,7 +153,8 @@ def pulse_channel(
         inside = (near >= 0) & (near < len(times))
         near = np.where(inside, near, 0)
         shapes = np.exp(-0.5 * ((times[near] - at[:, None]) / 0.0018) ** 2) * inside
-        return np.bincount(near.ravel(), (heights[:, None] * shapes).ravel(), len(times))
+        summed = np.bincount(near.ravel(), (heights[:, None] * shapes).ravel(), len(times))
+        return summed.astype(np.float64)
 
     hum = times[0] + np.cumsum(rng.uniform(0.02, 0.034, len(times) // 10))
     sizes = 2e6 * rng.uniform(0.85, 1.1, len(hum))

@@ -1,1 +1,67 @@
 """Pictures of datasets. Internal: use `.neuro.plot()` instead."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from xneuro.ops.sync import ClockMap
+
+
+def plot(
+    obj: Any,
+    *,
+    group: str | None = None,
+    channels: str | int | Iterable[str | int] | None = None,
+    start: float | None = None,
+    stop: float | None = None,
+    events: Any = None,
+    spikes: Any = None,
+    cluster: int | None = None,
+    pulses: Any = None,
+    clock_map: ClockMap | None = None,
+) -> Figure:
+    """Draw the picture that suits a dataset, an array or a tree.
+
+    A signal gives stacked traces with its gaps and events; a long one is read a chunk at a time and
+    drawn as the envelope of its extremes. Tracking gives the raw and the filtered path, spikes give
+    waveforms by cluster, and a night gives its hypnogram over a spectrogram. Events, hypnograms,
+    found pulses and the results of `epochs` and `spectrogram` each have a picture too.
+
+    Parameters
+    ----------
+    obj
+        What to draw.
+    group
+        The group of a tree to draw. By default: a scored night, the path, or the main signal.
+    channels
+        The names of the channels to draw.
+    start, stop
+        The seconds to draw. Only those are read.
+    events
+        Events or times to mark on traces. In a tree the default is the events beside the signal;
+        a group's name chooses among them, and `[]` marks none.
+    spikes
+        Spikes or times to draw on a path. In a tree, the name of a group will do.
+    cluster
+        The one cluster to draw, on a path or as waveforms.
+    pulses
+        Pulse times to number on one channel of a signal, or `True` for what `find_pulses` finds.
+    clock_map
+        Draw this fit and its residuals, in place of the pulses or the signal that it came from.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A pyplot figure, to show, save or change.
+    """
+    from xneuro.plot.canvas import new_figure
+    from xneuro.plot.choice import Request, draw
+
+    request = Request.of(channels, start, stop, events, spikes, cluster, pulses)
+    with new_figure() as figure:
+        draw(figure, obj if clock_map is None else clock_map, group, request)
+    return figure

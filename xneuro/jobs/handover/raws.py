@@ -1,0 +1,245 @@
+"""A signal as an MNE `Raw`."""
+
+import datetime
+import re
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from xneuro.core.clock import Clock
+from xneuro.core.errors import warn
+from xneuro.core.index import clock_of
+from xneuro.core.kinds import STAGES, kind_of
+from xneuro.core.scaling import voltage_exponent
+from xneuro.jobs.handover.optional import library
+from xneuro.ops.gaps import fill_gaps
+from xneuro.ops.inputs import physical, require_samples
+from xneuro.ops.trees import beside, epoch_length, event_table, group_at, main_signals
+
+_TYPES_BY_NAME = {
+    "eog": r"EOG|^[LR]OC\b|^E[12]\W[AM][12]$",
+    "emg": r"EMG|^chin",
+    "ecg": r"E[CK]G",
+    "resp": r"^(resp|thor|abd|airflow|flow|nasal)",
+}
+_TRIGGER = r"^(status|trigger|STI ?\d+)$"
+_TYPES_BY_FORMAT = {"axona": "seeg", "tdt": "seeg", "rcs": "dbs"}
+_IN_VOLTS = ("eeg", "seeg", "ecog", "dbs", "eog", "emg", "ecg", "resp", "bio")
+
+_MOST_PADDING = 2**27
+"""How many values may be made up for gaps, if they also outnumber the recorded ones tenfold."""
+
+_ROUNDING = 1e-6
+
+
+def to_mne(
+    obj: xr.Dataset | xr.DataArray | xr.DataTree,
+    events: Any = None,
+    *,
+    group: str | None = None,
+    channel_types: str | Mapping[str, str] | None = None,
+) -> Any:
+    """Read a signal into an MNE `Raw`, in volts, with channel types and annotations.
+
+    MNE has no gaps, so each is filled with zeros and annotated `BAD_ACQ_SKIP`, which its filters
+    and epochs pass over. NaN stays NaN, annotated `BAD_NAN`. MNE's time 0 is the first sample.
+
+    Parameters
+    ----------
+    obj
+        A signal, or a tree. A tree brings the events, the hypnogram and the bad channels and epochs
+        that lie beside the signal. Every sample is read, so select what is needed first.
+    events
+        A dataset of events, or a hypnogram, to annotate with in place of the tree's.
+    group
+        The signal's group, if a tree has several.
+    channel_types
+        MNE's type for all channels, or for some by name. Otherwise it comes from the file's own
+        type, the channel's name or the format. A channel that is no voltage is `misc`, and keeps
+        its values.
+
+    Returns
+    -------
+    mne.io.RawArray
+        Its `meas_date` is the wall time of the first sample, taken as UTC if no zone is known.
+    """
+    mne = library("mne")
+    notes = _notes([] if events is None else events)
+    bad: list[str] = []
+    if isinstance(obj, xr.DataTree):
+        group = _only_signal(obj) if group is None else group
+        for other in beside(obj, group).values():
+            if events is None and kind_of(other) in ("events", "hypnogram"):
+                notes = pd.concat([notes, _notes(other)])
+            notes, bad = pd.concat([notes, *_artifact_notes(other)]), bad + _bad_channels(other)
+        obj = group_at(obj, group)
+    elif group is not None:
+        raise ValueError("only a tree has groups to name")
+
+    signal = _signal_of(obj)
+    names, units = signal["channel"].to_numpy().astype(str).tolist(), _units_of(signal)
+    types = _channel_types(signal, names, units, channel_types)
+    recorded, filled = clock_of(signal), _without_gaps(signal)
+    clock = clock_of(filled)
+    values = filled.variable.astype(np.float64).to_numpy()
+    values *= _to_volts(names, units, types)[:, None]
+
+    info = mne.create_info(names, clock.rate, types)
+    info["bads"] = [name for name in bad if name in names]
+    raw = mne.io.RawArray(values, info, verbose="error")
+    raw.set_meas_date(_wall_time(signal.attrs.get("start_time"), float(clock.times(0))))
+    raw.set_annotations(_annotations(mne, notes, recorded, clock, np.isnan(values).any(axis=0)))
+    return raw
+
+
+def _only_signal(tree: xr.DataTree) -> str:
+    names = main_signals(tree)
+    if len(names) != 1:
+        raise ValueError(f"choose a signal with group=. There are: {', '.join(names) or 'none'}")
+    return names[0]
+
+
+def _signal_of(obj: xr.Dataset | xr.DataArray) -> xr.DataArray:
+    """The physical values as `(channel, time)`, with the dataset's attributes too."""
+    require_samples(obj, "to_mne")
+    if isinstance(obj, xr.Dataset):
+        if "signal" not in obj:
+            raise ValueError("to_mne needs a `signal`; pass the variable that is meant")
+        obj = obj["signal"].assign_attrs(obj.attrs | obj["signal"].attrs)
+    signal = physical(obj)
+    if signal.ndim == 1:
+        signal = signal.expand_dims(
+            "channel" if "channel" in signal.coords else {"channel": [str(signal.name or "signal")]}
+        )
+    if set(signal.dims) != {"time", "channel"} or not signal.size:
+        raise ValueError(f"to_mne needs samples along time and channel, not {dict(signal.sizes)}")
+    return signal.transpose("channel", "time")
+
+
+def _units_of(signal: xr.DataArray) -> list[str]:
+    units = signal.attrs.get("units") or signal.coords.get("unit", "")
+    return np.broadcast_to(np.asarray(units).astype(str), signal.sizes["channel"]).tolist()
+
+
+def _channel_types(
+    signal: xr.DataArray, names: list[str], units: list[str], given: str | Mapping[str, str] | None
+) -> list[str]:
+    given = dict.fromkeys(names, given) if isinstance(given, str) else given or {}
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(
+            f"there is no channel {unknown[0]!r}. The channels are: {', '.join(names)}"
+        )
+    stated = np.broadcast_to(np.asarray(signal.coords.get("type", "")).astype(str), len(names))
+    usual = _TYPES_BY_FORMAT.get(signal.attrs.get("source_format", ""), "eeg")
+
+    def guess(name: str, unit: str, own: str) -> str:
+        if own == "stim" or re.search(_TRIGGER, name, re.IGNORECASE):
+            return "stim"
+        if own == "misc" or voltage_exponent(unit) is None:
+            return "misc"
+        named = (k for k, text in _TYPES_BY_NAME.items() if re.search(text, name, re.IGNORECASE))
+        return own if own in _IN_VOLTS else next(named, usual)
+
+    rows = zip(names, units, np.char.lower(stated).tolist(), strict=True)
+    return [given.get(name) or guess(name, unit, own) for name, unit, own in rows]
+
+
+def _to_volts(names: list[str], units: list[str], types: list[str]) -> NDArray[np.float64]:
+    powers = [
+        0 if kind == "stim" else voltage_exponent(u) for u, kind in zip(units, types, strict=True)
+    ]
+    rows = zip(names, powers, types, strict=True)
+    if unsure := [name for name, power, kind in rows if power is None and kind in _IN_VOLTS]:
+        warn(f"the unit of {', '.join(unsure)} is no known voltage; MNE takes the values as volts")
+    return 10.0 ** np.array([power or 0 for power in powers])
+
+
+def _without_gaps(signal: xr.DataArray) -> xr.DataArray:
+    padding = int(clock_of(signal).gaps().missing.sum()) * signal.sizes["channel"]
+    if padding > max(_MOST_PADDING, 10 * signal.size):
+        raise ValueError(
+            f"MNE has no gaps, and these would take {padding * 8 / 1e9:,.1f} GB of zeros; "
+            "hand over a part at a time, with sel(time=slice(a, b))"
+        )
+    return fill_gaps(signal.reset_coords(drop=True), "zero")
+
+
+def _wall_time(start_time: str | None, seconds: float) -> datetime.datetime | None:
+    if not start_time:
+        return None
+    start = datetime.datetime.fromisoformat(start_time)
+    start = start.replace(tzinfo=start.tzinfo or datetime.UTC).astimezone(datetime.UTC)
+    return start + datetime.timedelta(seconds=seconds)
+
+
+def _notes(events: Any) -> pd.DataFrame:
+    """A row for each event, or for each epoch of a hypnogram."""
+    events = events.to_dataset() if isinstance(events, xr.DataTree) and events.is_leaf else events
+    if isinstance(events, xr.Dataset) and kind_of(events) == "hypnogram":
+        label = events["stage"].dims, np.take(STAGES, events["stage"].to_numpy())
+        events = events.assign(
+            label=label, duration=xr.full_like(events["time"], epoch_length(events))
+        )
+    return event_table(events)
+
+
+def _bad_channels(marks: xr.Dataset) -> list[str]:
+    if "bad_channel" not in marks or "channel" not in marks.coords:
+        return []
+    return (
+        marks["channel"]
+        .to_numpy()[marks["bad_channel"].to_numpy().astype(bool)]
+        .astype(str)
+        .tolist()
+    )
+
+
+def _artifact_notes(marks: xr.Dataset) -> list[pd.DataFrame]:
+    """danalyzer's bad epochs and bad segments, if `marks` has any."""
+    notes = []
+    if "bad_epoch" in marks:
+        starts = marks["time"].to_numpy()[marks["bad_epoch"].to_numpy().astype(bool)]
+        notes.append(event_table(starts).assign(duration=epoch_length(marks), label="BAD_EPOCH"))
+    if "segment_start" in marks:
+        starts, stops = marks["segment_start"].to_numpy(), marks["segment_end"].to_numpy()
+        table = event_table(np.minimum(starts, stops))
+        notes.append(table.assign(duration=pd.Series(abs(stops - starts)), label="BAD_SEGMENT"))
+    return notes
+
+
+def _annotations(
+    mne: ModuleType, notes: pd.DataFrame, recorded: Clock, clock: Clock, missing: NDArray[np.bool_]
+) -> Any:
+    def position(times: Any) -> Any:
+        """Seconds as MNE counts them, which is by samples even where the clock drifts."""
+        near = np.minimum(clock.searchsorted(times), clock.size - 1)
+        return near / clock.rate + (times - clock.times(near))
+
+    after = recorded.gaps().position
+    last, first = (np.rint(position(recorded.times(at)) * clock.rate) for at in (after - 1, after))
+    changes = np.flatnonzero(np.diff(missing, prepend=False, append=False))
+    flaws = {"BAD_ACQ_SKIP": (last + 1, first), "BAD_NAN": (changes[::2], changes[1::2])}
+
+    onset, end = position(notes["time"].to_numpy()), clock.size / clock.rate
+    stop = onset + np.nan_to_num(notes["duration"].to_numpy(float)).clip(
+        0, end - onset.min(initial=0)
+    )
+    inside = (onset < end) & ((onset > -_ROUNDING) | (stop > _ROUNDING))
+    onset, stop, notes = onset[inside].clip(0), stop[inside].clip(0, end), notes[inside]
+    values = notes["value"].to_numpy(float).tolist()
+    labels = [
+        label or ("event" if np.isnan(value) else f"{value:.12g}")
+        for label, value in zip(notes["label"], values, strict=True)
+    ]
+    extras = [{} if np.isnan(value) else {"value": value} for value in values]
+    annotations = mne.Annotations(onset, stop - onset, labels, extras=extras)
+    for label, (low, high) in flaws.items():
+        annotations += mne.Annotations(
+            low / clock.rate, (high - low) / clock.rate, [label] * len(low)
+        )
+    return annotations

@@ -228,3 +228,11 @@ def test_the_command(psg, text, capsys):
     assert main(["sleep", numbers, "--stages", "0=wake,2=2,4=REM", "--json", *lights]) == 0
     figures = json.loads(capsys.readouterr().out)
     assert (figures["TIB"], figures["REM"], figures["SOL_5min"]) == (2, 0.5, None)
+
+
+def test_scores_with_times_of_day_are_placed_by_them(psg, text):
+    with data_warnings():
+        night = xneuro.load_night(psg, text("23:59:30,W;00:00:00,N1;00:00:30,N2"))
+    assert codes(night) == [7, 7, 7, 0, 1, 2, 7, 7, 7, 7]
+    with pytest.warns(xneuro.DataWarning, match="no event falls within"):
+        xneuro.load_night(psg, events=text("03:00:00,Cough;", "e.csv"))

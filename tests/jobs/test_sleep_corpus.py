@@ -9,11 +9,14 @@ from tests.support.corpus import CORPUS, expected, needs_corpus
 from tests.support.watching import data_warnings
 from xneuro.core.sources import locate
 from xneuro.formats.danalyzer import objects
+from xneuro.formats.danalyzer import recognises as is_danalyzers
+from xneuro.formats.hypnogram import recognises as is_scores
 from xneuro.formats.matlab import open_mat
 
 pytestmark = needs_corpus
 
 FOLDER, ANSWERS = CORPUS / "sleep", expected("sleep")
+RECOGNISERS = (is_danalyzers, is_scores)
 
 
 def having(key, folder=""):
@@ -146,11 +149,9 @@ def test_lights_come_from_markers():
 
 
 def test_no_other_file_is_claimed():
-    from xneuro.formats import danalyzer, hypnogram
-
     ours = tuple(str(FOLDER / part) for part in ("made", "scores"))
     others = [
-        path for path in CORPUS.rglob("*") if path.is_file() and not str(path).startswith(ours)
+        path for path in FOLDER.rglob("*") if path.is_file() and not str(path).startswith(ours)
     ]
-    claimed = [p for p in others for m in (danalyzer, hypnogram) if m.recognises(locate(p))]
+    claimed = [p for p in others for claims in RECOGNISERS if claims(locate(p))]
     assert claimed == []

@@ -181,3 +181,16 @@ def test_a_damaged_table_does_not_crash_the_process(tmp_path):
     path.write_bytes(content.replace(doubles, b"\xf0" + doubles[1:]))
     with pytest.raises(xneuro.FormatError, match="damaged"):
         xr.open_dataset(path, engine="danalyzer")
+
+
+def test_letters_of_other_code_pages_and_grouped_digits(tmp_path):
+    path = tmp_path / "a.csv"
+    path.write_bytes(
+        "Exported 10:32\n23:00;Lights off\n23:01;Chloé ".encode() + b"\xe9veill\xe9e\0"
+    )
+    assert xneuro.open_dataset(path).label[1] == "Chloé éveillée"
+    path.write_bytes("23:00;Lights off\n23:01;Кашель".encode("cp1251"))
+    with pytest.warns(xneuro.DataWarning, match="save it as UTF-8"):
+        xneuro.open_dataset(path)
+    path.write_text("Clock_Time;Seconds;Event\n;1.234,5;a\n;12 345;b\n;1,234.5;c")
+    assert xneuro.open_dataset(path).time.values.tolist() == [1234.5, 12345, 1234.5]

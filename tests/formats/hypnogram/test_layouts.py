@@ -53,6 +53,9 @@ LAYOUTS = {
     "luna": lines("{x}"),
     "quoted": lines('"{x}"'),
     "long labels": lines("Sleep stage {x}"),
+    "headed codes": lines("{code}", "Schlafstadium"),
+    "subject first": lines("subject7,{e},{x}", "ID,E,STAGE"),
+    "dashed log": lines("{e},{c},Stage \N{EN DASH} {x}") + "21,00:07:00,Stage - No Stage",
     "headed": lines("{x}", "Stage"),
     "yasa": lines("{n},{x}", "Epoch,Stage"),
     "yasa with probabilities": lines("{n},{x},0.1,0.2,0.3,0.1,0.3", "Epoch,Stage,N1,N2,N3,R,W"),
@@ -78,6 +81,10 @@ RESAVED = {
     "bom and lower case": lambda text: text.lower().encode("utf-8-sig"),
     "blank rows": lambda text: "\n" + text.replace("\n", "\n\n", 5),
     "title": lambda text: f"Nuit de Chloé, exported on Monday\n\n{text}".encode("cp1252"),
+    "total": lambda text: f"```\n{text}\nTotal\n```",
+    "each line in one cell": lambda text: "".join(
+        f'"{line.replace(chr(9), ";")}",\n' for line in text.replace('"', "").splitlines()
+    ),
     "comment": lambda text: f"# 30 s epochs\n{text}",
 }
 
@@ -230,6 +237,8 @@ def test_refusals_name_the_cause(read):
         b"PK\x03\x04" + bytes(600): "damaged",
         b"57:00.0,W\n57:30.0,N1\n": "lost its hours",
         b"1,23:00:00,Stage - W\n99999999999,23:01:00,Stage - N1\n": "limit",
+        b"Time,Stage\n44259.9979,W\n44259.9983,W\n44259.9986,N1\n": "spreadsheet's dates",
+        b"Epoch,Stage\n#DIV/0!,W\n1,W\n2,N1\n": "line 2",
         b"onset,duration,stage\n0,1e300,W\n": "no time",
     }
     for content, cause in cases.items():

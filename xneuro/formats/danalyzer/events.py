@@ -31,7 +31,7 @@ _LABEL = ("event", "events", "label", "description", "annotation", "comment")
 _STAND_IN = 0.01
 """What danalyzer writes for an exact 0 s."""
 
-_timelike = re.compile(r"(\S+[ T])?\d+:\d+\S*( ?[ap]m)?", re.I).fullmatch
+_timelike = re.compile(r"(\d\S*[ T])?\d+:\d+\S*( ?[ap]m)?", re.I).fullmatch
 
 
 def from_matlab(value: Any, shape: Sequence[int], file: object) -> Table:
@@ -39,7 +39,7 @@ def from_matlab(value: Any, shape: Sequence[int], file: object) -> Table:
     if isinstance(value, list) and value and all(isinstance(row, dict) for row in value):
         value = pd.DataFrame(value)
     if isinstance(value, pd.DataFrame):
-        rows = [value.columns, *value.astype(object).itertuples(index=False)]
+        rows: list[Any] = [value.columns, *value.astype(object).itertuples(index=False)]
     elif isinstance(value, list) and len(value) == np.prod(shape) and len(shape) == 2:
         rows = [value[row :: shape[0]] for row in range(shape[0])]
     else:
@@ -75,7 +75,7 @@ def describe(table: Table, file: object, start: float | None) -> Contents:
             f"{file}: no column holds times of day (hh:mm:ss), and none is headed 'Seconds'"
         )
     columns = [column for column in (clock, seconds, named[_SAMPLES]) if column is not None]
-    label = _label_column(rows, max(columns), file) if label is None else label
+    label = _label_column(rows, columns, file) if label is None else label
     rows = _timed(rows, clock, seconds, label, file)
 
     labels = [row[label] for row in rows]
@@ -127,14 +127,14 @@ def _clock_column(rows: Table, named: int | None) -> int | None:
     return None if rows else named
 
 
-def _label_column(rows: Table, after: int, file: object) -> int:
+def _label_column(rows: Table, times: Sequence[int], file: object) -> int:
     """The first column of text after the times, or else the last before them."""
+    after = max(times)
     timed = [row for row in rows if row[after]]
     width = max((len(row.cells) for row in timed), default=after + 2)
     valued = {*columns_of(timed, parse_number), *columns_of(timed, clocks.parse_clock)}
-    filled = [
-        c for c in (*range(after + 1, width), *range(after)[::-1]) if any(r[c] for r in timed)
-    ]
+    others = [c for c in (*range(after + 1, width), *range(after)[::-1]) if c not in times]
+    filled = [column for column in others if any(row[column] for row in timed)]
     if timed and not filled:
         raise FormatError(f"{file}: there is no column of labels beside the times")
     return next((c for c in filled if c not in valued), filled[0] if filled else after + 1)
@@ -195,7 +195,7 @@ def _by_seconds(
             warn(f"{file}: its clock times and its Seconds disagree; Seconds is used")
         time[stand_in & (np.abs(of_day - zero) < _STAND_IN / 2)] = 0
         start = zero if start is None else start
-    for row in np.flatnonzero(np.isnan(time)):
+    for row in np.flatnonzero(np.isnan(time)).tolist():
         if start is None:
             raise FormatError(f"{file}: {labels[row]!r} has no Seconds; pass start= to place it")
         time[row] = clocks.since(of_day[row], start)

@@ -4,7 +4,10 @@ mat-io takes a local path and loads whole variables. So it is given a small temp
 holds only the wanted field, without the night's samples beside it.
 """
 
+import pickle
 import struct
+import subprocess
+import sys
 import tempfile
 import warnings
 import zlib
@@ -22,7 +25,7 @@ from xneuro.formats.matlab import Node, Opaque, mat_version, open_mat
 _HEADER_BYTES, _USER_BLOCK_BYTES = 128, 512
 _SUBSYSTEM = slice(116, 124)
 _MATRIX, _COMPRESSED = 14, 15
-_TYPE_CODES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_PATIENCE_SECONDS = 60
 
 
 def load(node: Node) -> Any:
@@ -83,42 +86,47 @@ def _has_objects(value: Any) -> bool:
 
 def _through_matio(path: Path, variable: str) -> Any:
     content = path.read_bytes()
-    if content[124:126] in (b"\x00\x01", b"\x01\x00"):
-        _require_sound(memoryview(content)[_HEADER_BYTES:], _order(content))
+    if content[124:126] not in (b"\x00\x01", b"\x01\x00") or _is_checked(content):
+        return _loaded(str(path), variable)
+    # mat-io's compiled v5 parser can crash on damage, which only a checksum would have shown.
+    code = (
+        f"import pickle, sys; from {__name__} import _loaded; "
+        "sys.stdout.buffer.write(pickle.dumps(_loaded(*sys.argv[1:])))"
+    )
+    command = [sys.executable, "-P", "-c", code, str(path), variable]
+    done = subprocess.run(command, capture_output=True, timeout=_PATIENCE_SECONDS, check=False)
+    if done.returncode:
+        said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise ValueError(said or "mat-io crashed")
+    return pickle.loads(done.stdout)
+
+
+def _loaded(path: str, variable: str) -> Any:
     with warnings.catch_warnings():
         # Merely importing mat-io warns, of a pandas option that it sets.
         warnings.simplefilter("ignore")
         import matio
 
-        return plain(matio.load_from_mat(str(path), variable_names=[variable])[variable])
+        return plain(matio.load_from_mat(path, variable_names=[variable])[variable])
 
 
 def _order(header: bytes) -> str:
     return "<" if header[126:128] == b"IM" else ">"
 
 
-def _require_sound(data: memoryview, order: str, depth: int = 0) -> None:
-    """Walk v5 elements, since mat-io's compiled parser crashes on a type that it does not know."""
-    at = 0
-    while at + 8 <= len(data):
-        code, size = struct.unpack_from(f"{order}II", data, at)
-        code, size = (code & 0xFFFF, 0) if code >> 16 else (code, size)
-        body = data[at + 8 : at + 8 + size]
-        at += 8 + size + (0 if code == _COMPRESSED else -size % 8)
-        if len(body) < size or depth > limits.NESTING:
-            raise ValueError("an element is cut short or nested too deeply")
+def _is_checked(content: bytes) -> bool:
+    """Whether the objects are compressed, as MATLAB's default has it. Raises on a bad checksum."""
+    order, at, checked = _order(content), _HEADER_BYTES, set()
+    while at + 8 <= len(content):
+        code, size = struct.unpack_from(f"{order}II", content, at)
         if code == _COMPRESSED:
             stream = zlib.decompressobj()
-            body = memoryview(stream.decompress(body, limits.SIDE_FILE_BYTES))
+            stream.decompress(content[at + 8 : at + 8 + size], limits.SIDE_FILE_BYTES)
             if not stream.eof:
                 raise ValueError("a compressed element is cut short or too large")
-        if code in (_MATRIX, _COMPRESSED):
-            _require_sound(body, order, depth + 1)
-        elif code not in _TYPE_CODES:
-            raise ValueError(f"{code} is no type of element")
-        elif body[2:4] in (b"IM", b"MI") and body[4:8] == bytes(4):
-            # The objects' contents are a MAT stream within an array of bytes.
-            _require_sound(body[8:], order, depth + 1)
+            checked.add(at)
+        at += 8 + size
+    return struct.unpack(f"{order}Q", content[_SUBSYSTEM])[0] in checked
 
 
 def _excerpt_v5(parent: Any, field: str) -> bytes:

@@ -29,13 +29,13 @@ def field_of(fields: Mapping[str, Any], *names: str) -> Any:
     """The first of these fields that is filled in, in any letter case."""
     folded = {name.lower(): value for name, value in fields.items()}
     values = (folded.get(name.lower()) for name in names)
-    return next(
-        (v for v in values if v is not None and getattr(v, "size", 1) and not _blank(v)), None
-    )
+    return next((value for value in values if not _is_blank(value)), None)
 
 
-def _blank(value: Any) -> bool:
-    return isinstance(value, str | list) and not as_text(value)
+def _is_blank(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return not value.size
+    return value is None or (isinstance(value, str | list) and not as_text(value))
 
 
 def time_of_day(value: Any, what: str) -> float | None:

@@ -29,6 +29,7 @@ _UNITS = {"": 1, "s": 1, "sec": 1, "secs": 1, "seconds": 1, "ms": 1e-3, "min": 6
 _TITLE_WORDS = (
     r"hypno|scor(?!ed)|stages|staging|subject|patient|participant|night|export|report|[:=]"
 )
+_NO_VALUE = r"n/?a|nan|none|null|\W.*|\w"
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Layout:
 
     @property
     def is_twin(self) -> bool:
-        twin_stage = re.compile(r"stage *[-\N{EN DASH}] *\S", re.I).match
+        twin_stage = re.compile(r"stage *[-\N{EN DASH}\N{EM DASH}] *\S", re.I).match
         return self.epoch is not None and any(map(twin_stage, self.labels))
 
 
@@ -126,6 +127,8 @@ class _Judge:
         self.width = sorted(len(_filled(row)) for row in sample)[len(sample) // 2]
         self.data_first = 2 * sum(self.is_value(_filled(row)[0]) for row in sample) > len(sample)
 
+        self.numeric = 2 * sum(parse_number(row[0]) is not None for row in sample) > len(sample)
+
     def is_value(self, cell: str) -> bool:
         return any(read(cell) is not None for read in (self.legend.code, parse_number, parse_clock))
 
@@ -135,7 +138,8 @@ class _Judge:
     def is_prose(self, row: Row) -> bool:
         cells = _filled(row)
         if not self.is_data(row):
-            return self.width > 1 or _reads_as_title(" ".join(cells))
+            heads_numbers = self.numeric and not re.fullmatch(_NO_VALUE, cells[0], re.I)
+            return self.width > 1 or heads_numbers or _reads_as_title(" ".join(cells))
         if self.is_value(cells[0]):
             return False
         # Such as "Subject:, 12".

@@ -47,6 +47,11 @@ def from_spans(
     # A marker that is one sample long states no duration.
     durations = np.where(durations > 0.5, durations, np.nan)
 
+    if len(onsets) > 2 and 0 < np.median(np.diff(onsets)) < 0.2:
+        raise FormatError(
+            f"{file}: the rows are too close together to be seconds apart; if their times are a "
+            "spreadsheet's dates, format that column as hh:mm:ss and save it again"
+        )
     per_epoch = _is_per_epoch(codes[known])
     step = _usual_step(onsets[known]) if per_epoch else None
     length = epoch_length or _length_of(onsets[known], durations[known], step, file)
@@ -153,7 +158,7 @@ def _painted(
     clashes = 0
     for row in np.flatnonzero(codes >= 0):
         epochs = stage[starts[row] : stops[row]]
-        clashes += np.count_nonzero((epochs >= 0) & (epochs != codes[row]))
+        clashes += int(np.count_nonzero((epochs >= 0) & (epochs != codes[row])))
         epochs[:] = codes[row]
     if clashes:
         warn(f"{file}: {clashes} epochs are given two stages; the later row stands")

@@ -64,6 +64,8 @@ def read_scores(table: Table, file: object, legend: Legend, epoch_length: float 
     elif layout.end is not None and layout.onset is not None:
         durations = _seconds(layout, layout.end, file, required=False) - onsets
     attrs = landmark_attrs(start, find_landmarks(labels, onsets))
+    if layout.onset is None and layout.epoch is None:
+        attrs["timed_by"] = "clock"
     return from_spans(file, labels, onsets, durations, legend, epoch_length, attrs)
 
 
@@ -103,7 +105,7 @@ def _from_clocks(layout: Layout, file: object) -> tuple[Seconds, float]:
     clocks = _column(layout, layout.clock, parse_clock)
     _require(layout, layout.clock, np.isnan(clocks), why_no_clock, file)
     steps = np.array([apart(after, before) for before, after in pairwise(clocks)])
-    onsets = np.round(np.r_[0, np.cumsum(steps)], 6)
+    onsets: Seconds = np.r_[0, np.cumsum(steps)].round(6)
     zero = find_landmarks(layout.labels, onsets).get("start", onsets.min())
     return onsets - zero, (clocks[0] + zero) % DAY
 

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -33,7 +34,9 @@ _CLOCK = re.compile(CLOCK, re.I | re.A)
 
 def parse_clock(text: str) -> float | None:
     """The seconds from midnight, or None if `text` is no time of day. A date is passed over."""
-    match = _CLOCK.fullmatch(text.strip()) if len(text) < 64 else None
+    match = (
+        _CLOCK.fullmatch(unicodedata.normalize("NFKC", text).strip()) if len(text) < 64 else None
+    )
     if match is None:
         return None
     dotted = match["dotted"]

@@ -5,32 +5,39 @@ import datetime
 import io
 import math
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeVar
 
 import pandas as pd
 
 from xneuro.core import limits
-from xneuro.core.errors import FormatError
+from xneuro.core.errors import FormatError, warn
 from xneuro.core.files import File
-from xneuro.core.text import decode_text, split_lines
-from xneuro.formats.scoring.clocks import CLOCK, format_clock
+from xneuro.core.text import decode_text, marked_encoding, split_lines
+from xneuro.formats.scoring.clocks import format_clock
+from xneuro.formats.scoring.splitting import (
+    INVISIBLE,
+    MOST_COLUMNS,
+    NUMBER,
+    is_comment,
+    split_cells,
+)
 
-TABLE_BYTES = 2**26
-_WORKBOOK_CELLS = 2**23
+TABLE_BYTES = 2**24
+MOST_ROWS = 2**19
+_WORKBOOK_CELLS = 2**22
 _GLANCE_BYTES = 2**15
+_GLANCE_ROWS = 2**11
 _GLANCE_WORKBOOK_BYTES = 2**22
-_COLUMNS = 256
 
-_NUMBER = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d{1,3})?"
-_VALUE = re.compile(rf'(?:"[^"]*"|{CLOCK}|{_NUMBER})(?= |$)', re.I)
-# Luna's own labels have a bar in them.
-_BARRED_LABEL = re.compile(r"^\W*(wake|[a-z]+ (\d )?sleep|unscored|movement)\|\d\W*$", re.I | re.M)
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+
+_is_number = re.compile(NUMBER, re.I | re.A).fullmatch
 
 T = TypeVar("T")
 
@@ -50,10 +57,14 @@ Table = list[Row]
 
 
 def parse_number(text: str) -> float | None:
-    """A finite number, with a decimal point or comma, or None."""
-    text = text.replace("\N{MINUS SIGN}", "-")
-    if not re.fullmatch(_NUMBER, text, re.I | re.A):
-        return None
+    """A finite number, with a decimal point or comma, or None. A lone comma is a decimal mark."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+    if not _is_number(text):
+        grouped = re.fullmatch(r"-?\d{1,3}([ ,.'])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?", text, re.A)
+        if not grouped:
+            return None
+        text = text.replace(grouped[1], "")
     number = float(text.replace(",", "."))
     return number if math.isfinite(number) else None
 
@@ -93,11 +104,13 @@ def table_of(rows: Iterable[Iterable[object]], *, comments: bool = True) -> Tabl
     """Numbered rows, without blank ones, comments and empty columns on the left."""
     table = []
     for line, values in enumerate(rows, 1):
-        cells = [cell_text(value) for value in values][:_COLUMNS]
+        cells = [cell_text(value) for value in values][:MOST_COLUMNS]
         while cells and not cells[-1]:
             cells.pop()
-        if cells and not (comments and _is_comment(cells[0])):
+        if cells and not (comments and is_comment(cells[0])):
             table.append(Row(line, tuple(cells)))
+    if len(table) > 1 and heading(table[-1][0]) in ("total", "totals", "sum"):
+        table.pop()
     margin = min((next(i for i, cell in enumerate(row.cells) if cell) for row in table), default=0)
     return [Row(row.line, row.cells[margin:]) for row in table] if margin else table
 
@@ -114,29 +127,62 @@ def read_first(file: File, parse: Callable[[Table], T]) -> T:
 
 
 def passes(file: File, test: Callable[[Table], bool]) -> bool:
-    """Whether the file is a table whose beginning passes `test`."""
-    try:
-        return any(map(test, filter(None, _tables(file, glance=True))))
-    except FormatError:
-        return False
+    """Whether the file is a table whose beginning passes `test`, on any sheet."""
+    with suppress(FormatError):
+        for table in filter(None, _tables(file, glance=True)):
+            with suppress(FormatError):
+                if test(table):
+                    return True
+    return False
 
 
 def _tables(file: File, glance: bool) -> list[Table]:
     head = file.head(_GLANCE_BYTES)
-    if head.startswith(b"PK\x03\x04"):
-        if glance and file.size > _GLANCE_WORKBOOK_BYTES:
-            return []
-        return _sheets(file, 512 if glance else None)
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise FormatError(f"{file}: this is an old or locked workbook; save it as .xlsx or .csv")
-    if "\x00" in decode_text(head).rstrip("\x00"):
-        raise FormatError(f"{file}: this is neither text nor an .xlsx workbook")
-    whole = len(head) == file.size
-    lines = split_lines(decode_text(head if whole or glance else file.read_all(TABLE_BYTES)))
     try:
-        return [table_of(_split(lines[:-1] if glance and not whole else lines))]
+        if not head.startswith(b"PK\x03\x04"):
+            tables = [table_of(split_cells(_lines(file, head, glance)))]
+        elif glance and file.size > _GLANCE_WORKBOOK_BYTES:
+            tables = []
+        else:
+            tables = _sheets(file, _GLANCE_ROWS if glance else None)
+        return [_unpacked(table) for table in tables]
     except csv.Error as error:
         raise FormatError(f"{file}: this is no table ({error})") from None
+
+
+def _lines(file: File, head: bytes, glance: bool) -> list[str]:
+    text = decode_text(head).rstrip("\x00")
+    if len(re.findall(r"[\x00-\x08]", text)) > max(len(text) / 100, 1):
+        raise FormatError(f"{file}: this is neither text nor an .xlsx workbook")
+    if glance:
+        return split_lines(text)[: None if len(head) == file.size else -1][:_GLANCE_ROWS]
+    lines = split_lines(
+        _decoded(head if len(head) == file.size else file.read_all(TABLE_BYTES), file)
+    )
+    limits.require_at_most(len(lines), MOST_ROWS, "the number of lines", file)
+    return lines
+
+
+def _decoded(data: bytes, file: File) -> str:
+    """Bytes that are not UTF-8 are read as Western letters, as in a file edited on two systems."""
+    if marked_encoding(data):
+        return decode_text(data)
+    text = data.decode("utf-8", "surrogateescape")
+    strays = "[\udc80-\udcff]"
+    # Western words have few accents in a row. Other scripts have nothing else.
+    if re.search(strays, text) and re.search(rb"[\x80-\xff]{4}|([\x80-\x9f][!-~]){3}", data):
+        warn(f"{file}: it is not UTF-8, and some of its letters may be misread; save it as UTF-8")
+    return re.sub(strays, lambda stray: decode_text(bytes([ord(stray[0]) - 0xDC00])), text)
+
+
+def _unpacked(table: Table) -> Table:
+    """A spreadsheet that missed the separator has put each whole line into one cell."""
+    if any(len(row.cells) > 1 for row in table):
+        return table
+    rows = table_of(split_cells([row[0] for row in table]))
+    return [Row(table[row.line - 1].line, row.cells) for row in rows]
 
 
 def _sheets(file: File, most_rows: int | None) -> list[Table]:
@@ -147,7 +193,7 @@ def _sheets(file: File, most_rows: int | None) -> list[Table]:
     try:
         with zipfile.ZipFile(stream) as archive:
             inflated = sum(member.file_size for member in archive.infolist())
-        limits.require_at_most(inflated, 4 * TABLE_BYTES, "the unpacked size in bytes", file)
+        limits.require_at_most(inflated, 8 * TABLE_BYTES, "the unpacked size in bytes", file)
         with warnings.catch_warnings():
             # These are about styles and extensions, which hold no values.
             warnings.filterwarnings("ignore", module="openpyxl")
@@ -168,90 +214,8 @@ def _sheets(file: File, most_rows: int | None) -> list[Table]:
 
 
 def _trimmed(text: str) -> str:
-    text = " ".join(text.translate(_INVISIBLE).split())
+    text = " ".join(unicodedata.normalize("NFC", text).translate(INVISIBLE).split())
     if len(text) > 1 and text[0] in "'\"\N{LEFT DOUBLE QUOTATION MARK}":
         closed = text[-1] in "'\"\N{RIGHT DOUBLE QUOTATION MARK}"
         return text[1:-1].strip() if closed and text[0] not in text[1:-1] else text
     return text
-
-
-def _is_comment(text: str) -> bool:
-    """A spreadsheet's error, such as `#N/A`, takes up an epoch and is no comment."""
-    error = re.fullmatch(r"#(N/A|NV|[A-Z/0]+[!?])", text)
-    return text.startswith(("#", "//", "% ")) and not error
-
-
-def _split(lines: list[str]) -> Iterator[Sequence[str]]:
-    """The cells of each line. A cell in quotes may run over several."""
-    lines = ["" if _is_comment(line.strip(' \t"\ufeff')) else line for line in lines]
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0] if lines else ""):
-        lines[0] = ""
-    separator = declared[1] if declared else _separator(lines)
-    if separator in (None, " "):
-        yield from _split_at_blanks([line.replace("\t", "  ").strip() for line in lines])
-        return
-    # One stray quote must not swallow the rows after it.
-    pending: list[str] = []
-    for line in [*lines, None]:
-        pending += [] if line is None else [line]
-        text = " ".join(pending)
-        if text.count('"') % 2 == 0 or len(pending) > 4 or line is None:
-            whole = len(pending) > 1 and _is_one_row(pending, separator)
-            parts = [text, *[""] * (len(pending) - 1)] if whole else pending
-            for part in parts:
-                yield next(csv.reader([part], delimiter=separator, skipinitialspace=True), [])
-            pending = []
-
-
-def _is_one_row(lines: Sequence[str], separator: str) -> bool:
-    """Whether the first line opens a quoted cell that the last one closes."""
-    edge = re.escape(separator)
-    opens = re.search(rf'(^|{edge}) *"[^"]*$', lines[0])
-    return bool(opens and re.match(rf'[^"]*" *({edge}|$)', lines[-1]))
-
-
-def _separator(lines: Sequence[str]) -> str | None:
-    sample = [re.sub(r'"[^"]*"', "x", line) for line in lines if line.strip()][:500]
-    # Commas come late, since they are also decimal marks.
-    for separator in "\t;|,":
-        if separator == "|" and _BARRED_LABEL.search("\n".join(sample)):
-            continue
-        # A tab at the end of a line separates nothing.
-        if 2 * sum(separator in line.strip() for line in sample) >= max(len(sample), 1):
-            return separator
-    return None
-
-
-def _split_at_blanks(lines: list[str]) -> list[list[str]]:
-    """Columns with blanks between them, where labels have blanks in them too."""
-    filled = [line for line in lines if line]
-    aligned = 2 * sum("  " in line for line in filled) > len(filled)
-    rows = [
-        [
-            cell
-            for part in (re.split(" {2,}", line) if aligned else [line])
-            for cell in _peeled(_unpadded(part))
-        ]
-        for line in lines
-    ]
-    width = Counter(len(row) for row in rows if row).most_common(1)[0][0] if filled else 0
-    return [
-        row[0].split() if width > 1 and len(row) == 1 and len(row[0].split()) == width else row
-        for row in rows
-    ]
-
-
-def _unpadded(text: str) -> str:
-    """Without the separators that a spreadsheet leaves after a lone cell."""
-    return " ".join(text.translate(_INVISIBLE).split()).rstrip(",; ")
-
-
-def _peeled(text: str) -> list[str]:
-    """The numbers, times and quoted cells that `text` begins with, and the rest as one cell."""
-    cells = []
-    while len(cells) < _COLUMNS and (match := _VALUE.match(text)):
-        cells.append(match[0])
-        text = text[match.end() + 1 :]
-    if short := re.fullmatch(rf"(w|wake|n[1-4]|r|rem|mt|\?)((?: {_NUMBER})+)", text, re.I):
-        return [*cells, short[1], *short[2].split()]
-    return [*cells, text] if text else cells

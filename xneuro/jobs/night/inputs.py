@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from xneuro.api import open_datatree
+from xneuro.api import open_dataset, open_datatree
 from xneuro.core.datasets import build_dataset
 from xneuro.core.errors import FormatError
 from xneuro.core.index import clock_of
@@ -42,7 +42,7 @@ class Signals:
             signals = enumerate(Header(self.source.file).signals, 1)
             return unique_names(s.label or f"Ch{n}" for n, s in signals if not s.holds_annotations)
         if self.source is not None and self.selected:
-            whole = xr.open_dataset(self.source, engine="xneuro", group="signals")
+            whole = open_dataset(self.source, group="signals")
             return whole["channel"].values.tolist()
         return self.channels
 
@@ -99,7 +99,7 @@ class Inputs:
             return None
         onsets, durations = events["time"].to_numpy(), events["duration"].to_numpy()
         found = from_annotations(name, labels, onsets, durations, legend, self.epoch_length, None)
-        return found and build_dataset(found).assign_attrs(_format_of(events))
+        return None if found is None else build_dataset(found).assign_attrs(_format_of(events))
 
     def events(self, events: Any, rate: float | None) -> xr.Dataset | None:
         if isinstance(events, xr.Dataset | xr.DataTree):
@@ -132,8 +132,8 @@ class Inputs:
         return {"scorer": self.scorer} if several else {}
 
     def _group(self, source: Source, engine: str, group: str, **options: Any) -> xr.Dataset:
-        return xr.open_dataset(
-            source, engine=engine, group=group, identifying=self.identifying, **options
+        return open_dataset(
+            source, engine=engine, group=group, chunks=None, identifying=self.identifying, **options
         ).load()
 
 

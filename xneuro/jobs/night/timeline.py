@@ -69,19 +69,19 @@ class Timeline:
         return attrs
 
     def place_scores(self, scores: xr.Dataset) -> xr.Dataset:
-        """Scores with a date of their own move by it. Others count from the first sample."""
+        """Scores with a date or with times of day move by them. Others count from the first sample."""
         own = _clock(scores.attrs)
         if self.span is not None and _moment(scores.attrs) is not None:
-            shift = self._shift(scores, "scores")
-            moved = {name: scores.attrs[name] + shift for name in LIGHTS if name in scores.attrs}
-            return _shifted(scores, shift).assign_attrs(moved)
+            return _shifted(scores, self._shift(scores, "scores"))
         if own is None or self.clock is None or abs(apart(own, self.clock)) < _AGREE:
             return scores
+        if own and scores.attrs.get("timed_by") == "clock":
+            return _shifted(scores, apart(own, self.clock))
         # Midnight is what scoring programs put where they were told no start.
         if own and not self.by_user and self.span is not None:
             warn(
                 f"the scores begin at {format_clock(own)} and the recording at "
-                f"{format_clock(self.clock)}; the first epoch is still put at the first sample"
+                f"{format_clock(self.clock)}; the scores still count from the first sample"
             )
         if own and self.by_user:
             # Lights were noted as times of day, and the user has corrected the start.
@@ -106,7 +106,12 @@ class Timeline:
         if times.max(initial=0) >= DAY:
             return _shifted(events, since(zero, self.clock, 0))
         placed = np.array([self._since(zero + time) for time in times], np.float64)
-        return _shifted(events, 0, placed)
+        if self.span and len(placed) and not np.any((placed > -60) & (placed <= self.span + 60)):
+            warn(
+                f"no event falls within the recording, which starts at {format_clock(self.clock)}; "
+                "events are read as times of day. If the start is wrong, pass start="
+            )
+        return events.assign_coords(time=events["time"].variable.copy(data=placed))
 
     def attrs(self, sources: Iterable[xr.Dataset | None], **given: Any) -> dict[str, Any]:
         """The start, and each of the lights from the user or else the first source that has it."""
@@ -165,10 +170,13 @@ class Timeline:
         return apart(own_clock, clocks.clock_argument(self.stated, "start"))
 
 
-def _shifted(part: xr.Dataset, shift: float, times: Any = None) -> xr.Dataset:
+def _shifted(part: xr.Dataset, shift: float) -> xr.Dataset:
+    if not shift:
+        return part
     time = part["time"].variable
-    times = time.to_numpy() if times is None else times
-    return part.assign_coords(time=time.copy(data=np.round(times + shift, 7) if shift else times))
+    lights = {name: round(part.attrs[name] + shift, 7) for name in LIGHTS if name in part.attrs}
+    moved = time.copy(data=np.round(time.to_numpy() + shift, 7))
+    return part.assign_coords(time=moved).assign_attrs(lights)
 
 
 def _moment(attrs: Mapping[Any, Any]) -> datetime.datetime | None:
@@ -185,7 +193,7 @@ def _date_argument(start: Any) -> datetime.datetime | None:
     if isinstance(start, datetime.datetime):
         return start
     date = clocks.parse_date(str(start))
-    return date and datetime.datetime.combine(date, datetime.time())
+    return datetime.datetime.combine(date, datetime.time()) if date else None
 
 
 def _logged_start(events: xr.Dataset | None, own_events: xr.Dataset | None) -> float | None:

@@ -142,7 +142,7 @@ def write_smr(
     slots = max([32, *(channel.number for channel in channels)])
     start = -(-(512 + slots * son32.CHANNEL.itemsize) // 512) * 512
     room, alignment = block_bytes - son32.BLOCK_HEAD_BYTES, 4 if version >= 9 else 1
-    blocks = [
+    blocks: list[tuple[Any, ...]] = [
         (c.number, *block) for c in channels for block in _blocks32(c, room, order, alignment)
     ]
     blocks.sort(key=lambda block: block[1])
@@ -185,11 +185,11 @@ def write_smr(
     links = {n: zip(chain, [*chain[2:], -1], strict=False) for n, chain in chains.items()}
     with open(path, "wb") as file:
         file.write(b"".join([header, *table]).ljust(start, b"\0"))
-        for number, first, last, word, part in blocks:
+        for number, first, last, word, items in blocks:
             head = struct.pack(
-                order + son32.BLOCK, *next(links[number]), first, last, word, len(part)
+                order + son32.BLOCK, *next(links[number]), first, last, word, len(items)
             )
-            file.write((head + part.tobytes()).ljust(block_bytes, b"\0"))
+            file.write((head + items.tobytes()).ljust(block_bytes, b"\0"))
     return Path(path)
 
 

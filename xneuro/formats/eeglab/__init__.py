@@ -34,6 +34,6 @@ def describe(source: Source, *, identifying: bool = False) -> Recording:
 
 
 def _set_file(source: Source, named: File) -> File | None:
-    if named.suffix in samples.SUFFIXES and mat_version(named) is None:
+    if named.suffix == ".fdt" and mat_version(named) is None:
         return source.folder.find(f"{named.stem}.set")
     return named

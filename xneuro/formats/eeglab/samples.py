@@ -1,45 +1,29 @@
 """The samples: inside the `.set`, in a `.fdt`, or in the transposed `.dat` of old versions."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from xneuro.core import kinds
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.files import File
-from xneuro.core.readers import Columns, Reader, RecordReader
+from xneuro.core.readers import Reader, RecordReader
 from xneuro.core.recording import Contents
 from xneuro.core.sources import Folder
+from xneuro.core.trials import Trials
 from xneuro.formats.eeglab.header import Header
 from xneuro.formats.matlab.arrays import ContiguousReader
 
-SUFFIXES = (".fdt", ".dat")
-
-
-class _Trials(Reader):
-    """Rows of samples, cut into trials of one length."""
-
-    def __init__(self, samples: Reader, points: int) -> None:
-        self.samples = samples
-        rows, channels = samples.shape
-        super().__init__(samples.files, (rows // points, points, channels), samples.dtype)
-
-    def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
-        points = self.shape[1]
-        rows = self.samples.read(start * points, stop * points, columns)
-        return rows.reshape(stop - start, points, -1)
+_SUFFIXES = (".fdt", ".dat")
 
 
 def describe(header: Header, folder: Folder, named: File | None) -> Contents:
-    """`named` is the data file, if that is what the user opened."""
+    """`named` is the `.fdt`, if that is what the user opened."""
     reader = header.data
     if isinstance(reader, str):
         reader = _external(header, _data_file(header, reader, folder, named))
     elif named is not None:
         warn(f"{named}: {header.file.name} holds its own samples, so those are read instead")
     if header.trials > 1 and len(reader.shape) == 2:
-        reader = _Trials(reader, header.points)
+        reader = Trials(reader, header.points)
     coords = dict(header.channels)
     if header.trials > 1:
         coords["trial"] = ("trial", np.arange(reader.shape[0]))
@@ -47,7 +31,7 @@ def describe(header: Header, folder: Folder, named: File | None) -> Contents:
 
 
 def _data_file(header: Header, stated: str, folder: Folder, named: File | None) -> File:
-    found = folder.find(stated) if stated.lower().endswith(SUFFIXES) else None
+    found = folder.find(stated) if stated.lower().endswith(_SUFFIXES) else None
     if found is not None and (named is None or named.name == found.name):
         return found
     stem = header.file.stem

@@ -66,7 +66,8 @@ def open_mat(
         try:
             for node in nodes:
                 node.require_whole()
-                variables[node.name] = node
+                if variables.setdefault(node.name, node) is not node:
+                    raise FormatError(f"{file}: there are two variables named {node.name}")
         except FormatError as error:
             if not (salvage and variables):
                 raise

@@ -36,6 +36,7 @@ _CLASSES |= {14: "int64", 15: "uint64", 16: "function_handle"}
 _OBJECT = 17
 _LOGICAL, _COMPLEX = 0x200, 0x800
 _LEAD_BYTES = 2**12
+_PADDING_BYTES = 2**9
 
 _Read = Callable[[int, int], bytes]
 
@@ -257,11 +258,9 @@ def variables(pages: PagedFile) -> Iterator[Node]:
     order = "<" if pages.read(126, 128) == b"IM" else ">"
     parser, at = _Parser(pages.read, order, pages), HEADER_BYTES
     for _ in range(MOST_VARIABLES):
-        code, size = parser.words.unpack(pages.read(at, at + 8)) if at < pages.size else (0, 0)
-        if not code and not size and not any(pages.read(at, min(at + 2**14, pages.size))):
-            if pages.size - at > 2**12:
-                raise damaged(pages, f"there are only zeros from byte {at:,}")
+        if pages.size - at <= _PADDING_BYTES and not any(pages.read(at, pages.size)):
             return
+        code, size = parser.words.unpack(pages.read(at, at + 8))
         start, at = at + 8, at + 8 + size
         if code == _COMPRESSED:
             node = _compressed(pages, order, start, at)

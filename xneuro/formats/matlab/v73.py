@@ -156,15 +156,24 @@ class _Node(Node):
         return plan, dtype, filters
 
     def _flat(self, dataset: Any, kinds: str) -> NDArray[Any]:
-        _, dtype, _ = self._layout(dataset, kinds)
+        plan, dtype, _ = self._layout(dataset, kinds)
         shape = dataset.shape or ()
         what = f"the size in bytes of {self.name}"
         size = math.prod(shape) * dtype.itemsize
         limits.require_at_most(size, limits.SIDE_FILE_BYTES, what, self.file)
         values = np.zeros(shape, dtype)
         if size:
+            # HDF5 gives zeros for whatever was never written.
+            if plan.get_layout() == h5d.CHUNKED:
+                self._require_chunks(dataset.get_num_chunks(), _grid(shape, plan.get_chunk()))
+            elif not dataset.get_storage_size():
+                raise damaged(self.file, f"{self.name} has no values")
             dataset.read(h5s.ALL, h5s.ALL, values)
         return values.ravel()
+
+    def _require_chunks(self, count: int, grid: Sequence[int]) -> None:
+        if count != math.prod(grid):
+            raise damaged(self.file, f"{self.name} has {count:,} of {math.prod(grid):,} chunks")
 
     def _fresh_budget(self) -> _Budget:
         # Every element costs a reference of 8 bytes, and compression gains little on those.
@@ -241,9 +250,7 @@ class _Node(Node):
         )
 
     def _scan(self, chunk: tuple[int, ...]) -> Arrays:
-        if len(chunk) != len(self.shape) or not all(chunk):
-            raise damaged(self.file, f"the chunks of {self.name} do not fit its shape")
-        grid = [-(-size // step) for size, step in zip(self.shape[::-1], chunk, strict=True)]
+        grid = _grid(self.shape[::-1], chunk)
         found: list[Any] = []
         most = min(math.prod(grid), self.file.size // 8)
 
@@ -252,16 +259,18 @@ class _Node(Node):
             return len(found) > most or None
 
         self._item.chunk_iter(note)
-        if len(found) != math.prod(grid):
-            raise damaged(
-                self.file, f"{self.name} has {len(found):,} of {math.prod(grid):,} chunks"
-            )
+        self._require_chunks(len(found), grid)
         corners = np.array([info.chunk_offset for info in found]) // chunk[-self._item.rank :]
         chunks = np.zeros(len(found), arrays.CHUNK)
         chunks[np.ravel_multi_index(tuple(corners.T), grid[-self._item.rank :])] = [
             (info.byte_offset, info.size, info.filter_mask) for info in found
         ]
         return {"chunks": chunks.reshape(grid)}
+
+
+def _grid(sizes: Sequence[int], chunk: Sequence[int]) -> list[int]:
+    """How many chunks lie along each axis."""
+    return [-(-size // max(step, 1)) for size, step in zip(sizes, chunk, strict=True)]
 
 
 def _is_reference(dataset: Any) -> bool:

@@ -239,6 +239,8 @@ def test_refusals_name_the_cause(read):
         b"1,23:00:00,Stage - W\n99999999999,23:01:00,Stage - N1\n": "limit",
         b"Time,Stage\n44259.9979,W\n44259.9983,W\n44259.9986,N1\n": "spreadsheet's dates",
         b"Epoch,Stage\n#DIV/0!,W\n1,W\n2,N1\n": "line 2",
+        b"W,W,N1,N2\n": "its own line",
+        b"0 0 1 2 2 2 3 3 2 5\n" * 3: "its own line",
         b"onset,duration,stage\n0,1e300,W\n": "no time",
     }
     for content, cause in cases.items():

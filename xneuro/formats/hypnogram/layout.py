@@ -75,6 +75,8 @@ def find_layout(table: Table, legend: Legend, file: object) -> Layout:
         raise FormatError(
             f"{file}: there are no sleep stages in it; it begins {table[0][0][:40]!r}"
         )
+    if header is None:
+        _refuse_epochs_across(rows, legend, file)
     numbers = columns_of(rows, parse_number)
     rising = [column for column in numbers if _rises(rows, column)]
     stage = _stage_column(header, rows, legend, numbers, rising)
@@ -230,6 +232,14 @@ def _timing(header: Row | None, names: Sequence[str], numbers: Sequence[int]) ->
             if column is not None and column in numbers:
                 return Timing(column, seconds)
     return None
+
+
+def _refuse_epochs_across(rows: Sequence[Row], legend: Legend, file: object) -> None:
+    """A few columns of stages may be a few scorers. Many are epochs, written along the lines."""
+    staged = columns_of(rows, re.compile(r"-?\d").fullmatch)
+    staged += columns_of(rows, legend.code)
+    if len(set(staged)) > (7 if len(rows) > 1 else 2):
+        raise FormatError(f"{file}: it has many stages on a line; put each epoch on its own line")
 
 
 def _refuse_broken_clocks(rows: Sequence[Row], file: object) -> None:

@@ -69,7 +69,7 @@ class Timeline:
         return attrs
 
     def place_scores(self, scores: xr.Dataset) -> xr.Dataset:
-        """Scores with a date or with times of day move by them. Others count from the first sample."""
+        """Scores move by their own date or times of day. Others count from the first sample."""
         own = _clock(scores.attrs)
         if self.span is not None and _moment(scores.attrs) is not None:
             return _shifted(scores, self._shift(scores, "scores"))

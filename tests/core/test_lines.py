@@ -3,14 +3,14 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import xneuro
 from tests.support.watching import Counted
 from xneuro.core import lines, plain
 from xneuro.core.lines import Layout, LineReader, index_lines
-from xneuro.core.numbers import parse_table
+from xneuro.core.numbers import parse_table, plain_table
 from xneuro.core.sources import locate
 
 TABLE = np.random.default_rng(0).integers(-(10**9), 10**9, (300, 4))
@@ -35,10 +35,26 @@ def test_integers_are_what_python_reads(rows):
     assert parse_table(text, Layout(3)).values.tolist() == [list(map(float, r)) for r in rows]
 
 
+@given(st.lists(st.text("0179- \t", max_size=40) | st.just("12 -3 456"), max_size=8))
+@example(["1 " + "2" * 15 + " " + "3" * 15, "1 2" + " " * 40 + "3", "", "1 2 3 "])
+@example(["1 2", "3 4 5 6"])
+@settings(max_examples=300)
+def test_the_fast_parser_agrees_with_the_general_one(rows):
+    text = "\n".join(rows).encode()
+    for columns in (slice(None), slice(-2, None), slice(0)):
+        fast = parse_table(text, Layout(3), columns)
+        general = parse_table(text + b"\n1.0 1 1", Layout(3), columns)
+        np.testing.assert_array_equal(fast.values, general.values[:-1])
+        assert fast.damaged == general.damaged
+        if fast.plain:
+            again = plain_table(memoryview(text), Layout(3), columns)
+            np.testing.assert_array_equal(again, fast.values)
+
+
 @pytest.mark.parametrize("field", ["-", "1-2", "--1", "1-", "1:", "\x001", "1 2", "", "é", "/"])
 def test_a_bad_field_spoils_its_row_alone(field):
     text = f"1 2\n3 {field}\n5 6\n".encode()
-    values, damaged = parse_table(text, Layout(2))
+    values, damaged, _ = parse_table(text, Layout(2))
     np.testing.assert_array_equal(values, [[1, 2], [np.nan, np.nan], [5, 6]])
     assert damaged == 1
     assert parse_table(text, Layout(2, keep_damaged=False)).values.tolist() == [[1, 2], [5, 6]]

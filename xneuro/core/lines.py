@@ -23,7 +23,7 @@ from xneuro.core import limits
 from xneuro.core.cache import Arrays, cached_scan
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.files import File
-from xneuro.core.numbers import Layout, parse_table, with_blanks
+from xneuro.core.numbers import Layout, parse_table, plain_table, with_blanks
 from xneuro.core.plain import SPAN_BYTES, plain_spans, read_plain, storage_of
 from xneuro.core.readers import Columns, Reader
 from xneuro.core.threads import map_threads
@@ -31,7 +31,7 @@ from xneuro.core.threads import map_threads
 __all__ = ["Layout", "LineIndex", "LineReader", "Watch", "first_rows", "index_lines"]
 
 _PIECE_BYTES = 2**18
-"""The spacing of the index, and how much is parsed at once: it fits the CPU's cache."""
+"""The spacing of the index, and how much is parsed at once. Large files have twice this."""
 
 _GLANCE_BYTES = 2**12
 _LINE_END = re.compile(rb"\r*\n|\r")
@@ -66,6 +66,8 @@ class LineIndex:
     """Whether the last line has no line end, so that its last number may be cut."""
     cut: bool
     """Whether a gzip stream ends early."""
+    plain: bool
+    """Whether the scan found only integers, so that reading need not check them."""
     noted_rows: NDArray[np.int64]
     noted_values: NDArray[np.float64]
 
@@ -94,9 +96,9 @@ class LineIndex:
 
 def index_lines(file: File, layout: Layout, watch: Watch | None = None) -> LineIndex:
     """The index of a file, from the cache or from one scan. Blank lines are not rows."""
-    kind = f"lines 1 {layout} {watch and watch.name}"
+    kind = f"lines 2 {layout} {watch and watch.name}"
     found = cached_scan(kind, [file], partial(_scan, file, layout, watch))
-    width, damaged, first_damage, open_ended, cut = found["counts"].tolist()
+    width, damaged, first_damage, open_ended, cut, plain = found["counts"].tolist()
     storage, decimal = found["texts"].tolist()
     return LineIndex(
         file,
@@ -108,6 +110,7 @@ def index_lines(file: File, layout: Layout, watch: Watch | None = None) -> LineI
         first_damage,
         bool(open_ended),
         bool(cut),
+        bool(plain),
         found["noted_rows"],
         found["noted_values"],
     )
@@ -125,7 +128,6 @@ def first_rows(file: File, layout: Layout) -> NDArray[np.float64]:
 
 def _settled(layout: Layout, text: bytes) -> Layout:
     """`layout`, with what it leaves open taken from the first lines of `text`."""
-    text = text[: 2**16]
     decimal = layout.decimal
     if decimal is None:
         decimal = "," if re.search(rb'\d,\d+"?[\t ;]+"?[-\d]', text) else "."
@@ -144,10 +146,10 @@ class _Text:
         self.storage = storage_of(file.head(16))
         self.start, self.open_ended, self.cut = 0, False, False
 
-    def __iter__(self) -> Iterator[bytes]:
+    def __iter__(self) -> Iterator[memoryview]:
         skip = self.skip_lines
         for number, span in enumerate(self._whole_lines()):
-            at = len(codecs.BOM_UTF8) if not number and span.startswith(codecs.BOM_UTF8) else 0
+            at = len(codecs.BOM_UTF8) if not number and bytes(span[:3]) == codecs.BOM_UTF8 else 0
             while skip and at < len(span):
                 end = _LINE_END.search(span, at)
                 at, skip = end.end() if end else len(span), skip - 1
@@ -155,13 +157,18 @@ class _Text:
             if at < len(span):
                 yield span[at:]
 
-    def _whole_lines(self) -> Iterator[bytes]:
+    def _whole_lines(self) -> Iterator[memoryview]:
         rest = b""
         try:
             for span in plain_spans(self.file, self.storage):
                 # A final CR may be half of a CRLF.
                 if end := span.rfind(b"\n") + 1 or span.rfind(b"\r", 0, -1) + 1:
-                    yield b"".join([rest, memoryview(span)[:end]])
+                    # Only the line that straddles two spans is copied.
+                    match = _LINE_END.search(span, 0, end) if rest else None
+                    begin = match.end() if match else 0
+                    if rest:
+                        yield memoryview(rest + span[:begin])
+                    yield memoryview(span)[begin:end]
                 rest = span[end:] if end else rest + span
                 limits.require_at_most(len(rest), limits.HEADER_BYTES, "a line's length", self.file)
         except EOFError:
@@ -169,13 +176,13 @@ class _Text:
             return
         if rest.strip(b" \t\r\x00\x1a"):
             self.open_ended = rest[-1] not in b" \t\r"
-            yield rest
+            yield memoryview(rest)
 
 
-def _pieces(span: bytes) -> Iterator[slice]:
+def _pieces(span: memoryview, size: int) -> Iterator[slice]:
     start = 0
     while start < len(span):
-        end = _LINE_END.search(span, start + _PIECE_BYTES)
+        end = _LINE_END.search(span, start + size)
         stop = end.end() if end else len(span)
         yield slice(start, stop)
         start = stop
@@ -185,33 +192,38 @@ class _Summary(NamedTuple):
     size: int
     rows: int
     damaged: int
+    plain: bool
     noted_rows: NDArray[np.intp]
     noted_values: NDArray[np.float64]
 
 
-def _summary(span: bytes, layout: Layout, watch: Watch | None, piece: slice) -> _Summary:
-    values, damaged = parse_table(span[piece], layout, watch.columns if watch else slice(0))
+def _summary(span: memoryview, layout: Layout, watch: Watch | None, piece: slice) -> _Summary:
+    values, damaged, plain = parse_table(
+        bytes(span[piece]), layout, watch.columns if watch else slice(0)
+    )
     noted = np.flatnonzero(watch.notable(values) if watch and len(values) else [])
-    return _Summary(piece.stop - piece.start, len(values), damaged, noted, values[noted])
+    return _Summary(piece.stop - piece.start, len(values), damaged, plain, noted, values[noted])
 
 
 def _scan(file: File, layout: Layout, watch: Watch | None) -> Arrays:
     text = _Text(file, layout.skip_lines)
     spans = iter(text)
-    first = next(spans, b"")
-    layout = _settled(layout, first)
+    first = next(spans, memoryview(b""))
+    layout = _settled(layout, bytes(first[: 2**16]))
     limits.require_at_most(layout.width or 0, limits.CHANNELS, "the number of columns", file)
-    pieces = [_summary(b"", layout, watch, slice(0, 0))] if not first else []
+    pieces = [_summary(first, layout, watch, slice(0, 0))] if not first else []
+    size = _PIECE_BYTES * (2 if file.size > 64 * _PIECE_BYTES else 1)
     for span in chain([first], spans):
-        pieces += map_threads(partial(_summary, span, layout, watch), _pieces(span))
+        pieces += map_threads(partial(_summary, span, layout, watch), _pieces(span, size))
     edges = np.cumsum([0, *(piece.rows for piece in pieces)])
     starts = list(zip(edges, pieces, strict=False))
     first_damage = next((row for row, piece in starts if piece.damaged), 0)
     damaged = sum(piece.damaged for piece in pieces)
+    flags = text.open_ended, text.cut, all(piece.plain for piece in pieces)
     return {
         "places": np.cumsum([text.start, *(piece.size for piece in pieces)]),
         "edges": edges,
-        "counts": np.array([layout.width, damaged, first_damage, text.open_ended, text.cut]),
+        "counts": np.array([layout.width, damaged, first_damage, *flags]),
         "texts": np.array([text.storage, layout.decimal]),
         "noted_rows": np.concatenate([row + piece.noted_rows for row, piece in starts]),
         "noted_values": np.concatenate([piece.noted_values for piece in pieces]),
@@ -223,13 +235,13 @@ class LineReader(Reader):
 
     def __init__(self, index: LineIndex, rows: int | None = None) -> None:
         """`rows` keeps only that many."""
-        self.storage, self.layout = index.storage, index.layout
+        self.storage, self.layout, self.plain = index.storage, index.layout, index.plain
         self.places, self.edges = index.places, index.edges
         shape = (index.rows if rows is None else min(rows, index.rows), index.layout.width or 0)
         row_bytes = int(self.places[-1] - self.places[0]) / max(index.rows, 1)
         super().__init__([index.file], shape, np.float64, row_bytes)
         # Blocks do not begin where pieces do, so each parses one piece too many.
-        self.block_bytes = 2 * SPAN_BYTES if self.storage == "gzip" else 16 * _PIECE_BYTES
+        self.block_bytes = SPAN_BYTES * (2 if self.storage == "gzip" else 1)
 
     def _covering(self, start: int, stop: int) -> slice:
         first = int(np.searchsorted(self.edges, start, "right")) - 1
@@ -238,11 +250,14 @@ class LineReader(Reader):
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         covering = self._covering(start, stop)
         places, edges = self.places[covering].tolist(), self.edges[covering].tolist()
-        text = read_plain(self.files[0], self.storage, places[0], places[-1])
+        text = memoryview(read_plain(self.files[0], self.storage, places[0], places[-1]))
         out = np.empty((stop - start, len(np.arange(self.shape[1])[columns])))
         for (begin, end), (first, last) in zip(pairwise(places), pairwise(edges), strict=True):
             piece = text[begin - places[0] : end - places[0]]
-            values = parse_table(piece, self.layout, columns).values
+            if self.plain:
+                values = plain_table(piece, self.layout, columns)
+            else:
+                values = parse_table(bytes(piece), self.layout, columns).values
             if len(values) != last - first:
                 raise FormatError(f"{self.files[0]}: the file has changed since it was indexed")
             low, high = max(first, start), min(last, stop)

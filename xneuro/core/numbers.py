@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,9 @@ from xneuro.core.readers import Columns
 
 _WINDOW = 16
 """The bytes that end at a field's end are decoded together. float64 holds any 15 digits."""
+
+_TAIL = 32
+"""The bytes at a line's end in which its last two numbers are looked for."""
 
 _DIGIT_MASKS = np.array([[0] * (_WINDOW - n) + [15] * n for n in range(_WINDOW)], np.uint8)
 _AS_BLANKS = {".": bytes.maketrans(b',;"', b"   "), ",": bytes.maketrans(b',;".', b".  ?")}
@@ -34,6 +37,8 @@ class Table(NamedTuple):
     values: NDArray[np.float64]
     damaged: int
     """How many lines are not `width` numbers. Blank lines do not count."""
+    plain: bool = False
+    """Whether the text is only integers and white space, so that `plain_table` can read it."""
 
 
 def with_blanks(text: bytes, decimal: str | None) -> bytes:
@@ -46,11 +51,15 @@ def with_blanks(text: bytes, decimal: str | None) -> bytes:
 def parse_table(text: bytes, layout: Layout, columns: Columns = slice(None)) -> Table:
     """Some columns of whole lines of text."""
     assert layout.width is not None
-    text = with_blanks(text, layout.decimal)
+    given, text = text, with_blanks(text, layout.decimal)
     if not layout.skip_columns and b"." not in text:
-        values = _integers(text, layout.width, columns)
-        if values is not None:
-            return Table(values, 0)
+        codes = _padded(text)
+        line_ends = _plain_line_ends(text, codes, layout.width)
+        if line_ends is not None:
+            values = _last_columns(codes, line_ends, layout.width, columns)
+            values = _any_columns(codes, layout.width, columns) if values is None else values
+            if values is not None:
+                return Table(values.astype(np.float64), 0, text is given)
     numbers: list[float] = []
     damaged = 0
     for line in text.splitlines():
@@ -68,56 +77,118 @@ def parse_table(text: bytes, layout: Layout, columns: Columns = slice(None)) -> 
     return Table(np.array(numbers, np.float64).reshape(-1, layout.width)[:, columns], damaged)
 
 
-def _integers(text: bytes, width: int, columns: Columns) -> NDArray[np.float64] | None:
-    """The table, if every line is `width` plain integers.
+def plain_table(text: memoryview, layout: Layout, columns: Columns) -> NDArray[Any]:
+    """The values of text that `parse_table` has found plain, without checking it again."""
+    values = _any_columns(_padded(text), layout.width or 0, columns)
+    return parse_table(bytes(text), layout, columns).values if values is None else values
 
-    numpy's and pandas' parsers hold the GIL and convert every column. This does neither.
-    """
-    last = b"" if text.endswith((b"\n", b"\r")) else b"\n"
-    padded = b"".join([b"0" * (_WINDOW - 1), b"\n", text, last])
-    codes = np.frombuffer(padded, np.uint8)
-    blank = codes <= ord(" ")
-    edges = np.flatnonzero(blank)
-    ends, lengths = edges[1:], np.diff(edges) - 1
-    separators = codes.take(ends)
-    line_ends = (separators == ord("\n")) | (separators == ord("\r"))
-    signs = np.count_nonzero(
-        (codes[1:-1] == ord("-")) & blank[:-2] & ~blank[2:]  # before a field's first digit
-    )
-    plain = (
-        np.count_nonzero(codes - ord("0") < 10) + signs + len(edges) == len(codes)
-        and np.all(line_ends | (separators == ord("\t")) | (separators == ord(" ")))
-        and lengths.max(initial=0) < _WINDOW
-    )
-    if not plain:
+
+# Integers are parsed here, with array operations, because the parsers of numpy and pandas convert
+# every column, and a scan needs only the last ones.
+
+
+def _padded(text: bytes | memoryview) -> NDArray[np.uint8]:
+    last = b"" if text[-1:] in (b"\n", b"\r") else b"\n"
+    return np.frombuffer(b"".join([b"0" * _TAIL, b"\n", text, last]), np.uint8)
+
+
+def _plain_line_ends(text: bytes, codes: NDArray[np.uint8], width: int) -> NDArray[np.intp] | None:
+    """Where each line that is not blank ends, if all of them are `width` integers."""
+    flags = codes == ord("\n")
+    if b"\r" in text:
+        flags |= codes == ord("\r")
+    line_ends = flags.nonzero()[0]
+    known = len(line_ends) + np.count_nonzero(codes - ord("0") < 10)
+    for separator in b"\t ":
+        known += np.count_nonzero(np.equal(codes, separator, out=flags)) if separator in text else 0
+
+    blank = _bits(np.less_equal(codes, ord(" "), out=flags))
+    minus = _bits(np.equal(codes, ord("-"), out=flags))
+    starts = _delayed(blank) & ~blank
+    known += np.bitwise_count(minus & starts).sum()
+    if known != len(codes) or (_delayed(minus) & blank).any():
         return None
-    fields_so_far = np.flatnonzero(line_ends) + 1
-    if not lengths.min():
-        filled = lengths > 0
-        fields_so_far = np.cumsum(filled)[line_ends]
-        ends, lengths = ends[filled], lengths[filled]
-    counts = np.diff(fields_so_far, prepend=0)
-    if np.any((counts != width) & (counts != 0)):
+    # The fields before a line's end are those up to the end of its word, less the later ones.
+    word, later = line_ends >> 6, (line_ends & 63).astype(np.uint64)
+    so_far = np.bitwise_count(starts).cumsum()[word] - np.bitwise_count(starts[word] >> later)
+    counts = so_far[1:] - so_far[:-1]
+    return line_ends[1:][counts > 0] if ((counts == width) | (counts == 0)).all() else None
+
+
+def _bits(flags: NDArray[np.bool_]) -> NDArray[np.uint64]:
+    words = np.zeros(len(flags) // 64 + 1, "<u8")
+    packed = np.packbits(flags, bitorder="little")
+    words.view(np.uint8)[: len(packed)] = packed
+    return words
+
+
+def _delayed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Each bit moved to the next byte's place."""
+    moved = bits << np.uint64(1)
+    moved[1:] |= bits[:-1] >> 63
+    return moved
+
+
+def _last_columns(
+    codes: NDArray[np.uint8], line_ends: NDArray[np.intp], width: int, columns: Columns
+) -> NDArray[np.int64] | None:
+    """The columns, if they all lie in the last few bytes of each line."""
+    from_end = np.arange(-width, 0)[columns]
+    if not len(from_end) or not len(line_ends):
+        return np.empty((len(line_ends), len(from_end)), np.int64)
+    if from_end.min() < -2:
+        return None
+    # One spare tail comes first, so that a whole window lies before each field's end.
+    tails = _windows(codes, _TAIL)[np.concatenate([[0], line_ends + 1 - _TAIL])].view(np.uint8)
+    tails[::_TAIL] = tails[_TAIL - 1] = ord(" ")
+    blank = tails <= ord(" ")
+    changes = (blank[1:] != blank[:-1]).nonzero()[0] + 1
+    starts, ends = changes[0::2], changes[1::2]
+    beginnings = _TAIL * np.arange(1, len(line_ends) + 1)
+    fields = np.maximum(ends.searchsorted(beginnings + _TAIL) + from_end[:, None], 0)
+    starts, ends = starts[fields], ends[fields]
+    if (starts <= beginnings + 1).any() or (ends - starts).max() >= _WINDOW:
+        return None
+    return _decode(tails, ends.ravel(), (ends - starts).ravel()).reshape(ends.shape).T
+
+
+def _any_columns(
+    codes: NDArray[np.uint8], width: int, columns: Columns
+) -> NDArray[np.int64] | None:
+    """The columns of plain text, unless a number has too many digits."""
+    edges = (codes <= ord(" ")).nonzero()[0]
+    ends = edges[1:]
+    lengths = ends - edges[:-1]
+    lengths -= 1
+    if not lengths.all():
+        ends, lengths = ends[lengths > 0], lengths[lengths > 0]
+    if len(ends) % width or lengths.max(initial=0) >= _WINDOW:
         return None
     chosen = np.arange(width)[columns]
     ends, lengths = (part.reshape(-1, width).take(chosen, axis=1) for part in (ends, lengths))
     return _decode(codes, ends.ravel(), lengths.ravel()).reshape(ends.shape)
 
 
+def _windows(codes: NDArray[np.uint8], size: int) -> NDArray[np.void]:
+    return np.ndarray(len(codes) - size + 1, f"V{size}", codes, strides=(1,))
+
+
 def _decode(
     codes: NDArray[np.uint8], ends: NDArray[np.intp], lengths: NDArray[np.intp]
-) -> NDArray[np.float64]:
-    negative = codes.take(ends - lengths) == ord("-")
-    windows = np.ndarray(len(codes) - _WINDOW + 1, f"V{_WINDOW}", codes, strides=(1,))
-    digits = windows[ends - _WINDOW].view(np.uint8)
-    digits &= _DIGIT_MASKS.take(lengths - negative, axis=0).ravel()
+) -> NDArray[np.int64]:
+    """The integers of those lengths that end there. `lengths` is overwritten."""
+    places = ends - lengths
+    negative = codes.take(places) == ord("-")
+    digits = _windows(codes, _WINDOW)[np.subtract(ends, _WINDOW, out=places)].view(np.uint8)
+    lengths -= negative
+    digits &= _DIGIT_MASKS.take(lengths, axis=0).ravel()
     # Each round joins neighbours into numbers of 2, 4 and then 8 digits.
     for size, power in ((2, 10), (4, 100), (8, 10_000)):
         pairs = digits.view(f"<u{size}")
         pairs *= (power << 4 * size) + 1
         pairs >>= 4 * size
     halves = digits.view("<i8")
-    values = halves[0::2] * 10**8
+    values = np.multiply(halves[0::2], 10**8, out=places, dtype=np.int64)
     values += halves[1::2]
     values *= 1 - 2 * negative.view(np.int8)
-    return values.astype(np.float64)
+    return values

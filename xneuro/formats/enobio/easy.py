@@ -39,7 +39,8 @@ def _notable(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     """The rows that have a marker, and those where the step between timestamps changes."""
     notable = np.ones(len(values), bool)
     with np.errstate(invalid="ignore", over="ignore"):
-        notable[1:-1] = (np.diff(values[:, 1], 2) != 0) | (values[1:-1, 0] != 0)
+        steps = values[1:, 1] - values[:-1, 1]
+        notable[1:-1] = (steps[1:] != steps[:-1]) | (values[1:-1, 0] != 0)
     return notable
 
 
@@ -61,14 +62,16 @@ def recognises(file: File) -> bool:
 class _Samples(Reader):
     """Some neighbouring columns, with NaN in the rows of lost samples."""
 
-    def __init__(self, table: LineReader, columns: range) -> None:
-        self.table, self.first = table, columns.start
+    def __init__(self, table: LineReader, columns: range, any_lost: bool) -> None:
+        self.table, self.first, self.any_lost = table, columns.start, any_lost
         super().__init__(table.files, (table.shape[0], len(columns)), table.dtype, table.row_bytes)
         self.block_bytes = table.block_bytes
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
-        chosen = np.r_[self.first + np.arange(self.shape[1])[columns], self.table.shape[1] - 2]
-        values = self.table.read(start, stop, chosen)
+        chosen = self.first + np.arange(self.shape[1])[columns]
+        if not self.any_lost:
+            return self.table.read(start, stop, chosen)
+        values = self.table.read(start, stop, np.r_[chosen, self.table.shape[1] - 2])
         values[values[:, -1] == LOST] = np.nan
         return values[:, :-1]
 
@@ -112,7 +115,7 @@ def open_part(file: File, folder: Folder, identifying: bool) -> Part:
         "extra": (["extra"], ""),
     }
     signals = {
-        kind: Signal(_Samples(table, place), runs, *described[kind])
+        kind: Signal(_Samples(table, place, bool(lost)), runs, *described[kind])
         for kind, place in columns._asdict().items()
         if place
     }

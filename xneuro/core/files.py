@@ -66,6 +66,11 @@ class File(ABC):
         """Raise if the file has changed since it was first seen."""
 
     @property
+    def request_cost(self) -> int:
+        """How many unwanted bytes it is cheaper to read through than to ask again."""
+        return 2**14 if self.local else 2**18
+
+    @property
     def stem(self) -> str:
         return posixpath.splitext(self.name)[0]
 
@@ -124,11 +129,9 @@ class File(ABC):
         self._require_inside(int(starts.min()), int(stops.max()))
         if np.any(stops < starts):
             raise FormatError(f"{self}: a block has a negative length; the file is damaged")
-        # Reading through a hole is cheaper than another request, up to about this size.
-        hole = 2**14 if self.local else 2**18
         order = np.argsort(starts, kind="stable")
         first, reach = starts[order], np.maximum.accumulate(stops[order])
-        opens = np.r_[True, first[1:] > reach[:-1] + hole]
+        opens = np.r_[True, first[1:] > reach[:-1] + self.request_cost]
         span_starts, span_stops = first[opens], reach[np.r_[opens[1:], True]]
         owners = np.empty_like(starts)
         owners[order] = np.cumsum(opens) - 1

@@ -322,8 +322,8 @@ def test_pauses(write):
     dates = {251: "20210304223011250000", 501: "20210304223005000000"}
     segments = [("New Segment", "", position, 1, 0, date) for position, date in dates.items()]
     path = write(markers=[FIRST_MARKER, *segments, ("Stimulus", "S  1", 376, 1, 0)])
-    assert_array_equal(opened(path).time, np.arange(600) / 250)
-    assert opened(path, group="events").date[1] == "2021-03-04T22:30:11.250000"
+    assert_array_equal(opened(path, "paused for 10 s").time, np.arange(600) / 250)
+    assert opened(path, group="events", keep_pauses=False).date[1] == "2021-03-04T22:30:11.250000"
     paused = opened(path, "too early", keep_pauses=True)
     assert_array_equal(paused.time, np.arange(600) / 250 + 10 * (np.arange(600) >= 250))
     events = opened(path, "too early", group="events", keep_pauses=True)

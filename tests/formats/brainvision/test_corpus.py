@@ -18,7 +18,7 @@ ANSWERS = {name: entry for name, entry in SLEEP.items() if name.startswith("brai
 def opened(name, **options):
     with data_warnings() as warned:
         tree = xr.open_datatree(CORPUS / "sleep" / name, **options).load()
-    assert [text for text in warned if "DataPoints" not in text] == []
+    assert [text for text in warned if "DataPoints" not in text and "paused" not in text] == []
     return tree
 
 

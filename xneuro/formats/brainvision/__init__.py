@@ -43,7 +43,7 @@ def describe(
     *,
     identifying: bool = False,
     sampling_rate: float | None = None,
-    keep_pauses: bool = False,
+    keep_pauses: bool | None = None,
 ) -> Recording:
     header, data, markers = _parts(source)
     rate = _rate(source, header, sampling_rate)
@@ -57,6 +57,8 @@ def describe(
     timing = Timing(rate, np.zeros(1, np.int64), np.zeros(1))
     if keep_pauses and markers and not epochs:
         timing = Timing(rate, *markers.pauses(rate))
+    elif keep_pauses is None and markers and not epochs:
+        markers.warn_of_pauses(rate)
 
     groups = {}
     named_markers = markers is not None and markers.file is source.file

@@ -59,6 +59,24 @@ class Markers:
 
     def pauses(self, rate: float) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
         """The first sample of each unbroken run, and the seconds paused before it in all."""
+        firsts, delays, doubtful = self._pauses(rate)
+        if doubtful:
+            warn(
+                f"{self.file}: some New Segment markers have no date, or one that is too early; "
+                "each of those segments is placed straight after the one before it"
+            )
+        return np.array(firsts, np.int64), np.array(delays)
+
+    def warn_of_pauses(self, rate: float) -> None:
+        """Say so if the dates show pauses, which `time` closes up unless told otherwise."""
+        firsts, delays, _ = self._pauses(rate)
+        if len(firsts) > 1:
+            warn(
+                f"{self.file}: the recording was paused for {delays[-1]:.4g} s in all, which `time` "
+                "leaves out; keep_pauses=True makes the pauses gaps, and False accepts this"
+            )
+
+    def _pauses(self, rate: float) -> tuple[list[int], list[float], bool]:
         firsts, delays, start, doubtful = [0], [0.0], self.start(rate), False
         for marker in self.segments[1:]:
             delay = math.nan
@@ -69,12 +87,7 @@ class Markers:
                 firsts.append(int(marker.sample))
                 delays.append(delay)
             doubtful |= not periods > -1
-        if doubtful:
-            warn(
-                f"{self.file}: some New Segment markers have no date, or one that is too early; "
-                "each of those segments is placed straight after the one before it"
-            )
-        return np.array(firsts, np.int64), np.array(delays)
+        return firsts, delays, doubtful
 
     def all(self) -> list[Marker]:
         """Every marker, in order of position."""

@@ -85,7 +85,7 @@ class _Packets(Reader):
         self.last_offset = (tev.size if tev else 0) - packet.bytes
         self.whole = not packet.bytes or 0 <= offsets.min() <= offsets.max() <= self.last_offset
         # A range is read through the other stores' packets, where those are few enough.
-        self.reach = packet.bytes + (2**14 if tev is None or tev.local else 2**18)
+        self.reach = packet.bytes + (tev.request_cost if tev else 0)
 
         middle = offsets[len(offsets) // 2 :][: max(2**13 * len(offsets) // offsets.size, 2)]
         row_bytes = float(self._costs(np.sort(middle, axis=None)).mean()) * offsets.size / shape[0]

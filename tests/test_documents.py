@@ -1,0 +1,78 @@
+"""The examples in the README, the manual, the notebooks and the docstrings all run."""
+
+import doctest
+import inspect
+import json
+import re
+import tempfile
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+import xneuro
+import xneuro.synthetic
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PUBLIC = [(module, name) for module in (xneuro, xneuro.synthetic) for name in module.__all__]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.fixture
+def execute(tmp_path, monkeypatch):
+    """Run pieces of code in one namespace, in an empty folder. Gives the names that they made."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+
+    def execute(pieces, origin):
+        namespace = {}
+        for number, piece in enumerate(pieces, 1):
+            exec(compile(piece, f"{origin.name}, example {number}", "exec"), namespace)
+        return set(namespace) - {"__builtins__"}
+
+    yield execute
+    import_module("matplotlib.pyplot").close("all")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
+def test_examples_run(page, execute):
+    assert execute(examples(page), page)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_run(path, execute):
+    cells = [c for c in json.loads(path.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]
+    assert not any(cell["outputs"] for cell in cells)
+    assert execute(["".join(cell["source"]) for cell in cells], path)
+
+
+def test_links_lead_somewhere_and_every_page_is_listed():
+    linked = set()
+    for page in PAGES:
+        prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.S)
+        targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
+        linked |= {(page.parent / target).resolve() for target in targets}
+    assert [path for path in linked if not path.exists()] == []
+    assert set(PAGES[1:]) - linked == set()
+
+
+@pytest.mark.parametrize(("module", "name"), PUBLIC, ids=[name for _, name in PUBLIC])
+def test_public_names_are_documented(module, name, execute):
+    item = getattr(module, name)
+    own = vars(item) if inspect.isclass(item) else {}
+    members = [getattr(item, key) for key in own if not key.startswith("_")]
+    assert all(inspect.getdoc(thing) for thing in (item, *filter(callable, members)))
+    assert any(name in page.read_text("utf-8") for page in PAGES)
+    examples = doctest.DocTestParser().get_doctest(item.__doc__, {name: item}, name, name, 0)
+    assert not doctest.DocTestRunner().run(examples).failed
+
+
+def test_type_checkers_see_every_public_name():
+    imported = re.findall(
+        r"^from xneuro\S* import \w+ as (\w+)", (ROOT / "xneuro/__init__.pyi").read_text(), re.M
+    )
+    assert sorted(imported) == xneuro.__all__

@@ -129,7 +129,7 @@ def _columns(part: xr.Dataset, number: int, channels: list[str]) -> dict[str, da
 
 
 def _wall_time(clock: Clock, start_time: str | None, chunks: tuple[int, ...]) -> da.Array:
-    zero = np.datetime64("NaT", "us")
+    zero: np.datetime64[Any] = np.datetime64("NaT", "us")
     if start_time is not None:
         start = datetime.datetime.fromisoformat(start_time).astimezone(datetime.UTC)
         zero = np.datetime64(start.replace(tzinfo=None), "us")

@@ -20,9 +20,11 @@ _FILLER_WIDTH = 850
 _LOGGED_WITHIN_MS = 500
 
 
-def _table(host: HostClock, unix_ms: list[float], *columns: Any, **extras: Any) -> Contents:
+def _table(
+    host: HostClock, unix_ms: list[float], label: Any, value: Any, duration: Any, **extras: Any
+) -> Contents:
     stamps = np.array(unix_ms, np.float64)
-    contents = kinds.events(host.nominal(stamps), *columns, extras=extras)
+    contents = kinds.events(host.nominal(stamps), label, value, duration, extras)
     contents.variables["aligned_time"] = ("event", host.aligned(stamps), kinds.SECONDS)
     return contents
 

@@ -19,7 +19,7 @@ _RESTART_TICKS = 8000
 
 
 def steps_of(column: NDArray[Any]) -> Integers:
-    return np.diff(column.astype(np.int64))
+    return np.subtract(column[1:], column[:-1], dtype=np.int64)
 
 
 def unwrap(packets: NDArray[np.void]) -> Integers:

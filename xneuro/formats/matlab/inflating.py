@@ -35,6 +35,7 @@ BEST_RATIO = 1032
 _BLOCK = 2**16
 _CHECKSUM = 4
 _IN_USE_SECONDS = 60
+_FOLDER_LOCK = threading.Lock()
 _LOCKS = [threading.Lock() for _ in range(32)]
 
 
@@ -102,7 +103,10 @@ class InflatedFile(File):
                 return self._from_copy(cache_folder() / "inflated" / name, ranges)
             except _Unwritable:
                 _UNCACHED.add(name)
-        return self._from_copy(Path(_private_folder().name) / name, ranges)
+        # `cache` alone would let two threads make a folder each.
+        with _FOLDER_LOCK:
+            folder = Path(_private_folder().name)
+        return self._from_copy(folder / name, ranges)
 
     def _from_copy(self, path: Path, ranges: Sequence[Range]) -> list[bytes]:
         with suppress(OSError):

@@ -153,6 +153,11 @@ def test_windows_are_averaged_on_one_scale():
     assert {"mean of 3 events", "lag (s)"} <= words(figure)
 
 
+def test_only_bad_epochs_are_marked():
+    marks = xr.Dataset({"bad_epoch": ("epoch", [0, 1, 0])}, {"time": ("epoch", [0.0, 30, 60])})
+    assert "BAD_EPOCH (n=1)" in words(plot(marks))
+
+
 @pytest.mark.parametrize("writer", [rcs_session, tdt_block])
 def test_every_group_has_a_picture(writer, tmp_path):
     tree = xneuro.open_datatree(writer(tmp_path, seconds=3))

@@ -72,3 +72,16 @@ def event_table(events: Any) -> pd.DataFrame:
     }
     table = pd.DataFrame(columns)
     return table[np.isfinite(table["time"])].astype({"label": str})
+
+
+def artifact_tables(marks: xr.Dataset) -> list[pd.DataFrame]:
+    """The bad epochs and the bad segments as tables of events, if `marks` has any."""
+    tables = []
+    if "bad_epoch" in marks:
+        starts = marks["time"].to_numpy()[marks["bad_epoch"].to_numpy().astype(bool)]
+        tables.append(event_table(starts).assign(duration=epoch_length(marks), label="BAD_EPOCH"))
+    if "segment_start" in marks:
+        starts, stops = marks["segment_start"].to_numpy(), marks["segment_end"].to_numpy()
+        table = event_table(np.minimum(starts, stops))
+        tables.append(table.assign(duration=pd.Series(abs(stops - starts)), label="BAD_SEGMENT"))
+    return tables

@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xneuro.core.kinds import kind_of
 from xneuro.ops.inputs import number
 from xneuro.ops.sync import ClockMap, find_pulses
 from xneuro.ops.sync.pulses import PULSE_TIME
-from xneuro.ops.trees import beside, event_table, group_at, groups_of, main_signals
+from xneuro.ops.trees import artifact_tables, beside, event_table, group_at, groups_of, main_signals
 from xneuro.plot import marks, paths, sleep, spikes, sync, traces
 from xneuro.plot.canvas import Figure, Window, text, with_channels
 
@@ -188,7 +189,8 @@ def _draw_dataset(figure: Figure, data: xr.Dataset, request: Request, whose: str
         case "a hypnogram":
             sleep.hypnogram(figure, data, window)
         case _:
-            marks.raster(figure, event_table(data), window)
+            tables = artifact_tables(data) or [event_table(data)]
+            marks.raster(figure, pd.concat(tables, ignore_index=True), window)
 
 
 def _measured(data: xr.Dataset, name: str) -> xr.DataArray:

@@ -19,7 +19,14 @@ from xneuro.core.scaling import voltage_exponent
 from xneuro.jobs.handover.optional import library
 from xneuro.ops.gaps import fill_gaps
 from xneuro.ops.inputs import physical, require_samples
-from xneuro.ops.trees import beside, epoch_length, event_table, group_at, main_signals
+from xneuro.ops.trees import (
+    artifact_tables,
+    beside,
+    epoch_length,
+    event_table,
+    group_at,
+    main_signals,
+)
 
 _TYPES_BY_NAME = {
     "eog": r"EOG|^[LR]OC\b|^E[12]\W[AM][12]$",
@@ -76,7 +83,7 @@ def to_mne(
         for other in beside(obj, group).values():
             if events is None and kind_of(other) in ("events", "hypnogram"):
                 notes = pd.concat([notes, _notes(other)])
-            notes, bad = pd.concat([notes, *_artifact_notes(other)]), bad + _bad_channels(other)
+            notes, bad = pd.concat([notes, *artifact_tables(other)]), bad + _bad_channels(other)
         obj = group_at(obj, group)
     elif group is not None:
         raise ValueError("only a tree has groups to name")
@@ -197,19 +204,6 @@ def _bad_channels(marks: xr.Dataset) -> list[str]:
         .astype(str)
         .tolist()
     )
-
-
-def _artifact_notes(marks: xr.Dataset) -> list[pd.DataFrame]:
-    """danalyzer's bad epochs and bad segments, if `marks` has any."""
-    notes = []
-    if "bad_epoch" in marks:
-        starts = marks["time"].to_numpy()[marks["bad_epoch"].to_numpy().astype(bool)]
-        notes.append(event_table(starts).assign(duration=epoch_length(marks), label="BAD_EPOCH"))
-    if "segment_start" in marks:
-        starts, stops = marks["segment_start"].to_numpy(), marks["segment_end"].to_numpy()
-        table = event_table(np.minimum(starts, stops))
-        notes.append(table.assign(duration=pd.Series(abs(stops - starts)), label="BAD_SEGMENT"))
-    return notes
 
 
 def _annotations(

@@ -1,7 +1,6 @@
 """Finding named fields in many JSON packets at once, with no loop over the packets."""
 
 import json
-import threading
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -24,7 +23,8 @@ _POWERS_OF_TEN = 10 ** np.arange(9)
 _SPACE = np.isin(np.arange(256), list(b" \t\r\n"))
 _ENDS_SCALAR = _SPACE | np.isin(np.arange(256), list(b",}"))
 
-_of_thread = threading.local()
+# A parser serves one thread at a time, and is much faster once its buffers are mapped.
+_idle_parsers: list[Any] = []
 
 
 class Outline:
@@ -185,11 +185,13 @@ def _joined(text: bytes, starts: Places, stops: Places) -> bytes:
 def _numbers(array: bytes, count: int) -> NDArray[np.float64]:
     import simdjson
 
-    # A parser serves one thread, and is much faster once its buffers are mapped.
-    if not hasattr(_of_thread, "parser"):
-        _of_thread.parser = simdjson.Parser()
     try:
-        values = np.frombuffer(_of_thread.parser.parse(array).as_buffer(of_type="d"), np.float64)
+        parser = _idle_parsers.pop()
+    except IndexError:
+        parser = simdjson.Parser()
+    try:
+        values = np.frombuffer(parser.parse(array).as_buffer(of_type="d"), np.float64)
+        _idle_parsers.append(parser)
     except (ValueError, TypeError, RuntimeError):
         try:  # simdjson refuses NaN and null.
             values = np.array(json.loads(array), np.float64)

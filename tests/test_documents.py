@@ -38,7 +38,9 @@ def execute(tmp_path, monkeypatch):
     import_module("matplotlib.pyplot").close("all")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem
+)
 def test_examples_run(page, execute):
     assert execute(examples(page), page)
 
@@ -73,6 +75,6 @@ def test_public_names_are_documented(module, name, execute):
 
 def test_type_checkers_see_every_public_name():
     imported = re.findall(
-        r"^from xneuro\S* import \w+ as (\w+)", (ROOT / "xneuro/__init__.pyi").read_text(), re.M
+        r"^    from xneuro\S* import \w+ as (\w+)", inspect.getsource(xneuro), re.M
     )
     assert sorted(imported) == xneuro.__all__

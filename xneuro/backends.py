@@ -11,7 +11,6 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from importlib import import_module
-from importlib.util import find_spec
 from itertools import islice
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -245,7 +244,7 @@ def detect(source: Source) -> type[_Backend]:
     likely = [engine for engine in _DETECTION_ORDER if re.search(engine.file_names, name, re.I)]
     engines = [XneuroBackend, *_DETECTION_ORDER] if source.file is None else _DETECTION_ORDER
     for engine in dict.fromkeys([*likely, *engines]):
-        if find_spec(engine.module) and import_module(engine.module).recognises(source):
+        if import_module(engine.module).recognises(source):
             return engine
     if source.file is not None and not source.file.size:
         raise FormatError(f"{source}: the file is empty")

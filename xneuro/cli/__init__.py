@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, Any
 
 import typer
@@ -34,8 +33,6 @@ def _app() -> typer.Typer:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback(epilog="Start with: xneuro demo")(_about)
     for name in _COMMANDS:
-        if not find_spec(f"xneuro.cli.{name}"):
-            continue
         module = import_module(f"xneuro.cli.{name}")
         app.command(name, epilog="\n\n".join(["Examples:", *module.EXAMPLES]))(module.command)
     return app

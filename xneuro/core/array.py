@@ -97,7 +97,7 @@ class LazyArray:
 
         local = all(file.local for file in reader.files)
         block = self._rows_in(min(reader.block_bytes, CHUNK_BYTES) if local else CHUNK_BYTES)
-        map_threads(fill, _by_block(rows, block))
+        map_threads(fill, _by_block(rows, block), 1 if local and reader.holds_gil else None)
         if not local:
             require_unchanged(reader.narrowed(int(rows[0]), int(rows[-1]) + 1).files)
         return out

@@ -1,6 +1,6 @@
 """The times of a recording's samples, as a short table of regular runs."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
 
@@ -83,6 +83,9 @@ class Clock:
         if positions is None:
             return self._all_times()
         positions = np.asarray(positions, np.int64)
+        if positions.size > _BLOCK:
+            flat = positions.ravel()
+            return self._in_blocks(len(flat), flat.__getitem__).reshape(positions.shape)
         run = self._run_of(positions)
         origin, rate = self.runs["origin"][run], self.runs["rate"][run]
         # Dividing hits whole milliseconds exactly; multiplying by the period does not.
@@ -194,9 +197,14 @@ class Clock:
                 f"all {self.size:,} times would take {8 * self.size / 1e9:.0f} GB. Select a part "
                 "first: long.sel(time=slice(a, b)), or long.sel(time=short.time) to align"
             )
-        times = np.empty(self.size)
-        for at in range(0, self.size, _BLOCK):
-            times[at : at + _BLOCK] = self.times(np.arange(at, min(at + _BLOCK, self.size)))
+        return self._in_blocks(self.size, lambda part: np.arange(part.start, part.stop))
+
+    def _in_blocks(self, size: int, positions: Callable[[slice], ArrayLike]) -> NDArray[np.float64]:
+        """Many times, without the temporary arrays of their size that one formula would make."""
+        times = np.empty(size)
+        for at in range(0, size, _BLOCK):
+            part = slice(at, min(at + _BLOCK, size))
+            times[part] = self.times(positions(part))
         return times
 
     def _run_of(self, positions: NDArray[np.int64]) -> Any:

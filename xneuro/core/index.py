@@ -42,6 +42,8 @@ class _Labels(indexing.CoordinateTransformIndexingAdapter):
 
     def _oindex_get(self, indexer: indexing.ExplicitIndexer) -> Any:
         (key,) = indexing.expanded_indexer(indexer.tuple, 1)
+        if isinstance(key, slice) and (key.step or 1) > 0:
+            return self._transform.clock[key].times()  # type: ignore[attr-defined]
         labels = super()._oindex_get(indexing.OuterIndexer((key,)))
         return labels.reshape(()) if isinstance(key, int) else labels
 

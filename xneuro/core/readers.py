@@ -28,6 +28,9 @@ class Reader(ABC):
     block_bytes: int = 2**20
     """About how many bytes to decode at once from a local file: what the CPU's cache holds."""
 
+    holds_gil: bool = False
+    """Whether `read` keeps Python's lock throughout, so that threads would only slow it."""
+
     column_major: bool = False
     """Whether `read` gives each column contiguously. The result then keeps that layout."""
 

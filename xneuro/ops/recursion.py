@@ -254,7 +254,9 @@ class _Sweep:
 
     def carry(self, state: _Floats) -> _Carry:
         size = self.block.stop - self.block.start
-        return _Carry(state @ self.recursion.basis, self._unbroken, _transition(self.recursion, size))
+        return _Carry(
+            state @ self.recursion.basis, self._unbroken, _transition(self.recursion, size)
+        )
 
     def _ends(self, start: Positions, length: int) -> tuple[int, int, int]:
         """How many samples of the pieces lie before the block and after it, and their padding."""

@@ -3,13 +3,10 @@
 Only the names in `__all__` are public. The modules' other writers serve the tests and benchmarks.
 """
 
-from importlib import import_module
+from xneuro.synthetic.axona import axona_trial
+from xneuro.synthetic.enobio import enobio_experiment
+from xneuro.synthetic.rcs import rcs_session
+from xneuro.synthetic.sleep import sleep_night
+from xneuro.synthetic.tdt import tdt_block
 
-_HOMES = {"axona_trial": "axona", "enobio_experiment": "enobio", "rcs_session": "rcs", "sleep_night": "sleep", "tdt_block": "tdt"}
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> object:
-    if name not in _HOMES:
-        raise AttributeError(name)
-    return getattr(import_module(f"xneuro.synthetic.{_HOMES[name]}"), name)
+__all__ = ["axona_trial", "enobio_experiment", "rcs_session", "sleep_night", "tdt_block"]

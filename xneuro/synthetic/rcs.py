@@ -233,14 +233,14 @@ def write_settings(folder: Path, records: Iterable[tuple[float, Packet]]) -> Pat
 
 
 def _beta_bursts(samples: int, rate: int, rng: np.random.Generator) -> NDArray[np.float64]:
-    """Two channels of pink noise with bursts at 20 Hz, in millivolts."""
+    """Two channels of pink noise with bursts at 22.5 Hz, in millivolts."""
     frequencies = np.fft.rfftfreq(samples, 1 / rate)
     white = np.fft.rfft(rng.normal(0, 0.02, (2, samples)))
     noise = np.fft.irfft(white / np.sqrt(1 + frequencies), samples).T
     time = np.arange(samples) / rate
     knots = np.arange(0, time[-1] + 1, 0.5)
     envelope = np.interp(time, knots, rng.normal(0, 1, len(knots)).clip(0))
-    return noise + np.outer(envelope * np.sin(2 * np.pi * 20 * time), [0.02, 0.008])
+    return noise + np.outer(envelope * np.sin(2 * np.pi * 22.5 * time), [0.02, 0.008])
 
 
 def _lossy(packets: list[Packet], loss: float, rng: np.random.Generator) -> list[Packet]:
@@ -260,7 +260,7 @@ def rcs_session(
 ) -> Path:
     """Write a simulated RC+S session as the folder `name` in `folder`, and return its path.
 
-    It has two time-domain channels at 500 Hz with bursts at 20 Hz, the accelerometer, two power
+    It has two time-domain channels at 500 Hz with bursts at 22.5 Hz, the accelerometer, two power
     bands, spectra, an adaptive detector that follows the bursts, events and stimulation settings.
     About the share `packet_loss` of each stream's packets is missing. With one `seed`, the samples
     that arrive are the same at any loss.

@@ -52,7 +52,7 @@ def test_float32_only_where_it_loses_nothing(stored, offset, dtype):
 
 def test_an_offset_costs_small_values_no_digits():
     stored, values = np.arange(4096, dtype="i2"), np.empty(4096, "f4")
-    Scale.of(0.1221, -250.03).apply(stored, values)
+    Scale.of(0.1221, -250.03).decoder(values.dtype)(stored, values)
     np.testing.assert_allclose(values, stored * 0.1221 - 250.03, rtol=4e-7)
 
 

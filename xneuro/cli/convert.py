@@ -76,12 +76,14 @@ def command(
 
     if max_gap is not None and fill_gaps is None:
         raise ValueError("--max-gap goes with --fill-gaps")
-    opening = open_options(engine, options, storage_options) | ({"group": group} if group else {})
+    opening = open_options(engine, options, storage_options)
+    if group is not None:
+        opening["group"] = group
     access = opening["storage_options"]
     own = pairs(store_options) or options_for_store(sources[0], store, access)
 
     def write(source: Any, target: str) -> None:
-        obj = open_for_storing(source, **opening)
+        obj: Any = open_for_storing(source, **opening)
         if process_position:
             obj = _with_track(obj, source)
         if fill_gaps is not None:

@@ -54,6 +54,7 @@ def command(
 
     prepare_to_save(output)
     opening = open_options(engine, options, storage_options)
+    obj: object
     if clock_map:
         obj = xneuro.ClockMap.load(source, opening["storage_options"])
     elif scores is not None:

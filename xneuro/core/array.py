@@ -11,7 +11,7 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from xneuro.core.files import require_unchanged
-from xneuro.core.readers import Columns, Reader
+from xneuro.core.readers import Columns, Reader, as_slice
 from xneuro.core.scaling import Scale
 from xneuro.core.threads import map_threads
 
@@ -76,9 +76,8 @@ class LazyArray:
         columns: Columns = slice(None)
         if others:
             chosen = np.asarray(others[-1]) if self.columns is None else self.columns[others[-1]]
-            contiguous = np.all(np.diff(chosen) == 1)
-            columns = slice(int(chosen[0]), int(chosen[-1]) + 1) if contiguous else chosen
-        scale = None if self.scale is None else self.scale[columns]
+            columns = as_slice(chosen)
+        decode = None if self.scale is None else self.scale[columns].decoder(self.dtype)
 
         def fill(part: slice) -> None:
             wanted = rows[part]
@@ -90,10 +89,10 @@ class LazyArray:
             for axis, pick in enumerate(others[:-1], 1):
                 if not isinstance(pick, range) or pick != range(stored.shape[axis]):
                     stored = stored.take(pick, axis)
-            if scale is None:
+            if decode is None:
                 out[part] = stored
             else:
-                scale.apply(stored, out[part])
+                decode(stored, out[part])
 
         local = all(file.local for file in reader.files)
         block = self._rows_in(min(reader.block_bytes, CHUNK_BYTES) if local else CHUNK_BYTES)

@@ -23,15 +23,18 @@ from xneuro.core import limits
 from xneuro.core.cache import Arrays, cached_scan
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.files import File
-from xneuro.core.numbers import Layout, parse_table, plain_table, with_blanks
+from xneuro.core.numbers import Layout, Table, integer_table, parse_table, plain_table, with_blanks
 from xneuro.core.plain import SPAN_BYTES, plain_spans, read_plain, storage_of
 from xneuro.core.readers import Columns, Reader
-from xneuro.core.threads import map_threads
+from xneuro.core.threads import map_stream
 
 __all__ = ["Layout", "LineIndex", "LineReader", "Watch", "first_rows", "index_lines"]
 
 _PIECE_BYTES = 2**18
-"""The spacing of the index, and how much is parsed at once. Large files have twice this."""
+"""The spacing of the index."""
+
+_BATCH_PIECES = 8
+"""How many pieces of plain text are parsed at once. With fewer, threads wait for Python's lock."""
 
 _GLANCE_BYTES = 2**12
 _LINE_END = re.compile(rb"\r*\n|\r")
@@ -160,7 +163,8 @@ class _Text:
     def _whole_lines(self) -> Iterator[memoryview]:
         rest = b""
         try:
-            for span in plain_spans(self.file, self.storage):
+            size = _BATCH_PIECES * _PIECE_BYTES if self.file.local else SPAN_BYTES
+            for span in plain_spans(self.file, self.storage, size):
                 # A final CR may be half of a CRLF.
                 if end := span.rfind(b"\n") + 1 or span.rfind(b"\r", 0, -1) + 1:
                     # Only the line that straddles two spans is copied.
@@ -197,12 +201,28 @@ class _Summary(NamedTuple):
     noted_values: NDArray[np.float64]
 
 
-def _summary(span: memoryview, layout: Layout, watch: Watch | None, piece: slice) -> _Summary:
-    values, damaged, plain = parse_table(
-        bytes(span[piece]), layout, watch.columns if watch else slice(0)
-    )
-    noted = np.flatnonzero(watch.notable(values) if watch and len(values) else [])
-    return _Summary(piece.stop - piece.start, len(values), damaged, plain, noted, values[noted])
+def _summaries(layout: Layout, watch: Watch | None, batch: memoryview) -> list[_Summary]:
+    """The pieces of a batch. Plain text is parsed in one go, and then cut up."""
+    text, columns = bytes(batch), watch.columns if watch else slice(0)
+
+    def summary(size: int, table: Table, notable: NDArray[np.bool_] | None = None) -> _Summary:
+        noted = np.flatnonzero(noteworthy(table.values) if notable is None else notable)
+        return _Summary(size, len(table.values), *table[1:], noted, table.values[noted])
+
+    def noteworthy(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+        return watch.notable(values) if watch and len(values) else np.zeros(len(values), bool)
+
+    if (found := integer_table(text, layout, columns)) is None:
+        pieces = (text[piece] for piece in _pieces(memoryview(text), _PIECE_BYTES))
+        return [summary(len(piece), parse_table(piece, layout, columns)) for piece in pieces]
+    values, ends = found
+    notable, step = noteworthy(values), max(-(-len(values) // _BATCH_PIECES), 1)
+    sizes = np.diff([0, *ends[step - 1 : -1 : step], len(text)]).tolist()
+    rows = (slice(at * step, (at + 1) * step) for at in range(len(sizes)))
+    return [
+        summary(size, Table(values[part], 0, True), notable[part])
+        for size, part in zip(sizes, rows, strict=True)
+    ]
 
 
 def _scan(file: File, layout: Layout, watch: Watch | None) -> Arrays:
@@ -211,10 +231,10 @@ def _scan(file: File, layout: Layout, watch: Watch | None) -> Arrays:
     first = next(spans, memoryview(b""))
     layout = _settled(layout, bytes(first[: 2**16]))
     limits.require_at_most(layout.width or 0, limits.CHANNELS, "the number of columns", file)
-    pieces = [_summary(first, layout, watch, slice(0, 0))] if not first else []
-    size = _PIECE_BYTES * (2 if file.size > 64 * _PIECE_BYTES else 1)
-    for span in chain([first], spans):
-        pieces += map_threads(partial(_summary, span, layout, watch), _pieces(span, size))
+    pieces = [] if first else _summaries(replace(layout, skip_columns=0), watch, first)
+    size = _BATCH_PIECES * _PIECE_BYTES
+    batches = (span[batch] for span in chain([first], spans) for batch in _pieces(span, size))
+    pieces += chain(*map_stream(partial(_summaries, layout, watch), batches))
     edges = np.cumsum([0, *(piece.rows for piece in pieces)])
     starts = list(zip(edges, pieces, strict=False))
     first_damage = next((row for row, piece in starts if piece.damaged), 0)
@@ -231,7 +251,7 @@ def _scan(file: File, layout: Layout, watch: Watch | None) -> Arrays:
 
 
 class LineReader(Reader):
-    """The rows of an indexed text file, as float64."""
+    """The rows of an indexed text file. `read` may give integers, which float64 holds exactly."""
 
     def __init__(self, index: LineIndex, rows: int | None = None) -> None:
         """`rows` keeps only that many."""
@@ -241,7 +261,7 @@ class LineReader(Reader):
         row_bytes = int(self.places[-1] - self.places[0]) / max(index.rows, 1)
         super().__init__([index.file], shape, np.float64, row_bytes)
         # Blocks do not begin where pieces do, so each parses one piece too many.
-        self.block_bytes = SPAN_BYTES * (2 if self.storage == "gzip" else 1)
+        self.block_bytes = 2 * (SPAN_BYTES if self.storage == "gzip" else self.block_bytes)
 
     def _covering(self, start: int, stop: int) -> slice:
         first = int(np.searchsorted(self.edges, start, "right")) - 1
@@ -250,8 +270,10 @@ class LineReader(Reader):
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         covering = self._covering(start, stop)
         places, edges = self.places[covering].tolist(), self.edges[covering].tolist()
+        if self.plain:
+            places, edges = ([*cuts[:-1:_BATCH_PIECES], cuts[-1]] for cuts in (places, edges))
         text = memoryview(read_plain(self.files[0], self.storage, places[0], places[-1]))
-        out = np.empty((stop - start, len(np.arange(self.shape[1])[columns])))
+        parts = []
         for (begin, end), (first, last) in zip(pairwise(places), pairwise(edges), strict=True):
             piece = text[begin - places[0] : end - places[0]]
             if self.plain:
@@ -260,9 +282,8 @@ class LineReader(Reader):
                 values = parse_table(bytes(piece), self.layout, columns).values
             if len(values) != last - first:
                 raise FormatError(f"{self.files[0]}: the file has changed since it was indexed")
-            low, high = max(first, start), min(last, stop)
-            out[low - start : high - start] = values[low - first : high - first]
-        return out
+            parts.append(values[max(start - first, 0) : stop - first])
+        return np.concatenate(parts)
 
     def narrowed(self, start: int, stop: int) -> Self:
         part, covering = copy(self), self._covering(start, stop)

@@ -7,15 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core.readers import Columns
+from xneuro.core.readers import Columns, as_slice
 
 _WINDOW = 16
-"""The bytes that end at a field's end are decoded together. float64 holds any 15 digits."""
+"""A field is shorter than this, and so much precedes the text. float64 holds any 15 digits."""
 
 _TAIL = 32
 """The bytes at a line's end in which its last two numbers are looked for."""
 
-_DIGIT_MASKS = np.array([[0] * (_WINDOW - n) + [15] * n for n in range(_WINDOW)], np.uint8)
 _AS_BLANKS = {".": bytes.maketrans(b',;"', b"   "), ",": bytes.maketrans(b',;".', b".  ?")}
 
 
@@ -52,14 +51,8 @@ def parse_table(text: bytes, layout: Layout, columns: Columns = slice(None)) -> 
     """Some columns of whole lines of text."""
     assert layout.width is not None
     given, text = text, with_blanks(text, layout.decimal)
-    if not layout.skip_columns and b"." not in text:
-        codes = _padded(text)
-        line_ends = _plain_line_ends(text, codes, layout.width)
-        if line_ends is not None:
-            values = _last_columns(codes, line_ends, layout.width, columns)
-            values = _any_columns(codes, layout.width, columns) if values is None else values
-            if values is not None:
-                return Table(values.astype(np.float64), 0, text is given)
+    if (found := integer_table(text, layout, columns)) is not None:
+        return Table(found[0], 0, text is given)
     numbers: list[float] = []
     damaged = 0
     for line in text.splitlines():
@@ -75,6 +68,22 @@ def parse_table(text: bytes, layout: Layout, columns: Columns = slice(None)) -> 
             row = [np.nan] * layout.width if layout.keep_damaged else []
         numbers += row
     return Table(np.array(numbers, np.float64).reshape(-1, layout.width)[:, columns], damaged)
+
+
+def integer_table(
+    text: bytes, layout: Layout, columns: Columns
+) -> tuple[NDArray[np.float64], NDArray[np.intp]] | None:
+    """Some columns and the place after each row's line end, if the text is plain."""
+    assert layout.width is not None
+    if layout.skip_columns or b"." in text:
+        return None
+    codes = _padded(text)
+    line_ends = _plain_line_ends(text, codes, layout.width)
+    if line_ends is None:
+        return None
+    values = _last_columns(codes, line_ends, layout.width, columns)
+    values = _any_columns(codes, layout.width, columns) if values is None else values
+    return None if values is None else (values.astype(np.float64), line_ends - _TAIL)
 
 
 def plain_table(text: memoryview, layout: Layout, columns: Columns) -> NDArray[Any]:
@@ -149,24 +158,32 @@ def _last_columns(
     starts, ends = starts[fields], ends[fields]
     if (starts <= beginnings + 1).any() or (ends - starts).max() >= _WINDOW:
         return None
-    return _decode(tails, ends.ravel(), (ends - starts).ravel()).reshape(ends.shape).T
+    spans = (ends - starts + 1).astype(np.uint8)
+    return _decode(tails, starts - 1 - _WINDOW, ends - _WINDOW, spans, int(spans.max())).T
 
 
-def _any_columns(
-    codes: NDArray[np.uint8], width: int, columns: Columns
-) -> NDArray[np.int64] | None:
+def _any_columns(codes: NDArray[np.uint8], width: int, columns: Columns) -> NDArray[Any] | None:
     """The columns of plain text, unless a number has too many digits."""
-    edges = (codes <= ord(" ")).nonzero()[0]
-    ends = edges[1:]
-    lengths = ends - edges[:-1]
-    lengths -= 1
-    if not lengths.all():
-        ends, lengths = ends[lengths > 0], lengths[lengths > 0]
-    if len(ends) % width or lengths.max(initial=0) >= _WINDOW:
+    edges = (codes[_WINDOW:] <= ord(" ")).nonzero()[0]
+    before, ends = edges[:-1], edges[1:]
+    # A longer span wraps round, but then the spans no longer add up.
+    spans = np.subtract(ends, before, dtype=np.uint8, casting="unsafe")
+    if spans.sum(dtype=np.uint32) != edges[-1] - edges[0] or spans.max(initial=0) > _WINDOW:
+        return None
+    if spans.min(initial=2) == 1:
+        before, ends, spans = (part[spans > 1] for part in (before, ends, spans))
+    if len(ends) % width:
         return None
     chosen = np.arange(width)[columns]
-    ends, lengths = (part.reshape(-1, width).take(chosen, axis=1) for part in (ends, lengths))
-    return _decode(codes, ends.ravel(), lengths.ravel()).reshape(ends.shape)
+    if 2 * len(chosen) < width:
+        before, ends, spans = (
+            part.reshape(-1, width).take(chosen, axis=1) for part in (before, ends, spans)
+        )
+        return _decode(codes, before, ends, spans, int(spans.max(initial=0)))
+    # It costs less to decode the other columns too, as far as the chosen ones need.
+    before, ends, spans = (part.reshape(-1, width) for part in (before, ends, spans))
+    longest = int(spans[:, as_slice(chosen)].max(initial=0))
+    return _decode(codes, before, ends, spans, longest)[:, as_slice(chosen)]
 
 
 def _windows(codes: NDArray[np.uint8], size: int) -> NDArray[np.void]:
@@ -174,21 +191,38 @@ def _windows(codes: NDArray[np.uint8], size: int) -> NDArray[np.void]:
 
 
 def _decode(
-    codes: NDArray[np.uint8], ends: NDArray[np.intp], lengths: NDArray[np.intp]
-) -> NDArray[np.int64]:
-    """The integers of those lengths that end there. `lengths` is overwritten."""
-    places = ends - lengths
-    negative = codes.take(places) == ord("-")
-    digits = _windows(codes, _WINDOW)[np.subtract(ends, _WINDOW, out=places)].view(np.uint8)
-    lengths -= negative
-    digits &= _DIGIT_MASKS.take(lengths, axis=0).ravel()
-    # Each round joins neighbours into numbers of 2, 4 and then 8 digits.
-    for size, power in ((2, 10), (4, 100), (8, 10_000)):
-        pairs = digits.view(f"<u{size}")
-        pairs *= (power << 4 * size) + 1
-        pairs >>= 4 * size
-    halves = digits.view("<i8")
-    values = np.multiply(halves[0::2], 10**8, out=places, dtype=np.int64)
-    values += halves[1::2]
-    values *= 1 - 2 * negative.view(np.int8)
+    codes: NDArray[np.uint8],
+    before: NDArray[np.intp],
+    ends: NDArray[np.intp],
+    spans: NDArray[np.uint8],
+    longest: int,
+) -> NDArray[Any]:
+    """The integers between the blanks at `before` and `ends`, which count from `_WINDOW`.
+
+    `spans` are the distances between the two. Only those up to `longest` come out right.
+    """
+    digits = np.maximum(codes, ord("0"))
+    digits -= ord("0")
+    # numpy gathers single bytes ten times as fast as unaligned words, so a byte holds two digits.
+    pairs = digits[:-1] * 10
+    pairs += digits[1:]
+
+    def pair(place: int) -> NDArray[np.uint8]:
+        found = pairs[_WINDOW - 2 - 2 * place :].take(ends)
+        if place:
+            found *= (spans > 2 * place + 1).view(np.uint8)
+        return found
+
+    # Nine digits fit 32 bits; a tenth character may be a sign, or a digit that does not.
+    top, *rest = range(max(longest // 2, 1))[::-1]
+    values = pair(top)
+    narrow = top < 4 or (top == 4 and values.max(initial=0) < 21)
+    values = values.astype(np.int32 if narrow else np.int64)
+    for place in rest:
+        values *= 100
+        values += pair(place)
+    signs = (codes[_WINDOW + 1 :].take(before) == ord("-")).view(np.int8)
+    signs *= -2
+    signs += 1
+    values *= signs
     return values

@@ -15,6 +15,12 @@ Columns = slice | NDArray[np.intp]
 """An index into the last axis: a slice, or positions in any order."""
 
 
+def as_slice(positions: NDArray[np.intp]) -> Columns:
+    """`positions` as a slice if they follow each other, since that selects without copying."""
+    contiguous = len(positions) and np.all(np.diff(positions) == 1)
+    return slice(int(positions[0]), int(positions[-1]) + 1) if contiguous else positions
+
+
 class Reader(ABC):
     """An array as its file stores it. Rows (samples, spikes or trials) run along the first axis.
 
@@ -25,7 +31,7 @@ class Reader(ABC):
     record_rows: int = 1
     """Blocks and chunks begin at multiples of this."""
 
-    block_bytes: int = 2**20
+    block_bytes: int = 2**21
     """About how many bytes to decode at once from a local file: what the CPU's cache holds."""
 
     holds_gil: bool = False

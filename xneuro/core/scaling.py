@@ -1,5 +1,6 @@
 """From stored numbers to physical values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,6 +11,9 @@ _POWERS_OF_TEN = {"n": -9, "nano": -9, "u": -6, "micro": -6, "m": -3, "milli": -
 
 VOLTAGE_UNITS = ("uV", "mV", "V")
 """What the `units` option takes."""
+
+Decoder = Callable[[NDArray[Any], NDArray[Any]], None]
+"""Writes the values of the stored numbers in its first argument into its second."""
 
 
 def voltage_exponent(unit: str) -> int | None:
@@ -53,38 +57,50 @@ class Scale:
         small_offset = np.all(np.abs(self.offset) <= 2**17 * np.abs(self.gain))
         return np.dtype(np.float32 if narrow and in_range and small_offset else np.float64)
 
-    def apply(self, stored: NDArray[Any], out: NDArray[Any]) -> None:
-        """Write the values of `stored` into `out`. Equal inputs give equal bits in any layout."""
+    def decoder(self, dtype: np.dtype[Any]) -> Decoder:
+        """What turns stored numbers into values of `dtype`, with equal bits in any layout."""
         zero, offset = np.zeros(()), self.offset
-        if out.dtype == np.float32 and offset.any():
+        if dtype == np.float32 and offset.any():
             # Rounding the two large terms apart would spoil the small values between them.
             # Counting from the stored number nearest to zero is exact.
             zero = np.rint(-offset / np.where(self.gain == 0, np.inf, self.gain))
             zero = np.where(np.abs(zero) <= 2**23, zero, 0)
             offset = offset + zero * self.gain
-        # Stored floats may be signalling NaNs, or overflow; both are kept as they come.
-        with np.errstate(invalid="ignore", over="ignore"):
-            out[...] = stored
-            _in_place(np.subtract, out, zero, neutral=0)
-            _in_place(np.multiply, out, self.gain, neutral=1)
-            _in_place(np.add, out, offset, neutral=0)
-        if self.missing is not None:
-            out[stored == self.missing] = np.nan
+        terms = (np.subtract, zero, 0), (np.multiply, self.gain, 1), (np.add, offset, 0)
+        with np.errstate(over="ignore"):
+            steps = [
+                _step(ufunc, t.astype(dtype).ravel())
+                for ufunc, t, idle in terms
+                if np.any(t != idle)
+            ]
+
+        def decode(stored: NDArray[Any], out: NDArray[Any]) -> None:
+            # Stored floats may be signalling NaNs, or overflow; both are kept as they come.
+            with np.errstate(invalid="ignore", over="ignore"):
+                out[...] = stored
+                for step in steps:
+                    step(out)
+            if self.missing is not None:
+                out[stored == self.missing] = np.nan
+
+        return decode
 
 
-def _in_place(ufunc: np.ufunc, out: NDArray[Any], term: NDArray[np.float64], neutral: int) -> None:
-    if not out.size or np.all(term == neutral):
-        return
-    factors = term.astype(out.dtype).ravel()
-    if np.all(factors == factors[0]):
-        ufunc(out, factors[0], out=out)
-    elif out.flags.c_contiguous:
-        # numpy is slow over a short last axis, so treat many rows as one.
-        tiled = np.tile(factors, max(2048 // len(factors), 1))
+def _step(ufunc: np.ufunc, term: NDArray[Any]) -> Callable[[NDArray[Any]], object]:
+    """What applies `ufunc` in place, with one term or one for each element of the last axis."""
+    if np.all(term == term[0]):
+        return lambda out: ufunc(out, term[0], out=out)
+    # numpy is slow over a short last axis, so many rows are treated as one.
+    tiled = np.tile(term, max(2**13 // len(term), 1))
+
+    def step(out: NDArray[Any]) -> None:
+        if not out.flags.c_contiguous:
+            ufunc(out, term, out=out)
+            return
         flat = out.reshape(-1)
         whole = len(flat) - len(flat) % len(tiled)
         body, rest = flat[:whole].reshape(-1, len(tiled)), flat[whole:]
         ufunc(body, tiled, out=body)
         ufunc(rest, tiled[: len(rest)], out=rest)
-    else:
-        ufunc(out, factors, out=out)
+
+    return step

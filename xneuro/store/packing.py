@@ -25,13 +25,14 @@ class Packer:
         """The integers that give exactly `values` again, or None if there are none."""
         integers = np.empty(values.shape, self.dtype)
         gain, offset = (term.astype(values.dtype) for term in (self.scale.gain, self.scale.offset))
+        decode = self.scale.decoder(values.dtype)
         rows = max(2**18 // values[0].size, 1)
         for at in range(0, len(values), rows):
             part, stored = values[at : at + rows], integers[at : at + rows]
             with np.errstate(all="ignore"):
                 work = (part - offset if offset.any() else part) / gain
                 stored[...] = np.rint(work, out=work)
-            self.scale.apply(stored, work)
+            decode(stored, work)
             if not np.array_equal(work, part):
                 return None
         return integers

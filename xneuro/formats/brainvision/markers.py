@@ -72,7 +72,7 @@ class Markers:
         firsts, delays, _ = self._pauses(rate)
         if len(firsts) > 1:
             warn(
-                f"{self.file}: the recording was paused for {delays[-1]:.4g} s in all, which `time` "
+                f"{self.file}: recording was paused for {delays[-1]:.4g} s in all, which `time` "
                 "leaves out; keep_pauses=True makes the pauses gaps, and False accepts this"
             )
 

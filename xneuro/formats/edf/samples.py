@@ -19,7 +19,6 @@ class Samples(Reader):
     """Each record holds a stretch of one signal, then the same stretch of the next."""
 
     column_major = True
-    block_bytes = 2**21
 
     def __init__(self, header: Header, signals: Sequence[Signal]) -> None:
         self.record_rows = signals[0].samples

@@ -71,7 +71,7 @@ class _Samples(Reader):
         chosen = self.first + np.arange(self.shape[1])[columns]
         if not self.any_lost:
             return self.table.read(start, stop, chosen)
-        values = self.table.read(start, stop, np.r_[chosen, self.table.shape[1] - 2])
+        values = self.table.read(start, stop, np.r_[chosen, self.table.shape[1] - 2]).astype(float)
         values[values[:, -1] == LOST] = np.nan
         return values[:, :-1]
 

@@ -71,7 +71,7 @@ class _Joined(Reader):
             if (scale := self.scales[piece[0]]) is None:
                 return stored
             values = np.empty(stored.shape)
-            scale.apply(stored, values)
+            scale.decoder(values.dtype)(stored, values)
             return values
 
         threads = 1 if self.files[0].local else REQUESTS

@@ -61,7 +61,7 @@ class HeaderReader(_IndexReader):
 class PacketReader(_IndexReader):
     """Values that are parsed out of packets."""
 
-    block_bytes = 2**21
+    holds_gil = True
 
     def __init__(
         self, file: File, spans: NDArray[np.void], row: Sequence[int], dtype: DTypeLike = np.float64

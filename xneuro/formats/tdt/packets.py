@@ -68,8 +68,6 @@ def is_in_sev(store: Store) -> bool:
 class _Packets(Reader):
     """A reader of the packets in a table of offsets, whose first axis is time."""
 
-    block_bytes = 2**21
-
     def __init__(
         self,
         tev: File | None,

@@ -194,7 +194,7 @@ def _decode(
     codes: NDArray[np.uint8],
     before: NDArray[np.intp],
     ends: NDArray[np.intp],
-    spans: NDArray[np.uint8],
+    spans: NDArray[Any],
     longest: int,
 ) -> NDArray[Any]:
     """The integers between the blanks at `before` and `ends`, which count from `_WINDOW`.

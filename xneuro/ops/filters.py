@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.signal import butter
 
 from xneuro.core.index import clock_of
-from xneuro.ops.inputs import Timed, along_time, noted, number, rebuilt, require_samples
+from xneuro.ops.inputs import Timed, along_time, masked, noted, number, rebuilt, require_samples
 from xneuro.ops.lanes import is_numeric, require_numbers
 from xneuro.ops.recursion import Recursion, filter_both_ways
 
@@ -53,7 +53,7 @@ def bandpass(
     def change(variable: xr.Variable) -> xr.Variable:
         return along_time(variable, both_ways) if is_numeric(variable) else variable
 
-    result = rebuilt(obj, change)
+    result = rebuilt(masked(obj), change)
     if low is not None and {"gain", "offset"} <= set(result.coords):
         # These are stored numbers, and the filter removes the offset of the values they stand for.
         result = result.assign_coords(offset=xr.zeros_like(result.coords["offset"].variable))

@@ -16,10 +16,12 @@ from xneuro.core.datasets import build_dataset
 from xneuro.core.errors import warn
 from xneuro.core.index import EAGER_SAMPLES, TimeIndex, clock_of
 from xneuro.ops.grid import Grid, grid_of, is_regular, too_many
-from xneuro.ops.inputs import Timed, noted, number, rebuilt, require_samples
+from xneuro.ops.inputs import Timed, masked, noted, number, rebuilt, require_samples
 from xneuro.ops.interpolation import Knots, interpolate
-from xneuro.ops.selection import Object, Ranges, over_groups
-from xneuro.ops.tasks import Tasks, chunks_of, lanes_of, positions_in, ranges_within
+from xneuro.ops.lanes import float_type
+from xneuro.ops.ranges import Ranges, positions_in, ranges_within
+from xneuro.ops.selection import Object, over_groups
+from xneuro.ops.tasks import Tasks, chunks_of, columns_of
 
 METHODS = ("nan", "zero", "previous", "linear")
 
@@ -111,6 +113,7 @@ def fill_gaps(
     clock = clock_of(obj)
     if not clock.increasing:
         raise ValueError("time repeats or runs backwards; select a part in which it increases")
+    obj = masked(obj) if method in ("nan", "linear") else obj
     filled = _on_grid(obj, clock, grid_of(clock, longest), method)
     return noted(filled, "fill_gaps", method=method, max_gap=max_gap)
 
@@ -190,19 +193,19 @@ def _filled(variable: xr.Variable, grid: Grid, edges: list[int], method: str) ->
     if dtype.kind in _BLANKS and method != "previous":
         method = "blank"
     elif dtype.kind in "iu" and method in ("nan", "linear"):
-        dtype = np.result_type(dtype, np.float32)
+        dtype = float_type(dtype)
     if grid.clock.size == variable.sizes["time"]:
         return variable if dtype == variable.dtype else variable.astype(dtype)
 
     ordered = variable.to_base_variable().transpose("time", ...)
     values = ordered.data
     tasks = Tasks("fill_gaps", [values], grid.starts, grid.stops, edges, method)
-    others = chunks_of(values)[1:]
-    shapes = [tuple(map(tuple.__getitem__, others, at)) for at in np.ndindex(*map(len, others))]
-    lanes, blocks = lanes_of(values), []
+    others, columns, blocks = chunks_of(values)[1:], columns_of(values), []
     for size, first, last, ranges in _sources(grid, edges, method in ("previous", "linear")):
-        for lane, shape in zip(lanes, shapes, strict=True):
-            rows = tasks.window(lane, first, last) if last > first else np.empty((0, *shape), dtype)
+        for column in columns:
+            rows = np.empty((0, *column.row_shape), dtype)
+            if last > first:
+                rows = tasks.window(column, first, last)
             blocks.append(tasks.call(_spread, rows, ranges, size, method, dtype))
     values = tasks.array("gapless", blocks, (np.diff(edges).tolist(), *others), dtype)
     return xr.Variable(ordered.dims, values, variable.attrs).transpose(*variable.dims)

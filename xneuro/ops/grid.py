@@ -23,14 +23,9 @@ class Grid:
     """Whether any recorded sample has a new time."""
 
 
-def _steps_between_runs(clock: Clock) -> NDArray[np.float64]:
-    """The seconds from each run's last sample to the next run's first."""
-    return clock.times(clock.edges[1:-1]) - clock.times(clock.edges[1:-1] - 1)
-
-
 def is_regular(clock: Clock) -> bool:
     """Whether nine steps in ten are a whole number of periods, to within a quarter of one."""
-    periods = _steps_between_runs(clock) * clock.rate
+    periods = clock.steps * clock.rate
     uneven = np.abs(periods - np.maximum(np.rint(periods), 1)) > 0.25
     return bool(np.count_nonzero(uneven) <= max(clock.size / 10, 1))
 
@@ -39,7 +34,7 @@ def grid_of(clock: Clock, max_gap: float) -> Grid:
     """The increasing `clock` with its gaps of up to `max_gap` seconds filled."""
     runs = clock.runs.copy()
     sizes, rates = runs["size"].copy(), runs["rate"] / runs["step"]
-    steps = _steps_between_runs(clock)
+    steps = clock.steps
     gap = steps * clock.rate > GAP_PERIODS
     stays = gap & (steps * clock.rate - 1 > max_gap * clock.rate + _ROUNDING)
     added = np.where(gap & ~stays, np.maximum(np.rint(steps * rates[:-1]) - 1, 1), 0)

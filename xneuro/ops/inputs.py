@@ -8,18 +8,21 @@ from typing import Any, TypeVar
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.tokenize import tokenize
 
 from xneuro.core.array import CHUNK_BYTES
 from xneuro.core.attributes import with_history
+from xneuro.core.chunking import chunk_time
 from xneuro.core.clock import Clock
-from xneuro.core.index import TimeIndex, time_coordinates
+from xneuro.core.index import time_coordinates
 from xneuro.core.kinds import MEASURED
+from xneuro.ops.lanes import float_type
 
 Timed = TypeVar("Timed", xr.Dataset, xr.DataArray)
 
 Change = Callable[[xr.Variable], xr.Variable | None]
 """Gives the new form of a variable, or None to leave it out."""
+
+_NO_VALUE = ("missing_value", "_FillValue")
 
 
 def require_samples(obj: object, operation: str) -> None:
@@ -42,8 +45,27 @@ def number(name: str, value: Any, *, positive: bool = True) -> float:
     return float(plain)
 
 
+def masked(obj: Timed) -> Timed:
+    """`obj` with NaN for each stored number that an attribute declares to stand for no value."""
+
+    def change(stored: xr.Variable) -> xr.Variable:
+        attrs = dict(stored.attrs)
+        codes = [code for name in _NO_VALUE for code in np.ravel(attrs.pop(name, ()))]
+        values = stored.astype(float_type(stored.dtype)).data
+        return xr.Variable(stored.dims, np.where(np.isin(values, codes), np.nan, values), attrs)
+
+    def coded(array: xr.DataArray) -> bool:
+        return array.dtype.kind in "fiu" and any(name in array.attrs for name in _NO_VALUE)
+
+    if isinstance(obj, xr.DataArray):
+        return obj._replace(change(obj.variable)) if coded(obj) else obj
+    changed = {name: change(item.variable) for name, item in obj.items() if coded(item)}
+    return obj.assign(changed) if changed else obj
+
+
 def physical(obj: Timed) -> Timed:
     """`obj` in physical values, if it was opened with `mask_and_scale=False`."""
+    obj = masked(obj)
     if not {"gain", "offset"} <= set(obj.coords):
         return obj
     gain, offset = obj.coords["gain"].variable, obj.coords["offset"].variable
@@ -137,7 +159,9 @@ def rebuilt(
     if isinstance(time, Clock):
         if "sampling_rate" in attrs:
             result.attrs["sampling_rate"] = time.rate
-        _chunk_time(result)
+        arrays = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
+        if chunked := [item.variable for item in arrays if item.chunks and "time" in item.dims]:
+            chunk_time(result, chunked[0].chunksizes["time"])
     return result
 
 
@@ -158,16 +182,6 @@ def _coordinates(
         new = time_coordinates(time, attrs) if isinstance(time, Clock) else time
         variables, indexes = {**new.variables, **variables}, {**new.xindexes, **indexes}
     return xr.Coordinates(variables, indexes)
-
-
-def _chunk_time(result: xr.Dataset | xr.DataArray) -> None:
-    """Chunk a long `time` like the samples, which keeps comparisons and arithmetic on it lazy."""
-    arrays = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
-    chunked = [item.variable for item in arrays if item.chunks and "time" in item.dims]
-    if chunked and isinstance(index := result.xindexes["time"], TimeIndex):
-        time, sizes = result.coords.variables["time"], chunked[0].chunksizes["time"]
-        name = f"time-{tokenize(index.clock, sizes)}"
-        time.data = time.chunk({"time": sizes}, from_array_kwargs={"name": name}).data
 
 
 def noted(result: Timed, operation: str, /, **arguments: Any) -> Timed:

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.ops.tasks import Later, Tasks
-
 
 class Knots(NamedTuple):
     """Known rows, at rising whole-numbered places."""
@@ -41,24 +39,3 @@ def interpolate(knots: Knots, places: NDArray[np.int64]) -> NDArray[Any]:
     )
     with np.errstate(invalid="ignore"):
         return low + (high - low) * share.reshape(-1, *[1] * (low.ndim - 1))
-
-
-def nearest_outside(tasks: Tasks, knots: Sequence[Later]) -> list[Later]:
-    """For each block's knots, the last knot before the block and the first after it, as a pair.
-
-    This is for knots that are not known until computed. They may lie any number of blocks away.
-    """
-    ends = [tasks.call(_ends, block) for block in knots]
-    before, after = [None], [None]
-    for early, late in zip(ends[:-1], ends[:0:-1], strict=True):
-        before.append(tasks.call(_nearer, early, before[-1], slice(-1, None)))
-        after.append(tasks.call(_nearer, late, after[-1], slice(1)))
-    return [list(pair) for pair in zip(before, reversed(after), strict=True)]
-
-
-def _ends(knots: Knots) -> Knots:
-    return knots.pick([0, -1] if len(knots.places) else slice(0))
-
-
-def _nearer(near: Knots, far: Knots | None, end: slice) -> Knots | None:
-    return near.pick(end) if len(near.places) else far

@@ -9,14 +9,13 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from xneuro.ops.blocks import Parts
+from xneuro.ops.ranges import Positions
+from xneuro.ops.tasks import Parts
 
 BATCH = 2**20
 """How many values are worked on at once. This bounds the float64 copies that scipy makes."""
 
 _TILE = 2**15
-
-Positions = NDArray[np.int64]
 
 
 def is_numeric(variable: xr.Variable) -> bool:

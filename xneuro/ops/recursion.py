@@ -18,14 +18,13 @@ from typing import Any, NamedTuple, Self
 
 import dask.array as da
 import numpy as np
-from dask.graph_manipulation import clone
-from dask.task_spec import TaskRef
 from numpy.typing import NDArray
 from scipy.signal import sosfilt, sosfilt_zi
 
 from xneuro.core.array import CHUNK_BYTES
-from xneuro.ops.blocks import Column, Graph, Parts, coarsened
-from xneuro.ops.lanes import Positions, alike, float_type, from_lanes, pieces, spans, to_lanes
+from xneuro.ops.lanes import alike, float_type, from_lanes, pieces, spans, to_lanes
+from xneuro.ops.ranges import Positions, coarsened
+from xneuro.ops.tasks import Later, Parts, Rows, Tasks, columns_of, edges_of
 
 _FORGOTTEN = 1e-12
 """The share of a sample's effect that is left at the end of the filter's reach."""
@@ -95,71 +94,68 @@ class _Block(NamedTuple):
 
 def filter_both_ways(values: da.Array, recursion: Recursion, stretches: Positions) -> da.Array:
     """`sosfiltfilt` of each piece of `values` that has no NaN and lies in one stretch."""
-    graph = Graph(values, "bandpass", recursion.sections, stretches)
     row_bytes = max(int(values.itemsize * math.prod(values.chunksize[1:])), 1)
     least = min(recursion.reach // _FAN_IN, CHUNK_BYTES // row_bytes // 2)
-    edges = coarsened(graph.edges, max(least, _SHORTEST_BLOCK))
+    edges = coarsened(edges_of(values), max(least, _SHORTEST_BLOCK))
     # Between the steps a chunk waits for all those within reach. If they are too many to hold,
     # each step reads its own copy.
     reread = min(recursion.reach, len(values)) * row_bytes > _HELD_BYTES and len(edges) > 4
-    copies = [clone(values, seed=f"{graph.token}{step}") for step in range(2 * reread)]
-    sources = [copy.name for copy in copies] or [values.name] * 2
-    for column in graph.columns():
-        _Planner(graph, recursion, stretches, column).plan(edges, *sources)
-    result = graph.array([np.diff(edges).tolist()], float_type(values.dtype), *copies)
-    return result.rechunk(values.chunks)
+    tasks = Tasks("bandpass", [values], recursion.sections, stretches, edges, reread)
+    columns = columns_of(values)
+    planned = [
+        _Planner(tasks, recursion, stretches, rows).plan(edges, again)
+        for rows, again in zip(columns, tasks.afresh(values) if reread else columns, strict=True)
+    ]
+    blocks = [block for row in zip(*planned, strict=True) for block in row]
+    chunks = np.diff(edges).tolist(), *values.chunks[1:]
+    return tasks.array("bandpass", blocks, chunks, float_type(values.dtype)).rechunk(values.chunks)
 
 
 @dataclass(frozen=True)
 class _Planner:
     """Adds the tasks for one column of chunks."""
 
-    graph: Graph
+    tasks: Tasks
     recursion: Recursion
     stretches: Positions
-    column: Column
+    rows: Rows
 
-    def plan(self, edges: Sequence[int], second_source: str, third_source: str) -> None:
+    def plan(self, edges: Sequence[int], again: Rows) -> list[Later]:
+        """The filtered blocks. The second and third steps take their samples from `again`."""
         blocks, reach = list(pairwise(edges)), self.recursion.reach
         within = np.searchsorted(edges[:-1], np.add(edges[:-1], reach)) - np.arange(len(blocks))
         depth = int(within.max(initial=1))
         sent = [
-            self._add("forward", at, _send_forward, max(start, stop - reach), stop, None)
-            for at, (start, stop) in enumerate(blocks[:-1])
+            self._add(_send_forward, max(start, stop - reach), stop, self.rows)
+            for start, stop in blocks[:-1]
         ]
-        earlier = [None, *self._summed("earlier", sent, depth)]
+        earlier = [None, *self._summed(sent, depth)]
         sent = [
-            self._add(
-                "backward", at, _send_back, start, min(stop, start + reach), second_source, arriving
-            )
-            for at, ((start, stop), arriving) in enumerate(zip(blocks, earlier, strict=False))
-            if at
+            self._add(_send_back, start, min(stop, start + reach), again, arriving)
+            for (start, stop), arriving in zip(blocks[1:], earlier[1:], strict=True)
         ]
-        later = [*self._summed("later", sent[::-1], depth)[::-1], None]
-        for at, (start, stop) in enumerate(blocks):
-            self._add("", at, _filter, start, stop, third_source, earlier[at], later[at])
+        later = [*self._summed(sent[::-1], depth)[::-1], None]
+        return [
+            self._add(_filter, start, stop, again, earlier[at], later[at])
+            for at, (start, stop) in enumerate(blocks)
+        ]
 
-    def _add(
-        self, step: str, at: int, task: Any, start: int, stop: int, source: str | None, *states: Any
-    ) -> TaskRef:
+    def _add(self, step: Any, start: int, stop: int, source: Rows, *states: Later) -> Later:
         margin = self.recursion.padding + 1
-        low, high = max(start - margin, 0), min(stop + margin, self.graph.edges[-1])
+        low, high = max(start - margin, 0), min(stop + margin, self.rows.edges[-1])
         first, last = self.stretches.searchsorted((low, high))
         block = _Block(start - low, stop - low, self.stretches[first:last] - low)
-        rows = self.graph.rows(low, high, self.column, source)
-        return self.graph.add(step, (at, *self.column), task, self.recursion, rows, block, *states)
+        parts = self.tasks.parts(self.rows, low, high, source)
+        return self.tasks.call(step, self.recursion, parts, block, *states)
 
-    def _summed(self, step: str, carries: list[TaskRef], depth: int) -> list[TaskRef]:
+    def _summed(self, carries: list[Later], depth: int) -> list[Later]:
         """Each carry joined with those before it, `depth` or a few more in all."""
         levels = math.ceil(math.log(depth, _FAN_IN))
         fan_in = math.ceil(depth ** (1 / max(levels, 1)))
         for stride in (fan_in**level for level in range(levels)):
             carries = [
-                self.graph.add(
-                    step,
-                    (at, *self.column, stride),
-                    _join,
-                    *carries[max(at - stride * (fan_in - 1), at % stride) : at + 1 : stride],
+                self.tasks.call(
+                    _join, *carries[max(at - stride * (fan_in - 1), at % stride) : at + 1 : stride]
                 )
                 for at in range(len(carries))
             ]

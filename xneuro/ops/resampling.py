@@ -14,10 +14,8 @@ from scipy.signal import firwin, upfirdn
 
 from xneuro.core.clock import Clock
 from xneuro.core.index import clock_of
-from xneuro.ops.blocks import Graph, Parts, coarsened, ranges
-from xneuro.ops.inputs import Timed, along_time, noted, number, rebuilt, require_samples
+from xneuro.ops.inputs import Timed, along_time, masked, noted, number, rebuilt, require_samples
 from xneuro.ops.lanes import (
-    Positions,
     alike,
     float_type,
     from_lanes,
@@ -27,6 +25,8 @@ from xneuro.ops.lanes import (
     spans,
     to_lanes,
 )
+from xneuro.ops.ranges import Positions, coarsened, positions_in
+from xneuro.ops.tasks import Parts, Tasks, columns_of, edges_of
 
 _LARGEST_TERM = 2**17
 """The filter has 20 taps for each unit of the ratio's larger term."""
@@ -73,7 +73,7 @@ def resample(obj: Timed, rate: float) -> Timed:
         dtype = float_type(variable.dtype)
         return along_time(variable, lambda values: grid.map(_interpolate, values, dtype))
 
-    result = rebuilt(obj, change, grid.clock(clock, float(rate)), hold)
+    result = rebuilt(masked(obj), change, grid.clock(clock, float(rate)), hold)
     return noted(result, "resample", rate=rate)
 
 
@@ -147,26 +147,26 @@ class _Grid:
     def _run_starts(self, old: Clock) -> Positions:
         """A new run starts with each old one, and at each sample that bridges a correction."""
         corrections = np.setdiff1d(old.edges, self.old_edges)
-        low = self.new_positions(corrections - 1)
-        which, within = ranges(self.new_positions(corrections) - low)
-        return np.union1d(self.new_positions(old.edges), low[which] + within)[:-1]
+        bridges = positions_in(self.new_positions(corrections - 1), self.new_positions(corrections))
+        return np.union1d(self.new_positions(old.edges), bridges)[:-1]
 
     def map(self, function: Any, values: da.Array, dtype: np.dtype[Any]) -> da.Array:
         """The array of `function(parts, block)` over blocks of new samples."""
-        graph = Graph(values, "resample", function.__name__, self.up, self.down, self.old_edges)
+        tasks = Tasks("resample", [values], function.__name__, self.up, self.down, self.old_edges)
         margin = _LOBES * max(self.up, self.down) // self.up + 1
-        edges = self._block_edges(coarsened(graph.edges, max(2 * margin, _SHORTEST_BLOCK)))
+        edges = self._block_edges(coarsened(edges_of(values), max(2 * margin, _SHORTEST_BLOCK)))
         lows = np.maximum(self.old_positions(edges[:-1])[0] - margin, 0)
         highs = np.minimum(self.old_positions(edges[1:] - 1)[0] + 1 + margin, len(values))
         firsts = np.searchsorted(self.old_edges, lows, "right") - 1
         lasts = np.searchsorted(self.old_edges, highs)
         table = np.c_[edges[:-1], edges[1:], lows, highs, firsts, lasts].tolist()
-        for at, (start, stop, low, high, first, last) in enumerate(table):
+        columns, blocks = columns_of(values), []
+        for start, stop, low, high, first, last in table:
             starts = self.old_edges[first:last] - low, self.new_edges[first:last] - start
             block = _Block(self.up, self.down, stop - start, *starts)
-            for column in graph.columns():
-                graph.add("", (at, *column), function, graph.rows(low, high, column), block)
-        return graph.array([np.diff(edges).tolist()], dtype)
+            for rows in columns:
+                blocks.append(tasks.call(function, tasks.parts(rows, low, high), block))
+        return tasks.array("resample", blocks, (np.diff(edges).tolist(), *values.chunks[1:]), dtype)
 
     def _block_edges(self, old: list[int]) -> Positions:
         """New blocks for old ones, cut up where a higher rate would make them longer."""

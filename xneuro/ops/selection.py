@@ -14,11 +14,10 @@ from xneuro.core.chunking import chunk_dataset
 from xneuro.core.clock import Clock
 from xneuro.core.index import TimeIndex
 from xneuro.ops.inputs import Timed, noted, rebuilt
-from xneuro.ops.tasks import Tasks, lanes_of, positions_in, ranges_within
+from xneuro.ops.ranges import Ranges, positions_in, ranges_within
+from xneuro.ops.tasks import Tasks, columns_of
 
 Object = TypeVar("Object", xr.Dataset, xr.DataArray, xr.DataTree)
-Ranges = tuple[NDArray[np.int64], NDArray[np.int64]]
-"""The starts and the stops of rising, disjoint ranges of positions."""
 
 POSITION_INDEX = "position_index"
 """A coordinate that holds rows of the `position` group beside its own."""
@@ -203,12 +202,12 @@ def _kept(
         return variable.isel({dim: _indexer(starts, stops)})
     values = variable.transpose(dim, ...).data
     tasks = Tasks("keep", [values], starts, stops)
-    lanes = lanes_of(values)
+    columns = columns_of(values)
     blocks, sizes = [], []
-    for row, (_, low, high) in enumerate(lanes[0]):
+    for row, (_, low, high) in enumerate(columns[0]):
         ranges = ranges_within(starts, stops, low, high)
         if size := int(np.sum(ranges[1] - ranges[0])):
-            blocks += [tasks.call(_take, lane.blocks[row], *ranges) for lane in lanes]
+            blocks += [tasks.call(_take, rows.blocks[row], *ranges) for rows in columns]
             sizes.append(size)
     kept = tasks.array("kept", blocks, (sizes, *values.chunks[1:]), values.dtype)
     dims = (dim, *(other for other in variable.dims if other != dim))

@@ -14,17 +14,17 @@ from scipy.fft import rfft
 from xneuro.core.clock import Clock
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import SECONDS
-from xneuro.ops.blocks import Graph, Parts, ranges
 from xneuro.ops.inputs import Timed, along_time, noted, number, physical, rebuilt, require_samples
 from xneuro.ops.lanes import (
     BATCH,
-    Positions,
     float_type,
     is_numeric,
     require_numbers,
     spans,
     to_lanes,
 )
+from xneuro.ops.ranges import Positions, numbered
+from xneuro.ops.tasks import Parts, Tasks, columns_of, edges_of
 
 _DANALYZER_BAND = (0.05, 20.0)
 _LONGEST_WINDOW = 2**26
@@ -146,7 +146,7 @@ def _bins(rate: float, points: int, low: float | None, high: float | None) -> ra
 def _epochs(clock: Clock, seconds: float, length: int) -> tuple[Positions, Positions]:
     """The first sample of each epoch and the one past its last."""
     edges, spacing = clock.stretches(), seconds * clock.rate
-    stretch, index = ranges(np.ceil(np.diff(edges) / spacing).astype(np.int64))
+    stretch, index = numbered(np.ceil(np.diff(edges) / spacing).astype(np.int64))
     # Rounding each start, rather than the length, keeps the epochs in step with a hypnogram's.
     starts, ends = edges[stretch] + np.rint(index * spacing).astype(np.int64), edges[stretch + 1]
     return starts[starts < ends], np.minimum(starts + length, ends)[starts < ends]
@@ -188,19 +188,19 @@ class _Welch:
 
     def map(self, values: da.Array, starts: Positions, stops: Positions) -> da.Array:
         """The spectra of all epochs, in a block for each chunk in which some start."""
-        graph = Graph(values, "spectrogram", repr(self), starts, stops)
+        tasks = Tasks("spectrogram", [values], repr(self), starts, stops)
         # A spectrum can be longer than the samples it comes from, if gaps are many.
         most = max(max(values.chunks[0]) // len(self.bins), 16)
-        chunks = pairwise(np.searchsorted(starts, graph.edges).tolist())
+        chunks = pairwise(np.searchsorted(starts, edges_of(values)).tolist())
         edges = [*(at for first, last in chunks for at in range(first, last, most)), len(starts)]
-        for at, (first, last) in enumerate(pairwise(edges)):
+        columns, blocks = columns_of(values), []
+        for first, last in pairwise(edges):
             low, high = int(starts[first]), int(stops[last - 1])
             epochs = starts[first:last] - low, stops[first:last] - low
-            for column in graph.columns():
-                graph.add(
-                    "", (at, 0, *column), _spectra, self, graph.rows(low, high, column), *epochs
-                )
-        return graph.array([np.diff(edges).tolist(), [len(self.bins)]], float_type(values.dtype))
+            for rows in columns:
+                blocks.append(tasks.call(_spectra, self, tasks.parts(rows, low, high), *epochs))
+        sizes = np.diff(edges).tolist(), [len(self.bins)], *values.chunks[1:]
+        return tasks.array("spectrogram", blocks, sizes, float_type(values.dtype))
 
     def periodograms(self, windows: _Floats, taper: _Floats) -> _Floats:
         """The one-sided density of each row. `windows` is overwritten."""
@@ -215,7 +215,7 @@ class _Welch:
 def _spectra(welch: _Welch, parts: Parts, starts: Positions, stops: Positions) -> NDArray[Any]:
     lanes = to_lanes(parts)
     sizes = np.full(len(starts), welch.length) if welch.as_danalyzer else stops - starts
-    epoch, index = ranges(np.maximum((sizes - welch.width) // welch.step + 1, 0))
+    epoch, index = numbered(np.maximum((sizes - welch.width) // welch.step + 1, 0))
     begins = starts[epoch] + index * welch.step
     recorded = stops[epoch] - begins
     out = np.empty((len(starts), len(welch.bins), len(lanes)), lanes.dtype)

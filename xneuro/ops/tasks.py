@@ -1,19 +1,32 @@
-"""Calls on blocks that run at once on numpy arrays, and become a graph on dask arrays."""
+"""Calls on blocks that run at once on numpy arrays, and become a graph on dask arrays.
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+`dask.array.map_overlap` cannot do this job: its blocks learn nothing of the gaps in them, and its
+overlap is limited to one chunk.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise, product
+from math import prod
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask._task_spec import convert_legacy_graph
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.task_spec import Alias, GraphNode, List, Task, TaskRef
 from dask.tokenize import tokenize
 from numpy.typing import DTypeLike, NDArray
 
 Later = Any
 """A value, or on dask input the task that will give it."""
+
+Parts = Sequence[NDArray[Any]]
+"""Consecutive rows of an array, not yet joined."""
+
+_MOST_SHARERS = 4
+"""What more chunks than this are made from is computed once, even if they are made afresh."""
 
 
 @dataclass(frozen=True)
@@ -21,10 +34,11 @@ class Rows:
     """An array as blocks along its first axis."""
 
     blocks: Sequence[Later]
-    edges: NDArray[np.int64]
+    edges: Sequence[int]
+    row_shape: tuple[int, ...] = ()
 
     def __iter__(self) -> Iterator[tuple[Later, int, int]]:
-        for block, (start, stop) in zip(self.blocks, pairwise(self.edges.tolist()), strict=True):
+        for block, (start, stop) in zip(self.blocks, pairwise(self.edges), strict=True):
             yield block, start, stop
 
 
@@ -37,28 +51,67 @@ class Tasks:
 
     def __init__(self, label: str, inputs: Sequence[Any], *settings: Any) -> None:
         self._inputs: list[Any] = [array for array in inputs if isinstance(array, da.Array)]
-        self._name = f"{label}-{tokenize(inputs, settings)}" if self._inputs else label
-        self._graph: dict[Any, Any] = {}
+        self._label, self._token = label, tokenize(label, inputs, settings) if self._inputs else ""
+        self._graph: dict[Any, Task] = {}
+        self._margins: dict[Any, Later] = {}
+        self._deep_layers: set[str] = set()
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Later:
         """An argument may be an earlier call's result, or a list of them."""
         if not self._inputs:
             return function(*arguments)
-        key = (self._name, len(self._graph))
+        # The distributed scheduler tells kinds of task apart by their names.
+        step = getattr(function, "__name__", "step").strip("_")
+        key = f"{self._label}_{step}-{self._token}", len(self._graph)
         self._graph[key] = Task(key, function, *map(_argument, arguments))
         return TaskRef(key)
 
-    def window(self, rows: Rows, start: int, stop: int) -> Later:
-        """Some rows, however many blocks they lie in. There must be at least one."""
-        first, last = np.searchsorted(rows.edges, [start, stop - 1], "right") - 1
+    def inline(self, function: Callable[..., Any], *arguments: Any) -> Later:
+        """A call whose result is never held: each task that is given it makes the call itself."""
+        if not self._inputs:
+            return function(*arguments)
+        return Task(None, function, *map(_argument, arguments))
+
+    def afresh(self, array: da.Array) -> list[Rows]:
+        """`columns_of(array)`, with blocks that each task reads or computes for itself.
+
+        A chunk that two passes share stays in memory between them. With a copy of the graph for
+        each pass, idle threads would still read ahead of a pass that has to wait.
+        """
+        columns = columns_of(array)
+        graph = convert_legacy_graph(dict(array.dask))
+        own = _own_tasks(graph, [block.key for rows in columns for block in rows.blocks])
+        self._deep_layers.update(array.dask.layers)
+
+        def remade(block: TaskRef) -> Later:
+            return GraphNode.fuse(*own[block.key]) if own[block.key] else block
+
+        return [replace(rows, blocks=list(map(remade, rows.blocks))) for rows in columns]
+
+    def parts(self, rows: Rows, start: int, stop: int, bulk: Rows | None = None) -> Later:
+        """The `Parts` of some rows, however many blocks they lie in.
+
+        The few rows wanted of a neighbouring block are cut out by a task of their own, so that the
+        rest of it is neither kept nor sent to another worker. The other rows come from `bulk`, if
+        that copy of `rows` is given.
+        """
         parts = []
-        for index in range(first, last + 1):
-            low, high = rows.edges[index : index + 2].tolist()
-            block = rows.blocks[index]
-            if start > low or stop < high:
-                block = self.call(_part, block, max(start - low, 0), stop - low)
-            parts.append(block)
-        return parts[0] if len(parts) == 1 else self.call(np.concatenate, parts)
+        for at in range(bisect_right(rows.edges, start) - 1, bisect_left(rows.edges, stop)):
+            begin, end = rows.edges[at : at + 2]
+            low, high = max(start, begin) - begin, min(stop, end) - begin
+            if self._inputs and 4 * (high - low) < min(end - begin, stop - start):
+                margin = rows.blocks[at].key, low, high
+                if margin not in self._margins:
+                    self._margins[margin] = self.call(_margin, rows.blocks[at], low, high)
+                parts.append(self._margins[margin])
+            else:
+                parts.append(self.inline(_view, (bulk or rows).blocks[at], low, high))
+        return parts
+
+    def window(self, rows: Rows, start: int, stop: int) -> Later:
+        """`parts` as one array. There must be at least one row."""
+        parts = self.parts(rows, start, stop)
+        return parts[0] if len(parts) == 1 else self.inline(np.concatenate, parts)
 
     def array(
         self, label: str, blocks: Sequence[Later], chunks: Sequence[Sequence[int]], dtype: DTypeLike
@@ -66,16 +119,19 @@ class Tasks:
         """The array of `blocks`, which are in C order. Add no call after asking for one."""
         if not self._inputs:
             return np.asarray(blocks[0] if len(blocks) == 1 else np.concatenate(blocks), dtype)
-        name = f"{label}-{tokenize(self._name)}"
-        keys = [(name, *place) for place in np.ndindex(*map(len, chunks))]
+        sizes = tuple(tuple(map(int, axis)) or (0,) for axis in chunks)
+        if not prod(shape := tuple(map(sum, sizes))):
+            return da.zeros(shape, dtype=dtype, chunks=sizes)
+        layer, name = f"{self._label}_steps-{self._token}", f"{label}-{self._token}"
+        keys = [(name, *place) for place in np.ndindex(*map(len, sizes))]
         ends = {key: Alias(key, block.key) for key, block in zip(keys, blocks, strict=True)}
-        graph = HighLevelGraph.from_collections(self._name, self._graph, self._inputs)
+        graph = HighLevelGraph.from_collections(layer, self._graph, self._inputs)
+        # dask may fuse away any layer that is not declared as needed.
+        needs = {layer: graph.dependencies[layer] | self._deep_layers, name: {layer}}
         graph = HighLevelGraph(
-            {**graph.layers, name: MaterializedLayer(ends)},
-            {**graph.dependencies, name: {self._name}},
+            {**graph.layers, name: MaterializedLayer(ends)}, {**graph.dependencies, **needs}
         )
-        meta = np.empty((0,) * len(chunks), dtype)
-        return da.Array(graph, name, tuple(map(tuple, chunks)), meta=meta)
+        return da.Array(graph, name, sizes, meta=np.empty((0,) * len(sizes), dtype))
 
 
 def chunks_of(array: Any) -> tuple[tuple[int, ...], ...]:
@@ -83,39 +139,49 @@ def chunks_of(array: Any) -> tuple[tuple[int, ...], ...]:
     return array.chunks if isinstance(array, da.Array) else tuple((size,) for size in array.shape)
 
 
-def lanes_of(array: Any) -> list[Rows]:
+def edges_of(array: Any) -> list[int]:
+    """Where the first axis is cut into blocks, with both its ends."""
+    return [0, *accumulate(chunks_of(array)[0])]
+
+
+def columns_of(array: Any) -> list[Rows]:
     """The blocks along the first axis, for each block of the other axes in C order."""
-    chunks = chunks_of(array)
-    edges = np.r_[0, np.cumsum(chunks[0], dtype=np.int64)]
+    (rows, *others), edges = chunks_of(array), edges_of(array)
     if not isinstance(array, da.Array):
-        return [Rows([array], edges)]
+        return [Rows([array], edges, array.shape[1:])]
     return [
-        Rows([TaskRef((array.name, row, *lane)) for row in range(len(chunks[0]))], edges)
-        for lane in np.ndindex(*map(len, chunks[1:]))
+        Rows([TaskRef((array.name, row, *column)) for row in range(len(rows))], edges, shape)
+        for column, shape in zip(np.ndindex(*map(len, others)), product(*others), strict=True)
     ]
 
 
-def positions_in(starts: NDArray[np.int64], stops: NDArray[np.int64]) -> NDArray[np.int64]:
-    """Every position of some ranges."""
-    sizes = stops - starts
-    return np.arange(sizes.sum()) + np.repeat(stops - np.cumsum(sizes), sizes)
-
-
-def ranges_within(
-    starts: NDArray[np.int64], stops: NDArray[np.int64], low: int, high: int
-) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The parts of rising, disjoint ranges between `low` and `high`, counted from `low`."""
-    part = slice(np.searchsorted(stops, low, "right"), np.searchsorted(starts, high))
-    return np.maximum(starts[part], low) - low, np.minimum(stops[part], high) - low
+def _own_tasks(graph: Mapping[Any, GraphNode], ends: Sequence[Any]) -> dict[Any, list[GraphNode]]:
+    """For each of `ends`, the tasks that it is made from and that few of the others need."""
+    needed_by: dict[Any, set[Any]] = {}
+    waiting = [(end, end) for end in ends]
+    while waiting:
+        key, end = waiting.pop()
+        if not isinstance(graph.get(key), Task | Alias):
+            continue
+        sharers = needed_by.setdefault(key, set())
+        if end not in sharers and len(sharers) <= _MOST_SHARERS:
+            sharers.add(end)
+            waiting += [(source, end) for source in graph[key].dependencies]
+    own: dict[Any, list[GraphNode]] = {end: [] for end in ends}
+    for key, sharers in needed_by.items():
+        for end in sharers if len(sharers) <= _MOST_SHARERS else ():
+            own[end].append(graph[key].substitute({}, key=key))
+    return own
 
 
 def _argument(value: Any) -> Any:
-    if isinstance(value, list):
-        return List(*map(_argument, value))
-    return value if isinstance(value, TaskRef) else DataNode(None, value)
+    return List(*map(_argument, value)) if isinstance(value, list) else value
 
 
-def _part(block: NDArray[Any], start: int, stop: int) -> NDArray[Any]:
-    part = block[start:stop]
-    # A view of a few rows would keep the whole block in memory.
-    return part.copy() if 2 * len(part) < len(block) else part
+def _view(block: NDArray[Any], start: int, stop: int) -> NDArray[Any]:
+    return block[start:stop]
+
+
+def _margin(block: NDArray[Any], start: int, stop: int) -> NDArray[Any]:
+    # A view would keep the whole block in memory.
+    return block[start:stop].copy()

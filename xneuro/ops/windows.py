@@ -9,16 +9,16 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.array.chunk import getitem
-from dask.task_spec import TaskRef
 from numpy.typing import ArrayLike, NDArray
 
 from xneuro.core.array import CHUNK_BYTES
 from xneuro.core.clock import Clock
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import SECONDS
-from xneuro.ops.blocks import Column, Graph, ranges
-from xneuro.ops.inputs import Timed, along_time, noted, number, rebuilt, require_samples
-from xneuro.ops.lanes import Positions, alike, float_type
+from xneuro.ops.inputs import Timed, along_time, masked, noted, number, rebuilt, require_samples
+from xneuro.ops.lanes import alike, float_type
+from xneuro.ops.ranges import Positions, numbered
+from xneuro.ops.tasks import Later, Rows, Tasks, columns_of, edges_of
 
 _MOST_LAGS = 2**27
 # A time that is meant to be a whole or half number of samples may be a little off in binary.
@@ -72,7 +72,7 @@ def epochs(
         "time": xr.Variable("event", seconds, SECONDS),
         **{f"event_{name}" if name in used else name: column for name, column in columns.items()},
     }
-    result = rebuilt(obj, change, xr.Coordinates(coords), change)
+    result = rebuilt(masked(obj), change, xr.Coordinates(coords), change)
     return noted(result, "epochs", times=seconds, before=before, after=after)
 
 
@@ -133,7 +133,7 @@ class _Segments(NamedTuple):
     def split(self, starts: Positions, edges: Positions) -> tuple["_Segments", Positions]:
         """These cut where `starts`, the source or the target, passes an edge; and their blocks."""
         first = np.searchsorted(edges, starts, "right") - 1
-        which, within = ranges(np.searchsorted(edges, starts + self.size) - first)
+        which, within = numbered(np.searchsorted(edges, starts + self.size) - first)
         block, starts = first[which] + within, starts[which]
         low = np.maximum(edges[block] - starts, 0)
         high = np.minimum(edges[block + 1] - starts, self.size[which])
@@ -146,7 +146,7 @@ def _segments(clock: Clock, seconds: NDArray[np.float64], lags: range) -> _Segme
     events = np.flatnonzero(np.isfinite(seconds) & (clock.size > 0))
     begins, ends = clock.times(edges[:-1]), clock.times(np.maximum(edges[1:] - 1, 0))
     first = np.searchsorted(ends, seconds[events] + (lags.start - 1) / rate)
-    which, within = ranges(np.searchsorted(begins, seconds[events] + lags.stop / rate) - first)
+    which, within = numbered(np.searchsorted(begins, seconds[events] + lags.stop / rate) - first)
     event, stretch = events[which], first[which] + within
     start, stop = edges[stretch], edges[stretch + 1]
     # Lag 0 as this stretch counts it, which lies outside it if the event does.
@@ -173,36 +173,36 @@ class _Cutter:
         return cls(segments, *chunks)
 
     def cut(self, values: da.Array) -> da.Array:
-        graph = Graph(values, "epochs", *self.segments, self.event_chunks, self.lag_chunks)
+        tasks = Tasks("epochs", [values], *self.segments, self.event_chunks, self.lag_chunks)
         dtype = values.dtype if values.dtype.kind == "b" else float_type(values.dtype)
         shapes = [(events, lags) for events in self.event_chunks for lags in self.lag_chunks]
         edges = np.r_[0, np.cumsum(np.prod(shapes, axis=1))]
         segments, _ = self.segments.split(self.segments.target, edges)
-        segments, chunk = segments.split(segments.source, np.array(graph.edges))
+        source_edges = np.array(edges_of(values))
+        segments, chunk = segments.split(segments.source, source_edges)
         block = np.searchsorted(edges, segments.target, "right") - 1
         table = np.c_[
-            segments.source - np.take(graph.edges, chunk),
+            segments.source - source_edges[chunk],
             segments.target - edges[block],
             segments.size,
         ]
-        groups = alike(chunk, block)
-        for column in graph.columns():
-            taken: list[list[Any]] = [[] for _ in shapes]
-            for group in groups:
-                into, source = int(block[group[0]]), int(chunk[group[0]])
-                taken[into].append(_add_take(graph, into, source, column, table[group]))
-            for into, shape in enumerate(shapes):
-                at = (*divmod(into, len(self.lag_chunks)), *column)
-                graph.add("", at, _assemble, shape, graph.shape(column), dtype, *taken[into])
-        return graph.array([self.event_chunks, self.lag_chunks], dtype)
+        sources: list[list[tuple[int, Positions]]] = [[] for _ in shapes]
+        for group in alike(chunk, block):
+            sources[block[group[0]]].append((int(chunk[group[0]]), table[group]))
+        columns, blocks = columns_of(values), []
+        for shape, wanted in zip(shapes, sources, strict=True):
+            for rows in columns:
+                taken = [_taken(tasks, rows, *source) for source in wanted]
+                blocks.append(tasks.call(_assemble, shape, rows.row_shape, dtype, *taken))
+        chunks = self.event_chunks, self.lag_chunks, *values.chunks[1:]
+        return tasks.array("epochs", blocks, chunks, dtype)
 
 
-def _add_take(graph: Graph, into: int, source: int, column: Column, table: Positions) -> TaskRef:
+def _taken(tasks: Tasks, rows: Rows, source: int, table: Positions) -> Later:
     low, high = int(table[:, 0].min()), int((table[:, 0] + table[:, 2]).max())
     # dask hands a plain slice on to the reader, which then reads only these rows of the chunk.
-    key = (slice(low, high), *[slice(None)] * len(column))
-    rows = graph.add("rows", (into, source, *column), getitem, graph.chunk(source, column), key)
-    return graph.add("take", (into, source, *column), _take, rows, table - (low, 0, 0))
+    key = (slice(low, high), *[slice(None)] * len(rows.row_shape))
+    return tasks.call(_take, tasks.call(getitem, rows.blocks[source], key), table - (low, 0, 0))
 
 
 def _take(chunk: NDArray[Any], table: Positions) -> tuple[Positions, NDArray[Any]]:

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xneuro.core.kinds import kind_of
-from xneuro.ops.inputs import number
+from xneuro.ops.inputs import masked, number
 from xneuro.ops.sync import ClockMap, find_pulses
 from xneuro.ops.sync.pulses import PULSE_TIME
 from xneuro.ops.trees import artifact_tables, beside, event_table, group_at, groups_of, main_signals
@@ -167,7 +167,7 @@ def _picture_of(data: xr.Dataset, request: Request) -> str:
 def _draw_dataset(figure: Figure, data: xr.Dataset, request: Request, whose: str = "") -> None:
     picture, window = _picture_of(data, request), request.window
     request.check(picture)
-    data = with_channels(data, request.channels)
+    data = masked(with_channels(data, request.channels))
     match picture:
         case "traces":
             events = event_table([] if request.events is None else request.events)

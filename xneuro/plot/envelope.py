@@ -11,8 +11,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xneuro.core.clock import Clock
-from xneuro.ops.blocks import chunk_edges
 from xneuro.ops.inputs import time_first
+from xneuro.ops.tasks import edges_of
 
 COLUMNS = 2000
 """More than the pixels across a picture."""
@@ -39,7 +39,7 @@ def extent(clock: Clock) -> tuple[float, float]:
 def envelope(variable: xr.Variable, clock: Clock) -> Envelope:
     values, edges = time_first(variable), np.linspace(*extent(clock), COLUMNS + 1)
     values = values.rechunk(dict.fromkeys(range(1, values.ndim), -1))
-    blocks = zip(values.to_delayed().ravel(), pairwise(chunk_edges(values)), strict=True)
+    blocks = zip(values.to_delayed().ravel(), pairwise(edges_of(values)), strict=True)
     reduce = dask.delayed(_extremes)
     span = float(edges[0]), float(edges[-1])
     parts = [reduce(block, clock[low:high], span) for block, (low, high) in blocks if low < high]

@@ -1,7 +1,11 @@
+import weakref
+from contextlib import contextmanager
+
 import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -11,6 +15,8 @@ from benchmarks.bench_position import frame_by_frame
 from tests.support.watching import nothing_computed
 from xneuro.core.clock import Clock
 from xneuro.core.index import TimeIndex, time_coordinates
+from xneuro.ops.position.jumps import Filtered
+from xneuro.ops.position.tracking import Frames
 from xneuro.synthetic import axona
 
 OPERATIONS = [xneuro.led_swap_filter, xneuro.led_speed_filter, xneuro.process_position]
@@ -191,8 +197,59 @@ def test_files_opened_in_any_way_and_stores(tmp_path, operation):
     xr.testing.assert_identical(plain.compute(), eager)
     xneuro.to_zarr(ours, tmp_path / "a.zarr")
     xr.testing.assert_identical(xneuro.open_dataset(tmp_path / "a.zarr").compute(), eager)
-    with pytest.raises(ValueError, match="mask_and_scale"):
-        operation(xneuro.open_dataset(path, mask_and_scale=False))
+    for dtype in (None, "float32"):
+        stored = xneuro.open_dataset(path, mask_and_scale=False, dtype=dtype)
+        assert (stored.led_xy == 1023).any()
+        xr.testing.assert_equal(operation(stored), eager)
+
+
+@pytest.mark.parametrize("operation", OPERATIONS)
+def test_a_long_track_is_read_again_and_not_held(monkeypatch, operation):
+    monkeypatch.setattr("xneuro.ops.position.tracking._HELD_FRAMES", 0)
+    position, alive, counts = rough(400), weakref.WeakValueDictionary(), []
+
+    def read(block):
+        block = block.copy()
+        alive[id(block)] = block
+        counts.append(len(alive))
+        return block
+
+    lazy = position.chunk(time=10)
+    lazy["led_xy"] = lazy.led_xy.copy(data=lazy.led_xy.data.map_blocks(read, meta=np.empty(0)))
+    wanted = operation(position)
+    result = operation(lazy)
+    with watching_results(Frames | Filtered) as held:
+        xr.testing.assert_identical(result.compute(scheduler="threads", num_workers=4), wanted)
+    assert max(counts) <= 16
+    assert not any(held)
+
+
+@contextmanager
+def watching_results(kind):
+    """The number of results of some kind that the scheduler holds after each task."""
+    held = []
+
+    def count(key, result, graph, state, worker):
+        held.append(sum(isinstance(value, kind) for value in state["cache"].values()))
+
+    with Callback(posttask=count):
+        yield held
+
+
+@pytest.mark.parametrize("chunk", [1, 7])
+def test_filters_that_are_read_again_can_be_chained(monkeypatch, cluster, chunk):
+    monkeypatch.setattr("xneuro.ops.position.tracking._HELD_FRAMES", 0)
+
+    def chain(position):
+        gappy = xneuro.fill_gaps(xneuro.discard(position, (0.2, 0.3)))
+        return xneuro.process_position(xneuro.led_speed_filter(xneuro.led_swap_filter(gappy)))
+
+    position = rough(40)
+    lazy = position.chunk(time=chunk)
+    if chunk > 1:
+        lazy = lazy.persist(scheduler=cluster)
+    track = chain(lazy).compute(scheduler=cluster if chunk > 1 else "sync")
+    xr.testing.assert_identical(track, chain(position))
 
 
 def test_tasks_are_named_after_their_settings():

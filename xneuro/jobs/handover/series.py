@@ -82,7 +82,7 @@ def _convert(nap: ModuleType, data: xr.Dataset, span: _Span) -> Any:
     if kind == "signal":
         return _series(nap, physical(data)["signal"].assign_attrs(data.attrs))
     if kind == "position":
-        return _series(nap, _tracking(data))
+        return _series(nap, _tracking(physical(data)))
     arrays = {name: item for name, item in data.items() if "time" in item.dims}
     return {name: _series(nap, item) for name, item in arrays.items() if item.dtype.kind in "fiub"}
 

@@ -1,18 +1,21 @@
 """Video tracking: from LEDs to the animal's position and movement, with mTint's numbers."""
 
 import math
-from collections.abc import Sequence
-from operator import getitem
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from operator import attrgetter, getitem
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from xneuro.core.errors import warn
 from xneuro.ops.inputs import noted, number
+from xneuro.ops.lanes import float_type
 from xneuro.ops.position import jumps, motion, swaps
-from xneuro.ops.position.tracking import Position, Tracking
-from xneuro.ops.tasks import Later, Tasks, lanes_of
+from xneuro.ops.position.tracking import Position, Survey, Tracking
+from xneuro.ops.tasks import Later, Rows, columns_of
 
 __all__ = ["led_speed_filter", "led_swap_filter", "process_position"]
 
@@ -42,14 +45,14 @@ def led_swap_filter(position: Position, swap_rule: Literal["zero", "skip"] = "ze
     """
     _require_choice("swap_rule", swap_rule, swaps.RULES)
     tracking = Tracking.of(position, "led_swap_filter")
-    tasks, frames, census = tracking.start("led_swap_filter", swap_rule)
-    found = swaps.find_swaps(tasks, frames, census, tracking.names, swap_rule)
-    swapped = xr.Variable("time", tasks.array("swapped", found, [tracking.chunks], bool))
-    result = tracking.dataset.assign(swapped=swapped)
-    if tracking.pixels is not None and len(tracking.names) == 2:
-        for name in ("led_xy", "led_pixels"):
-            values = result[name].variable
-            result[name] = _where(swapped, values.isel(led=slice(None, None, -1)), values)
+    survey = tracking.survey("led_swap_filter", swap_rule)
+    tasks, changes = survey.tasks, {}
+    found = swaps.find_swaps(survey, tracking.names, swap_rule)
+    masks = [tasks.call(attrgetter("swapped"), block) for block in found]
+    if survey.pixels is not None and len(tracking.names) == 2:
+        changes = {"led_xy": survey.xy, "led_pixels": survey.pixels}
+    result = _changed(tracking, survey, _exchanged, masks, changes)
+    result["swapped"] = "time", tasks.array("swapped", masks, [tracking.chunks], bool)
     return noted(result, "led_swap_filter", swap_rule=swap_rule)
 
 
@@ -77,14 +80,12 @@ def led_speed_filter(
     tracking = Tracking.of(position, "led_speed_filter")
     scale = tracking.scale(pixels_per_metre)
     limit = _limit(max_speed, scale, tracking)
-    tasks, frames, census = tracking.start("led_speed_filter", limit)
-    unswapped = [None] * len(frames.blocks)
-    tracks = [
-        jumps.find_jumps(tasks, frames, unswapped, census, led, limit)
-        for led in range(len(tracking.names))
-    ]
-    result = tracking.dataset.assign(_jumpy(tasks, tracking, tracks, census))
-    result["led_xy"] = _where(result["jumpy"].variable, np.nan, result["led_xy"].variable)
+    survey = tracking.survey("led_speed_filter", limit)
+    filtered = jumps.find_jumps(survey, survey.frames.blocks, len(tracking.names), limit)
+    masks = [survey.tasks.call(attrgetter("jumpy"), block) for block, _, _ in filtered]
+    percent = jumps.jumpy_percent(survey, masks)
+    result = _changed(tracking, survey, _blanked, masks, {"led_xy": survey.xy})
+    result = result.assign(_jumpy(survey, tracking, masks, percent))
     result.attrs["pixels_per_metre"] = scale
     return noted(result, "led_speed_filter", max_speed=max_speed, pixels_per_metre=scale)
 
@@ -148,23 +149,21 @@ def process_position(
     limit = _limit(max_speed, scale, tracking)
     widths = _widths(box_car, acceleration_box_car, rate)
     names, bearings = tuple(tracking.names), _bearings(tracking, bearing)
-    settings = motion.Settings(names, rate, scale, *widths, units == "cm")
+    settings = motion.Settings(rate, scale, *widths, units == "cm")
 
-    tasks, frames, census = tracking.start(
-        "process_position", settings, limit, swap_rule, also=bearings
-    )
-    swapped = swaps.find_swaps(tasks, frames, census, tracking.names, swap_rule)
-    tracks = [
-        jumps.find_jumps(tasks, frames, swapped, census, led, limit) for led in range(len(names))
-    ]
-    (angles,) = lanes_of(bearings)[0].blocks
-    tables = motion.find_motion(tasks, frames, tracks, census, angles, tracking.clock, settings)
+    survey = tracking.survey("process_position", settings, limit, swap_rule, also=bearings)
+    tasks = survey.tasks
+    survey = replace(survey, census=tasks.call(motion.at_most_two, survey.census, names))
+    unswapped = swaps.find_swaps(survey, tracking.names, swap_rule)
+    filtered = jumps.find_jumps(survey, unswapped, len(names), limit)
+    (angles,) = columns_of(bearings)[0].blocks
+    tables, swapped, masks = motion.find_motion(survey, filtered, angles, tracking.clock, settings)
     columns = {
         name: [tasks.call(getitem, table, (slice(None), column)) for table in tables]
         for name, column in motion.COLUMNS.items()
     }
-    seen = tasks.call(motion.count_leds, census, names)
-    jumpy = _jumpy(tasks, tracking, tracks, census)
+    seen = tasks.call(motion.count_leds, survey.census)
+    jumpy = _jumpy(survey, tracking, masks, jumps.jumpy_percent(survey, masks))
 
     rows = tracking.chunks
     xy = tasks.array("xy", columns.pop("xy"), [rows, [2]], float)
@@ -190,20 +189,44 @@ def process_position(
 
 
 def _jumpy(
-    tasks: Tasks, tracking: Tracking, tracks: Sequence[Sequence[Later]], census: Later
+    survey: Survey, tracking: Tracking, masks: Sequence[Later], percent: Later
 ) -> dict[str, Any]:
-    masks = jumps.jumpy_masks(tasks, tracks)
-    percent = jumps.jumpy_percent(tasks, masks, census, tracking.clock.size)
-    jumpy = tasks.array("jumpy", masks, [tracking.chunks, [len(tracks)]], bool)
+    tasks = survey.tasks
+    jumpy = tasks.array("jumpy", masks, [tracking.chunks, [len(tracking.names)]], bool)
     return {
         "jumpy": (("time", "led"), jumpy),
         "jumpy_percent": ((), tasks.array("jumpy_percent", [percent], [], float), {"units": "%"}),
     }
 
 
-def _where(mask: xr.Variable, replacement: Any, values: xr.Variable) -> xr.Variable:
-    changed = values.where(~mask, replacement).transpose(*values.dims)
-    return xr.Variable(values.dims, changed.data, values.attrs)
+def _changed(
+    tracking: Tracking,
+    survey: Survey,
+    change: Callable[[Any, Any], Any],
+    masks: Sequence[Later],
+    variables: Mapping[str, Rows],
+) -> xr.Dataset:
+    """The dataset with `change(block, mask)` for the blocks of some variables."""
+    blocks = {
+        name: [survey.tasks.call(change, *pair) for pair in zip(rows.blocks, masks, strict=True)]
+        for name, rows in variables.items()
+    }
+    result = tracking.dataset.copy()
+    for name, rows in variables.items():
+        old, chunks = result[name].variable, [tracking.chunks, *([size] for size in rows.row_shape)]
+        dtype = float_type(old.dtype) if change is _blanked else old.dtype
+        values = survey.tasks.array(name, blocks[name], chunks, dtype)
+        new = xr.Variable(("time", "led", "space")[: old.ndim], values, old.attrs)
+        result[name] = new.transpose(*old.dims)
+    return result
+
+
+def _exchanged(block: NDArray[Any], swapped: NDArray[np.bool_]) -> NDArray[Any]:
+    return np.where(swapped, block[:, ::-1].T, block.T).T
+
+
+def _blanked(block: NDArray[Any], jumpy: NDArray[np.bool_]) -> NDArray[Any]:
+    return np.where(jumpy[..., None], np.nan, block.astype(float_type(block.dtype), copy=False))
 
 
 def _require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -7,48 +7,53 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.ops.interpolation import Knots
-from xneuro.ops.position.tracking import Census, Frames
-from xneuro.ops.tasks import Later, Rows, Tasks, positions_in
+from xneuro.ops.position.tracking import Census, Frames, Survey
+from xneuro.ops.ranges import positions_in
+from xneuro.ops.tasks import Later
 
 _SHORT_JUMP = 32
 """Jumps of up to this many frames are followed all at once, and longer ones one by one."""
 
+Neighbours = Sequence[Knots | None]
+"""For each LED, its nearest good point on one side of a block."""
 
-class Track(NamedTuple):
-    """One LED in one block, after the filter."""
 
-    good: Knots
+class Filtered(NamedTuple):
+    """One block after the filter."""
+
+    numbers: NDArray[np.int64]
+    good: Sequence[Knots]
+    """Each LED's points that passed."""
     jumpy: NDArray[np.bool_]
+    """(time, led)"""
+    swapped: NDArray[np.bool_] | None
 
 
 def find_jumps(
-    tasks: Tasks, frames: Rows, swaps: Sequence[Later], census: Later, led: int, limit: float
-) -> list[Later]:
-    """A `Track` for each block. `limit` is in pixels per frame.
+    survey: Survey, frames: Sequence[Later], leds: int, limit: float
+) -> list[tuple[Later, Later, Later]]:
+    """Each block `Filtered`, with its `Neighbours` before and after. `limit` is in pixels a frame.
 
     Each point is judged against the last good one, which may lie any number of blocks back.
     """
-    tracks: list[Later] = []
-    anchor = None
-    for block, swapped in zip(frames.blocks, swaps, strict=True):
-        if tracks:
-            anchor = tasks.call(_anchor, tracks[-1], anchor)
-        tracks.append(tasks.call(_track, block, swapped, census, led, anchor, limit))
-    return tracks
+    tasks, blocks = survey.tasks, []
+    ends: list[Later] = []
+    before: list[Later] = [(None,) * leds]
+    after = before.copy()
+    for block in frames:
+        if ends:
+            before.append(tasks.call(_nearer, ends[-1], before[-1], slice(-1, None)))
+        blocks.append(survey.call(_filtered, block, survey.census, before[-1], limit))
+        ends.append(tasks.call(_ends, blocks[-1]))
+    for late in ends[:0:-1]:
+        after.append(tasks.call(_nearer, late, after[-1], slice(1)))
+    return list(zip(blocks, before, reversed(after), strict=True))
 
 
-def jumpy_masks(tasks: Tasks, tracks: Sequence[Sequence[Later]]) -> list[Later]:
-    """For each block a (time, led) mask, from each LED's tracks."""
-    return [tasks.call(_mask, list(block)) for block in zip(*tracks, strict=True)]
-
-
-def jumpy_percent(tasks: Tasks, masks: Sequence[Later], census: Later, size: int) -> Later:
+def jumpy_percent(survey: Survey, masks: Sequence[Later]) -> Later:
     """The share of frames that were rejected, of the last LED that was seen."""
-    return tasks.call(_percent, [tasks.call(np.sum, mask, 0) for mask in masks], census, size)
-
-
-def _mask(tracks: Sequence[Track]) -> NDArray[np.bool_]:
-    return np.column_stack([track.jumpy for track in tracks])
+    counts = [survey.tasks.call(np.sum, mask, 0) for mask in masks]
+    return survey.tasks.call(_percent, counts, survey.census, survey.frames.edges[-1])
 
 
 def _percent(counts: Sequence[NDArray[np.int64]], census: Census, size: int) -> NDArray[np.float64]:
@@ -56,21 +61,24 @@ def _percent(counts: Sequence[NDArray[np.int64]], census: Census, size: int) -> 
     return np.array(100 * seen[-1] / size if len(seen) else np.nan)
 
 
-def _anchor(track: Track, earlier: Knots | None) -> Knots | None:
-    return track.good.pick(slice(-1, None)) if len(track.good.places) else earlier
+def _ends(block: Filtered) -> list[Knots]:
+    return [knots.pick([0, -1] if len(knots.places) else slice(0)) for knots in block.good]
+
+
+def _nearer(near: Sequence[Knots], far: Neighbours, end: slice) -> Neighbours:
+    return [a.pick(end) if len(a.places) else b for a, b in zip(near, far, strict=True)]
+
+
+def _filtered(frames: Frames, census: Census, anchors: Neighbours, limit: float) -> Filtered:
+    tracks = [_track(frames, census, led, anchor, limit) for led, anchor in enumerate(anchors)]
+    good, jumpy = zip(*tracks, strict=True)
+    return Filtered(frames.numbers, good, np.column_stack(jumpy), frames.swapped)
 
 
 def _track(
-    frames: Frames,
-    swapped: NDArray[np.bool_] | None,
-    census: Census,
-    led: int,
-    anchor: Knots | None,
-    limit: float,
-) -> Track:
+    frames: Frames, census: Census, led: int, anchor: Knots | None, limit: float
+) -> tuple[Knots, NDArray[np.bool_]]:
     xy = frames.xy[led]
-    if swapped is not None and swapped.any():
-        xy = np.where(swapped, frames.xy[1 - led], xy)
     tracked = np.flatnonzero(~np.isnan(xy[0]) & census.seen[led])
     points = [frames.numbers[tracked], xy[0][tracked], xy[1][tracked]]
     if anchor is not None:
@@ -80,7 +88,7 @@ def _track(
     jumpy = np.zeros(xy.shape[1], bool)
     jumpy[tracked[rejected]] = True
     good = tracked[~rejected]
-    return Track(Knots(frames.numbers[good], xy.take(good, axis=1).T), jumpy)
+    return Knots(frames.numbers[good], xy.take(good, axis=1).T), jumpy
 
 
 def _rejected(points: Sequence[NDArray[Any]], limit: float) -> NDArray[np.bool_]:

@@ -3,15 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from operator import attrgetter
+from operator import getitem
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.clock import Clock
-from xneuro.ops.interpolation import Knots, interpolate, joined, nearest_outside
-from xneuro.ops.position.tracking import Census, Frames
-from xneuro.ops.tasks import Later, Rows, Tasks
+from xneuro.ops.interpolation import interpolate, joined
+from xneuro.ops.position.jumps import Filtered, Neighbours
+from xneuro.ops.position.tracking import Census, Survey
+from xneuro.ops.tasks import Later, Rows
 
 COLUMNS: dict[str, int | slice] = {
     "xy": slice(0, 2),
@@ -27,7 +29,6 @@ Floats = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Settings:
-    names: tuple[str, ...]
     rate: float
     pixels_per_metre: float
     smoothing: int
@@ -37,58 +38,56 @@ class Settings:
 
 
 def find_motion(
-    tasks: Tasks,
-    frames: Rows,
-    tracks: Sequence[Sequence[Later]],
-    census: Later,
+    survey: Survey,
+    filtered: Sequence[tuple[Later, Later, Later]],
     bearings: Later,
     clock: Clock,
     settings: Settings,
-) -> list[Later]:
-    """For each block, a table with `COLUMNS`."""
-    good = [[tasks.call(attrgetter("good"), track) for track in led] for led in tracks]
-    outside = [nearest_outside(tasks, led) for led in good]
-    whole = [
-        tasks.call(_unbroken, block, [led[at] for led in good], [led[at] for led in outside])
-        for at, block in enumerate(frames.blocks)
-    ]
+) -> tuple[list[Later], list[Later], list[Later]]:
+    """Each block's table with `COLUMNS`, its mask of swaps and its mask of jumps."""
+    tasks, census = survey.tasks, survey.census
+    mended = [tasks.call(_mended, *block) for block in filtered]
+    whole, swapped, jumpy = ([tasks.call(getitem, one, at) for one in mended] for at in range(3))
     # Acceleration is a difference of differences, and the last frame repeats the one before.
     back = (settings.smoothing - 1) // 2 + settings.acceleration_smoothing
     ahead = settings.smoothing // 2 + 2
-    stretches, rows, tables = clock.stretches(), Rows(whole, frames.edges), []
+    stretches, rows, tables = clock.stretches(), Rows(whole, survey.frames.edges), []
     for block, start, stop in rows:
         low, high = max(start - back, 0), min(stop + ahead, clock.size)
         window = tasks.window(rows, low, high) if high > low else block
         inner = stretches[np.searchsorted(stretches, low, "right") : stretches.searchsorted(high)]
         wanted = slice(start - low, stop - low)
         tables.append(tasks.call(_table, window, inner - low, wanted, census, bearings, settings))
-    return tables
+    return tables, swapped, jumpy
 
 
-def count_leds(census: Census, names: Sequence[str]) -> NDArray[np.int64]:
-    """How many LEDs were seen, which must be no more than two."""
+def at_most_two(census: Census, names: Sequence[str]) -> Census:
+    """`census`, unless it saw too many LEDs. Nothing shows that before the frames are read."""
     seen = [name for name, was_seen in zip(names, census.seen, strict=True) if was_seen]
     if len(seen) > 2:
         raise ValueError(f"{len(seen)} LEDs were tracked; choose one or two of {seen} with leds=")
-    return np.array(len(seen), np.int64)
+    return census
 
 
-def _unbroken(
-    frames: Frames, good: Sequence[Knots], outside: Sequence[Sequence[Knots | None]]
-) -> Floats:
-    """Each LED at every frame, as (time, led, space). An LED with no good point at all is NaN."""
-    whole = np.empty(frames.xy.shape)
-    for xy, knots, (before, after) in zip(whole, good, outside, strict=True):
-        missing = np.ones(len(frames.numbers), bool)
-        rows = knots.places - frames.numbers[:1]
-        if len(rows) and frames.numbers[-1] - frames.numbers[0] >= len(missing):
-            rows = np.searchsorted(frames.numbers, knots.places)
+def count_leds(census: Census) -> NDArray[np.int64]:
+    return np.array(census.seen.sum(), np.int64)
+
+
+def _mended(block: Filtered, before: Neighbours, after: Neighbours) -> tuple[Floats, Any, Any]:
+    """Each LED at every frame as (time, led, space), or NaN with no good point; and the masks."""
+    numbers = block.numbers
+    whole = np.empty((len(block.good), 2, len(numbers)))
+    for xy, knots, early, late in zip(whole, block.good, before, after, strict=True):
+        missing = np.ones(len(numbers), bool)
+        rows = knots.places - numbers[:1]
+        if len(rows) and numbers[-1] - numbers[0] >= len(missing):
+            rows = np.searchsorted(numbers, knots.places)
         missing[rows] = False
-        known = joined([part for part in (before, knots, after) if part is not None])
-        between = interpolate(known, frames.numbers[missing])
+        known = joined([part for part in (early, knots, late) if part is not None])
+        between = interpolate(known, numbers[missing])
         for axis in range(2):
             xy[axis][rows], xy[axis][missing] = knots.values[:, axis], between[:, axis]
-    return whole.transpose(2, 0, 1)
+    return whole.transpose(2, 0, 1), block.swapped, block.jumpy
 
 
 def _table(
@@ -99,7 +98,6 @@ def _table(
     bearings: Floats,
     settings: Settings,
 ) -> Floats:
-    count_leds(census, settings.names)
     table = np.full((6, len(window)), np.nan)
     leds = np.flatnonzero(~np.isnan(window[:1, :, 0]).all(axis=0))
     if len(leds):

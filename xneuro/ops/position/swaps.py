@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.ops.position.tracking import Census, Frames
-from xneuro.ops.tasks import Later, Rows, Tasks
+from xneuro.ops.position.tracking import Census, Frames, Survey
+from xneuro.ops.tasks import Later
 
 RULES = ("zero", "skip")
 
@@ -12,20 +12,22 @@ _MARGIN = 5
 """By how many pixels an LED must lie nearer to the other's last place than to its own."""
 
 
-def find_swaps(
-    tasks: Tasks, frames: Rows, census: Later, names: list[str], rule: str
-) -> list[Later]:
-    """A mask for each block. Every test is on the frames as recorded, so none waits for another."""
+def find_swaps(survey: Survey, names: list[str], rule: str) -> list[Later]:
+    """Each block's `Frames` with the swaps undone.
+
+    Every test is on the frames as recorded, so no block waits for another.
+    """
     big = int(names == ["small", "big"])
-    lasts = [None, *(tasks.call(_last, block) for block in frames.blocks[:-1])]
     return [
-        tasks.call(_swapped, block, last, census, big, rule)
-        for block, last in zip(frames.blocks, lasts, strict=True)
+        survey.call(_unswapped, block, last, survey.census, big, rule)
+        for block, last in zip(survey.frames.blocks, survey.previous, strict=True)
     ]
 
 
-def _last(frames: Frames) -> Frames:
-    return Frames(frames.numbers[-1:].copy(), frames.xy[..., -1:].copy(), None)
+def _unswapped(frames: Frames, last: Frames | None, census: Census, big: int, rule: str) -> Frames:
+    swapped = _swapped(frames, last, census, big, rule)
+    xy = np.where(swapped, frames.xy[::-1], frames.xy) if swapped.any() else frames.xy
+    return Frames(frames.numbers, xy, None, swapped)
 
 
 def _swapped(
@@ -39,7 +41,7 @@ def _swapped(
         shrunk = (census.mean[big] - count) / census.deviation[big] > (
             count - census.mean[small]
         ) / census.deviation[small]
-    last = last or _last(frames)
+    last = last or frames.last()
     follows = np.diff(frames.numbers, prepend=last.numbers) == 1
     suspects = np.flatnonzero(shrunk & follows)
     now, before = frames.xy[..., suspects], frames.xy[..., suspects - 1]

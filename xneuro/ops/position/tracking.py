@@ -1,9 +1,10 @@
 """A position dataset as the filters see it: blocks of frames, and figures for the whole trial."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from math import sqrt
+from operator import getitem
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -15,10 +16,13 @@ from xneuro.core.clock import Clock
 from xneuro.core.errors import warn
 from xneuro.core.index import clock_of
 from xneuro.ops.grid import is_regular
-from xneuro.ops.inputs import number, require_samples
-from xneuro.ops.tasks import Later, Rows, Tasks, chunks_of, lanes_of
+from xneuro.ops.inputs import masked, number, require_samples
+from xneuro.ops.tasks import Later, Rows, Tasks, chunks_of, columns_of
 
 Position = xr.Dataset | xr.DataArray | xr.DataTree
+
+_HELD_FRAMES = 2**18
+"""A longer track in several chunks is read again for each pass. A frame takes 200 bytes to hold."""
 
 
 class Frames(NamedTuple):
@@ -30,6 +34,11 @@ class Frames(NamedTuple):
     """(led, space, time)"""
     pixels: NDArray[np.float64] | None
     """(led, time)"""
+    swapped: NDArray[np.bool_] | None = None
+    """Where the swap filter, if it has run, exchanged the LEDs."""
+
+    def last(self) -> "Frames":
+        return Frames(self.numbers[-1:].copy(), self.xy[..., -1:].copy(), None)
 
 
 class Census(NamedTuple):
@@ -41,6 +50,22 @@ class Census(NamedTuple):
     mean: NDArray[np.float64]
     deviation: NDArray[np.float64]
     """With `mean`, of its pixel count. NaN if there are no counts."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """An operation's tasks once the first pass, over the whole trial, is among them."""
+
+    tasks: Tasks
+    call: Callable[..., Later]
+    """`tasks.call` for a block that a later pass needs too, or `tasks.inline` if they are many."""
+    xy: Rows
+    pixels: Rows | None
+    """With `xy`, the blocks as they were given."""
+    frames: Rows
+    previous: Sequence[Later]
+    """For each block, the frame before it or None."""
+    census: Later
 
 
 @dataclass(frozen=True)
@@ -83,23 +108,24 @@ class Tracking:
             raise ValueError("the dataset does not state its scale; pass pixels_per_metre=")
         return number("pixels_per_metre", scale)
 
-    def start(self, label: str, *settings: Any, also: Any = None) -> tuple[Tasks, Rows, Later]:
-        """The tasks of an operation, with its blocks of `Frames` and the trial's `Census`.
-
-        `also` is one more array that the tasks will use.
-        """
-        tasks = Tasks(label, [self.xy, self.pixels, also], self.clock, self.names, *settings)
-        (xy,) = lanes_of(self.xy)
-        pixels = [None] * len(xy.blocks) if self.pixels is None else lanes_of(self.pixels)[0].blocks
+    def survey(self, label: str, *settings: Any, also: Any = None) -> Survey:
+        """Begin an operation. `also` is one more array that its tasks will use."""
+        reread = len(self.chunks) > 4 and self.clock.size > _HELD_FRAMES
+        inputs = [self.xy, self.pixels, also]
+        tasks = Tasks(label, inputs, self.clock, self.names, reread, *settings)
+        columns, call = (tasks.afresh, tasks.inline) if reread else (columns_of, tasks.call)
+        (xy,), pixels = columns(self.xy), None if self.pixels is None else columns(self.pixels)[0]
         after, missing = self.clock.gaps()
         skipped = np.r_[0, np.cumsum(missing)]
         frames = []
-        for (block, start, stop), counts in zip(xy, pixels, strict=True):
+        for at, (block, start, stop) in enumerate(xy):
             low, high = np.searchsorted(after, [start, stop], "right")
             gaps = after[low:high], skipped[low : high + 1]
-            frames.append(tasks.call(_frames, block, counts, start, *gaps))
+            frames.append(call(_frames, block, pixels and pixels.blocks[at], start, *gaps))
         tallies = [tasks.call(_tally, block) for block in frames]
-        return tasks, Rows(frames, xy.edges), tasks.call(_census, tallies, self.clock.size)
+        previous = [None, *(tasks.inline(getitem, tally, 1) for tally in tallies[:-1])]
+        census = tasks.call(_census, tallies, self.clock.size)
+        return Survey(tasks, call, xy, pixels, Rows(frames, xy.edges), previous, census)
 
 
 def _dataset_of(position: Position, operation: str) -> xr.Dataset:
@@ -115,6 +141,7 @@ def _dataset_of(position: Position, operation: str) -> xr.Dataset:
     if "led" not in position.dims:
         single = [name for name in ("led_xy", "led_pixels") if name in position]
         position = position.assign({name: position[name].expand_dims("led", 1) for name in single})
+    position = masked(position)
     xy = position["led_xy"]
     if set(xy.dims) != {"time", "led", "space"} or xy.sizes["space"] != 2 or not xy.sizes["led"]:
         raise ValueError(f"led_xy must be (time, led, space) with x and y, not {dict(xy.sizes)}")
@@ -152,19 +179,19 @@ def _frames(
     return Frames(numbers, points, counts)
 
 
-def _tally(frames: Frames) -> NDArray[np.float64]:
-    """Sums for each LED. They are of whole numbers, so exact in whatever order they are added."""
+def _tally(frames: Frames) -> tuple[NDArray[np.float64], Frames]:
+    """Sums for each LED, and the last frame. Sums of whole numbers are exact in any order."""
     tally = np.zeros((5, len(frames.xy)))
     for led, xy in enumerate(frames.xy):
         tally[:2, led] = np.any(np.abs(xy) > 0), np.count_nonzero(~np.isnan(xy[0]))
         if frames.pixels is not None:
             counts = frames.pixels[led][np.isfinite(frames.pixels[led])]
             tally[2:, led] = len(counts), counts.sum(), np.square(counts).sum()
-    return tally
+    return tally, frames.last()
 
 
-def _census(tallies: Sequence[NDArray[np.float64]], size: int) -> Census:
-    seen, tracked, *sums = np.sum(tallies, axis=0)
+def _census(tallies: Sequence[tuple[NDArray[np.float64], Frames]], size: int) -> Census:
+    seen, tracked, *sums = np.sum([tally for tally, _ in tallies], axis=0)
     mean, deviation = np.full((2, len(seen)), np.nan)
     for led, row in enumerate(zip(*sums, strict=True)):
         count, total, squares = map(Fraction, row)

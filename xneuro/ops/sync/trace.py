@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xneuro.core.clock import GAP_PERIODS
 from xneuro.core.index import clock_of
+from xneuro.ops.inputs import masked
 
 Floats = NDArray[np.float64]
 
@@ -18,7 +20,7 @@ _PAUSE_SECONDS = 1.0
 
 class Trace:
     def __init__(self, signal: xr.DataArray) -> None:
-        self.clock, self._variable = clock_of(signal), signal.variable
+        self.clock, self._variable = clock_of(signal), masked(signal).variable
         self._held: tuple[int, Floats] = (0, np.empty(0))
 
     def read(self, start: int, stop: int, *, ahead: bool = True) -> Floats:
@@ -33,9 +35,9 @@ class Trace:
 
     def recordings(self) -> Iterator[tuple[int, int]]:
         """The ranges of samples between pauses."""
-        jumps = self.clock.stretches()[1:-1]
-        seconds = self.clock.times(jumps) - self.clock.times(jumps - 1)
-        pauses = jumps[(seconds > _PAUSE_SECONDS) | (seconds < 0)]
+        seconds = self.clock.steps
+        gap = (seconds > _PAUSE_SECONDS) & (seconds * self.clock.rate > GAP_PERIODS)
+        pauses = self.clock.edges[1:-1][gap | (seconds < 0)]
         return pairwise([0, *pauses.tolist(), self.clock.size])
 
 

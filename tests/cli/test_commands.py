@@ -133,6 +133,13 @@ def test_convert_a_folder_carries_on_and_skips_what_is_done(run, tmp_path):
     assert "1 converted, 2 already done, 0 failed" in run("convert", archive, out)[0]
 
 
+def test_a_folder_with_no_recording_does_not_stop_the_others(run, tmp_path):
+    (tmp_path / "bare").mkdir()
+    printed, err = run("convert", tmp_path / "bare", small(tmp_path), tmp_path / "out", status=1)
+    assert "1 converted, 0 already done, 1 failed" in printed
+    assert "bare" in err
+
+
 def test_sources_of_one_name_get_stores_of_their_own(run, tmp_path):
     sources = small(tmp_path / "a"), small(tmp_path / "b"), tmp_path / "absent.set"
     run("convert", *sources, tmp_path / "out", status=1)

@@ -1,6 +1,7 @@
 import io
 import pickle
-from concurrent.futures import ProcessPoolExecutor
+import tarfile
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 
 import fsspec
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 from tests.support.watching import Counted
 from xneuro import FormatError
 from xneuro.core.cache import cached_scan
-from xneuro.core.files import without_secrets
+from xneuro.core.remote import without_secrets
 from xneuro.core.sources import locate
 from xneuro.core.text import decode_text, printable, unique_names
 
@@ -124,9 +125,48 @@ def test_a_name_never_leads_out_of_the_folder(web, tmp_path, name):
     assert [locate(source).folder.find(name) for source in (path, web.url(path))] == [None, None]
 
 
-def test_without_secrets():
-    text = "see https://ada:hush@host/a.edf?sig=hush and s3://key:hush@lab/b"
-    assert without_secrets(text) == "see https://host/a.edf and s3://lab/b"
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("https://ada:hush@host/a?hush and s3://key:hush@lab/b", "https://host/a and s3://lab/b"),
+        ("s3://key:hu/sh@lab/b", "s3://lab/b"),
+        ("http://host/rat 9/a.edf?sig=hush", "http://host/rat 9/a.edf"),
+        ("http://host:80/a@b.mat is it? No", None),
+        ("zip://a.set::/data/b@c.zip", None),
+    ],
+)
+def test_without_secrets(text, shown):
+    assert without_secrets(text) == (shown or text)
+
+
+def test_an_archive_that_does_not_open_shows_no_credential(web, path):
+    for name in (path, path.with_name("absent.zip")):
+        url = web.url(name).replace("//", "//ada:hush@")
+        with pytest.raises(OSError, match=name.name) as raised:
+            locate(f"zip://a.set::{url}?token=hush")
+        assert "hush" not in str(raised.value)
+
+
+def test_a_failing_server_does_not_pass_for_a_missing_companion(web, tmp_path):
+    folder = locate(web.url(written(tmp_path / "no-listing"))).folder
+    with pytest.raises(OSError, match="503") as raised:
+        folder.find("unavailable.set")
+    assert not isinstance(raised.value, FileNotFoundError)
+
+
+def test_a_query_tells_files_apart_but_a_new_signature_does_not(web, path):
+    queries = ("id=1&X-Amz-Signature=a", "id=1&X-Amz-Signature=b", "id=2&X-Amz-Signature=a")
+    first, again, other = (locate(f"{web.url(path)}?{query}").file.identity for query in queries)
+    assert first == again != other
+
+
+def test_threads_do_not_mix_the_bytes_of_a_tar(path, tmp_path):
+    with tarfile.open(tmp_path / "a.tar", "w") as archive:
+        archive.add(path, "data.bin")
+    file = locate(f"tar://data.bin::{tmp_path / 'a.tar'}").file
+    with ThreadPoolExecutor(8) as pool:
+        parts = pool.map(lambda at: file.read(at, at + 2**13), range(0, len(CONTENT), 2**13))
+    assert b"".join(parts) == CONTENT
 
 
 def scanned(path, value=1):

@@ -144,6 +144,31 @@ def test_names_by_rate():
     assert len(set(by_rate("s", [1000.0, 1000.0001]).values())) == 2
 
 
+def test_an_error_lists_events_without_scanning_for_them():
+    events = Family(lambda: pytest.fail("scanned"), has_channels=False)
+    groups = Groups(Recording({"a": Group(Contents), "b": Group(Contents), "e": events}, {}), "x")
+    for name in (None, "c"):
+        with pytest.raises(ValueError, match="groups are: a, b, e"):
+            groups.dataset(name, Options())
+
+
+def test_stored_numbers_say_which_is_missing():
+    reader, channels = MemoryReader(STORED[:, 0]), kinds.channel_coords(list("abcde"), "uV")
+    contents = kinds.signal(reader, Clock.regular(1.0, 90), channels, Scale.of(missing=3))
+    assert build_dataset(contents, Options(mask_and_scale=False)).signal.missing_value == 3
+    assert "missing_value" not in build_dataset(contents).signal.attrs
+
+
+def test_the_time_of_a_night_serves_where_dask_labels_do_not():
+    stored = np.zeros((2**20 + 1, 1), np.int8)
+    stored[500] = 1
+    clock, channels = Clock.regular(100.0, len(stored)), kinds.channel_coords(["a"], "uV")
+    dataset = build_dataset(kinds.signal(MemoryReader(stored), clock, channels))
+    signal = chunk_dataset(dataset, {}).signal
+    assert signal.idxmax("time").values == [5]
+    assert signal.where(signal.time < 1, drop=True).shape == (100, 1)
+
+
 def test_a_task_carries_only_its_rows():
     lazy = chunk_dataset(build_dataset(signal("a", rows=30_000).describe()), {"time": 1000})
     assert max(len(pickle.dumps(task)) for task in dict(lazy.signal.data.dask).values()) < 4000

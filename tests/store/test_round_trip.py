@@ -119,6 +119,51 @@ def test_anybodys_dataset(store, small_shards):
     assert_identical(xr.open_dataset(store, engine="xneuro"), dataset)
 
 
+def test_a_pandas_table_with_missing_text(store):
+    table = pd.DataFrame({"note": ["a", None, ""], "none": [None] * 3, "n": [1, 2, 3]})
+    xneuro.to_zarr(table.to_xarray(), store)
+    assert_identical(xneuro.open_dataset(store), table.to_xarray())
+
+
+def test_attributes_that_xarray_would_act_on(store):
+    dataset = signal(gain=0.5).assign_attrs(coordinates="MNI")
+    dataset["signal"].attrs |= {"coordinates": "scalp", "dtype": "bool"}
+    dataset["flag"] = ("channel", [True, False], {"dtype": "logical"})
+    assert_array_equal(round_trip(dataset, store).signal, dataset.signal)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda ds: ds.stack(both=["time", "channel"]), "reset_index"),
+        (lambda ds: ds.signal.groupby_bins("time", 2).mean(), "time_bins"),
+        (lambda ds: ds.assign_coords(day=pd.date_range("2020", periods=2, tz="UTC")), "zone"),
+        (lambda ds: ds.assign(time_runs=ds.signal), "rename"),
+        (lambda ds: ds.rename(signal=1), "rename"),
+    ],
+)
+def test_what_would_not_come_back_is_refused(store, change, message):
+    with pytest.raises(ValueError, match=message):
+        xneuro.to_zarr(change(signal(gain=0.5)), store)
+    assert not store.exists()
+
+
+@pytest.mark.parametrize("key", ["time_runs/c/0/0", "unit/c/0"])
+def test_small_arrays_have_checksums_too(store, key):
+    xneuro.to_zarr(signal(gain=0.5), store)
+    content = bytearray((store / key).read_bytes())
+    content[-6] ^= 1
+    (store / key).write_bytes(content)
+    with pytest.raises(xneuro.FormatError, match="checksum"):
+        xneuro.open_dataset(store)
+
+
+def test_a_blocks_only_stream_is_its_stores_default_too(store):
+    nodes = {"/": xr.Dataset(attrs={"source_format": "tdt"}), "Tick": xr.Dataset({"n": 1})}
+    xneuro.to_zarr(xr.DataTree.from_dict(nodes | {"Wav1": signal(gain=0.5)}), store)
+    assert_identical(xneuro.open_dataset(store), signal(gain=0.5))
+
+
 def test_a_nested_tree(store):
     dataset = signal(gain=2.0)
     tree = xr.DataTree.from_dict(

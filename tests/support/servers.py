@@ -51,7 +51,7 @@ def s3(private_environment):
 
 @dataclass
 class Web:
-    """Serves the tests' temporary folders. A folder's name can ask for a fault: see `_Handler`."""
+    """Serves the tests' temporary folders. A name can ask for a fault: see `_Handler`."""
 
     root: Path
     address: str = ""
@@ -73,6 +73,11 @@ class _Handler(SimpleHTTPRequestHandler):
         if "no-listing" in self.path:
             return self.send_error(403)
         return super().list_directory(path)
+
+    def send_head(self):
+        if "unavailable" in self.path.rpartition("/")[2]:
+            return self.send_error(503)
+        return super().send_head()
 
     def do_GET(self):
         wanted = re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers.get("Range", ""))

@@ -12,7 +12,8 @@ from xneuro.cli.cluster import Watch, compute_on
 from xneuro.cli.options import Engine, EngineOptions, StorageOptions, open_options, pairs
 from xneuro.cli.terminal import BAD_INPUT, complain, describe_error, say
 from xneuro.core.errors import warn
-from xneuro.core.files import base_name, without_secrets
+from xneuro.core.files import base_name
+from xneuro.core.remote import without_secrets
 
 EXAMPLES = [
     "xneuro convert trial.set trial.zarr --process-position",
@@ -160,8 +161,10 @@ def _jobs(sources: list[str], store: str, access: dict[str, Any], engine: str) -
         elif inside := list(find_recordings(source.folder)):
             above = f"{source.folder.name}/" if len(sources) > 1 else ""
             found += [(above + path, recording) for path, recording in inside]
-        else:
+        elif len(sources) == 1:
             raise ValueError(f"{source}: there is no recording in this folder")
+        else:
+            found.append((source.folder.name, source))  # This one too fails in its turn.
     if one_store and len(found) == 1:
         return {store: found[0][1]}
     names = _store_names(found)

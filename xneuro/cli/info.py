@@ -28,7 +28,7 @@ def command(
     """Show a recording's or a store's groups, channels, rates, durations, gaps and clusters."""
     import xarray as xr
 
-    from xneuro.core.files import without_secrets
+    from xneuro.core.remote import without_secrets
     from xneuro.jobs.summary import summarise
 
     tree = xr.open_datatree(source, **open_options(engine, options, storage_options))

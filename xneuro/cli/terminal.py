@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from xneuro.core.files import without_secrets
+from xneuro.core.remote import without_secrets
 from xneuro.core.text import printable
 
-BAD_INPUT = (ValueError, TypeError, OSError, ImportError)
+BAD_INPUT = (ValueError, TypeError, OSError, ImportError, MemoryError)
 """The errors that become one line on standard error."""
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from xneuro.core.files import without_secrets
+from xneuro.core.remote import without_secrets
 
 
 def json_safe(value: Any, *, keep_nan: bool = False) -> Any:

@@ -15,6 +15,7 @@ from xarray.core import indexing
 from xneuro.core.array import LazyArray, XarrayAdapter
 from xneuro.core.index import TimeIndex
 
+_BUILDABLE_SAMPLES = 2**25
 _PLAIN_WRAPPERS = (
     indexing.MemoryCachedArray,
     indexing.CopyOnWriteArray,
@@ -50,12 +51,21 @@ def chunk_dataset(dataset: xr.Dataset, chunks: Any) -> xr.Dataset:
             variable.data = _dask_array(source.values, tuple(own.values()), str(name))
         else:
             variable.data = variable.chunk(own).data
-    if isinstance(index := dataset.xindexes.get("time"), TimeIndex) and "time" in sizes:
-        # As a dask array, `time` stays lazy in comparisons and arithmetic too.
-        time = dataset.variables["time"]
-        name = f"time-{tokenize(index.clock, sizes['time'])}"
-        time.data = time.chunk({"time": sizes["time"]}, from_array_kwargs={"name": name}).data
+    if "time" in sizes:
+        chunk_time(dataset, sizes["time"])
     return dataset
+
+
+def chunk_time(obj: xr.Dataset | xr.DataArray, sizes: tuple[int, ...]) -> None:
+    """Make a very long `time` a dask array, in place, so that arithmetic on it stays lazy too.
+
+    A shorter one is better built on demand: `idxmax` and `where(drop=True)` refuse dask labels.
+    """
+    index = obj.xindexes.get("time")
+    if isinstance(index, TimeIndex) and index.clock.size > _BUILDABLE_SAMPLES:
+        time = obj.coords.variables["time"]
+        name = f"time-{tokenize(index.clock, sizes)}"
+        time.data = time.chunk({"time": sizes}, from_array_kwargs={"name": name}).data
 
 
 def source_of(variable: xr.Variable) -> object:

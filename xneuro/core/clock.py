@@ -160,17 +160,17 @@ class Clock:
 
     @cached_property
     def increasing(self) -> bool:
-        return bool(np.all(self._steps > 0))
+        return bool(np.all(self.steps > 0))
 
     def gaps(self) -> Gaps:
         """The places where at least one sample is missing."""
-        periods = self._steps * self.rate
+        periods = self.steps * self.rate
         found = periods > GAP_PERIODS
         return Gaps(self.edges[1:-1][found], np.rint(periods[found]).astype(np.int64) - 1)
 
     def stretches(self) -> NDArray[np.int64]:
         """The edges of the unbroken stretches: 0, the position after each jump, and the size."""
-        jumps = (self._steps * self.rate > GAP_PERIODS) | (self._steps < 0)
+        jumps = (self.steps * self.rate > GAP_PERIODS) | (self.steps < 0)
         return np.r_[0, self.edges[1:-1][jumps], self.size]
 
     def equals(self, other: "Clock") -> bool:
@@ -186,7 +186,7 @@ class Clock:
         )
 
     @cached_property
-    def _steps(self) -> NDArray[np.float64]:
+    def steps(self) -> NDArray[np.float64]:
         """The seconds from each run's last sample to the next run's first."""
         return self.times(self.edges[1:-1]) - self.times(self.edges[1:-1] - 1)
 

@@ -168,5 +168,7 @@ def _lazy_variable(item: Field, array: LazyArray, channels: Sequence[str]) -> xr
     encoding = {}
     if array.scale is not None and item.reader.dtype.kind in "iu":
         encoding[PACKING] = Packing(item.reader.dtype, array.scale, tuple(channels))
-    data = LazilyIndexedArray(XarrayAdapter(array))
-    return xr.Variable(item.dims, data, dict(item.attrs), encoding)
+    attrs = dict(item.attrs)
+    if array.scale is None and item.scale is not None and item.scale.missing is not None:
+        attrs["missing_value"] = json_safe(item.scale.missing)
+    return xr.Variable(item.dims, LazilyIndexedArray(XarrayAdapter(array)), attrs, encoding)

@@ -3,7 +3,6 @@
 import io
 import os
 import posixpath
-import re
 import threading
 import uuid
 from abc import ABC, abstractmethod
@@ -20,18 +19,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from xneuro.core import limits
 from xneuro.core.errors import FormatError
+from xneuro.core.remote import address_digest, turn_on
+from xneuro.core.remote import plain_errors as plain_errors
+from xneuro.core.remote import without_secrets as without_secrets
 from xneuro.core.threads import REQUESTS, map_threads
 
 Range = tuple[int, int]
 
 # What filesystems call the thing that changes with a file's content, best first.
 _VERSION_KEYS = ("ETag", "etag", "CRC", "generation", "mtime", "Last-Modified", "created")
-
-
-def without_secrets(text: str) -> str:
-    """`text` with the login and query of each URL in it removed."""
-    text = re.sub(r"://[^/\s]*@", "://", text)
-    return re.sub(r"(\b(?:https?|s3a?|gc?s|az|abfss?)://[^\s?]*)\?[^\s'\"]*", r"\1", text)
 
 
 def base_name(path: str) -> str:
@@ -234,11 +230,9 @@ class RemoteFile(File):
 
     @property
     def identity(self) -> str:
-        options = self.fs.storage_options
-        server = options.get("endpoint_url") or options.get("client_kwargs", {}).get("endpoint_url")
         # With no version to go by, no two openings may pass for the same content.
         version = self._state[1] or self.__dict__.setdefault("_nonce", uuid.uuid4().hex)
-        return f"{without_secrets(str(server))} {self.url} {self.size} {version}"
+        return f"{self.url} {address_digest(self.fs, self.path)} {self.size} {version}"
 
     def require_unchanged(self) -> None:
         state = self._state
@@ -247,7 +241,7 @@ class RemoteFile(File):
             raise self._changed()
 
     def _info(self) -> Mapping[str, Any]:
-        with plain_errors(self.url):
+        with turn_on(self.fs), plain_errors(self.url):
             return self.fs.info(self.path)
 
     def _state_of(self, info: Mapping[str, Any]) -> tuple[int, str]:
@@ -261,7 +255,7 @@ class RemoteFile(File):
 
     def _fetch(self, ranges: Sequence[Range]) -> list[bytes]:
         def fetch(span: Range) -> bytes:
-            with plain_errors(self.url):
+            with turn_on(self.fs), plain_errors(self.url):
                 return self.fs.cat_file(self.path, start=span[0], end=span[1])
 
         return map_threads(fetch, ranges, REQUESTS if self.fs.async_impl else 1)
@@ -342,19 +336,6 @@ class _Stream(io.RawIOBase):
         data = self._file.read(start, min(start + size, self._file.size))
         self._position += len(data)
         return data
-
-
-@contextmanager
-def plain_errors(url: str) -> Iterator[None]:
-    """Turn whatever a filesystem raises into an `OSError` that names `url` and no credential."""
-    try:
-        yield
-    except FileNotFoundError as error:
-        cause = f" ({without_secrets(str(error.__cause__))})" if error.__cause__ else ""
-        raise FileNotFoundError(f"{url}: no such file or folder{cause}") from None
-    except Exception as error:
-        kind = PermissionError if isinstance(error, PermissionError) else OSError
-        raise kind(f"{url}: {type(error).__name__}: {without_secrets(str(error))}") from None
 
 
 def require_unchanged(files: Iterable[File]) -> None:

@@ -1,6 +1,6 @@
 """Which of a recording's groups to open."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 
@@ -67,7 +67,11 @@ class Groups:
         }
 
     def _build(self, group: Group, options: Options) -> xr.Dataset:
-        contents, attrs = group.describe(), self._recording.attrs
+        if options.channels is not None and group.of_channels is not None:
+            contents = group.of_channels(options.channels)
+        else:
+            contents = group.describe()
+        attrs = self._recording.attrs
         shared = {key: attrs[key] for key in _SHARED_ATTRS if key in attrs}
         return build_dataset(replace(contents, attrs=shared | contents.attrs), options)
 
@@ -141,7 +145,10 @@ class Groups:
             )
         if not groups and recording.main is not None:
             groups = self._at(recording.main)
-        names = list(groups) or self._names()
+        names = list(groups) or _leaves(self._walk(self._is_at_hand, []))
+        if not groups and len(names) < 2:
+            # Whether there is a choice to make depends on what the other families hold.
+            names = _leaves(self._walk(lambda *_: True, []))
         if len(names) == 1:
             return names[0]
         if not names:
@@ -152,10 +159,18 @@ class Groups:
         )
 
     def _names(self) -> list[str]:
-        """The names of the groups that have none below them."""
-        names = self._walk(lambda *_: True, [])
-        parents = {name.rpartition("/")[0] for name in names if name}
-        return [name for name in names if name not in parents]
+        """The names to offer. No file is scanned for events just to word an error."""
+        unread = []
+
+        def wanted(name: str, family: Family) -> bool:
+            if not self._is_at_hand(name, family):
+                unread.append(name)
+            return name not in unread
+
+        return _leaves([*self._walk(wanted, []), *unread])
+
+    def _is_at_hand(self, name: str, family: Family) -> bool:
+        return family.has_channels or id(family) in self._expanded
 
     def _no_such(self, name: str) -> ValueError:
         known = ", ".join(self._names()) or "none"
@@ -168,6 +183,12 @@ class Groups:
                 f"{self.source}: there is no channel {', '.join(map(repr, unknown))} in "
                 f"{', '.join(groups)}. The channels are: {', '.join(known) or 'none'}"
             )
+
+
+def _leaves(names: Collection[str]) -> list[str]:
+    """The names of the groups that have none below them."""
+    parents = {name.rpartition("/")[0] for name in names if name}
+    return [name for name in names if name not in parents]
 
 
 def _is_under(name: str, ancestor: str) -> bool:

@@ -51,6 +51,8 @@ class Group:
     """Its channels' names, so that `channels=` can find it."""
     listed: bool = True
     """If false, it opens by name but is no part of the tree."""
+    of_channels: Callable[[Sequence[str]], Contents] | None = None
+    """Describes it with only some channels, where these pick rows and not columns."""
 
 
 @dataclass(frozen=True)

@@ -17,15 +17,8 @@ from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from xneuro.core.errors import FormatError
-from xneuro.core.files import (
-    File,
-    LocalFile,
-    RemoteFile,
-    StreamFile,
-    base_name,
-    plain_errors,
-    without_secrets,
-)
+from xneuro.core.files import File, LocalFile, RemoteFile, StreamFile, base_name
+from xneuro.core.remote import plain_errors, without_secrets
 from xneuro.core.threads import REQUESTS, map_threads
 
 _Listing = tuple[dict[str, File], dict[str, "Folder"]]
@@ -216,6 +209,10 @@ def filesystem_of(
         raise ImportError(
             f"{without_secrets(url)}: {error}. For S3 and HTTP, install xneuro's 'cloud' extra"
         ) from error
+    except Exception:
+        # An archive is opened here, and its errors quote the whole URL.
+        with plain_errors(without_secrets(url)):
+            raise
 
 
 def _path_of(stream: Any) -> str | None:
@@ -253,7 +250,7 @@ def _on_filesystem(fs: AbstractFileSystem, path: str, container: str = "") -> So
     try:
         with plain_errors(str(folder)):
             info = fs.info(path)
-    except FileNotFoundError:
+    except (FileNotFoundError, PermissionError):
         # A web server that lists nothing denies that a store's folder exists.
         if _is_web(path) and folder.find("zarr.json"):
             return Source(None, folder)

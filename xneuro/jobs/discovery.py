@@ -11,7 +11,7 @@ from xneuro.store import reading
 # The one file that stands for a recording. Any companions share its stem.
 _MAIN_FILE = re.compile(r"\.(set|edf|bdf|[va]hdr|easy|easy\.gz|nedf|smrx?|eannot)$", re.I)
 # These count only if their content is ours, and no main file has their stem.
-_OTHER_FILE = re.compile(r"(?<!\.clu)\.(mat|rec|pos|bin|eeg\d*|egf\d*|\d{1,2})$", re.I)
+_OTHER_FILE = re.compile(r"(?<!\.clu)\.(mat|rec|pos|bin|ee?g\d*|egf\d*|\d{1,2})$", re.I)
 _FOLDER_MARKS = re.compile(f"{RcsBackend.folder_marks}|{TdtBackend.folder_marks}", re.I)
 _DEEPEST = 32
 
@@ -21,6 +21,8 @@ def is_recognised(source: Source) -> bool:
         detect(source)
     except FormatError:
         return False
+    except OSError:
+        pass  # It may be one. Its conversion will say what is wrong, and the others go on.
     return True
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xneuro.core.attributes import json_safe
+from xneuro.core.chunking import source_of
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import STAGES, kind_of
 
@@ -52,8 +53,9 @@ def _timing(dataset: xr.Dataset) -> dict[str, Any]:
     time = dataset.variables.get("time")
     if time is None or time.ndim != 1 or not time.size or time.dtype.kind != "f":
         return {}
-    # Spike times may be lazy, but are in order.
-    ends = time[[0, -1]].values if time.chunks or "time" in time.dims else time.values
+    # Spike times may be spread over a whole file, but are in order. Events need not be.
+    ordered = time.dims == ("time",) or not isinstance(source_of(time), np.ndarray)
+    ends = time[[0, -1]].values if ordered else time.values
     start, end = float(np.min(ends)), float(np.max(ends))
     timing = {"start": start, "end": end, "duration": end - start}
     if "epoch_length" in dataset.attrs:

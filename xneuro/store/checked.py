@@ -10,7 +10,7 @@ from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Sto
 from zarr.core.buffer import Buffer, BufferPrototype
 
 from xneuro.core.errors import FormatError
-from xneuro.core.files import plain_errors
+from xneuro.core.remote import plain_errors, turn_on
 from xneuro.store.layout import METADATA
 
 
@@ -38,7 +38,8 @@ class CheckedStore(Store):
     def _read(self, key: str, request: ByteRequest | None) -> bytes | None:
         if key == METADATA:
             return self._root
-        start = end = size = None
+        # With no start, s3fs would first ask for the size.
+        start, end, size = 0, None, None
         if isinstance(request, RangeByteRequest):
             start, end, size = request.start, request.end, request.end - request.start
         elif isinstance(request, OffsetByteRequest):
@@ -46,7 +47,7 @@ class CheckedStore(Store):
         elif request is not None:
             start, size = -request.suffix, request.suffix
         try:
-            with plain_errors(f"{self._url}/{key}"):
+            with turn_on(self._fs), plain_errors(f"{self._url}/{key}"):
                 content: bytes = self._fs.cat_file(f"{self._path}/{key}", start=start, end=end)
         except FileNotFoundError:
             if posixpath.basename(key) == METADATA or posixpath.basename(key).startswith(".z"):

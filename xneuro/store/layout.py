@@ -18,7 +18,11 @@ METADATA = "zarr.json"
 UNFINISHED = ".xneuro-unfinished"
 LOCK = ".xneuro-lock"
 
+ASIDE = ("coordinates", "dtype")
+"""Attributes that xarray's own reader would act on. A user's are kept in the layout instead."""
+
 RUNS = "time_runs"
+RUNS_DIMS = ("time_run", "time_run_column")
 LONGEST_TIME = 2**25
 """A longer `time` is stored only as runs."""
 
@@ -32,7 +36,7 @@ def runs_variable(clock: Clock) -> xr.Variable:
         "columns": list(_RUN_FIELDS),
         "comment": "sample j of a run is at origin + (first + j * step) / rate seconds",
     }
-    return xr.Variable(("time_run", "time_run_column"), table, attrs)
+    return xr.Variable(RUNS_DIMS, table, attrs)
 
 
 def clock_from(table: xr.Variable) -> Clock:
@@ -40,6 +44,17 @@ def clock_from(table: xr.Variable) -> Clock:
     for name, column in zip(_RUN_FIELDS, table.values.T, strict=True):
         runs[name] = column
     return Clock(runs)
+
+
+def compressors(dtype: np.dtype[Any] | None) -> tuple[Any, ...]:
+    """The codecs of a sharded array of `dtype`, or of a small one. Both end in a checksum."""
+    # zarr is imported here, since detecting a folder's format needs this module.
+    from zarr.codecs import BloscCodec, Crc32cCodec, ZstdCodec
+
+    if dtype is None:
+        return ZstdCodec(), Crc32cCodec()
+    blosc = BloscCodec(cname="zstd", clevel=3, shuffle="shuffle", typesize=dtype.itemsize)
+    return blosc, Crc32cCodec()
 
 
 def long_axis(shape: tuple[int, ...], itemsize: int) -> int:

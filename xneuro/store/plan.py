@@ -8,9 +8,10 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 from dask.tokenize import tokenize
-from zarr.codecs import BloscCodec, Crc32cCodec
+from xarray.indexes import PandasMultiIndex
 from zarr.storage import MemoryStore
 
 from xneuro.core.attributes import json_safe
@@ -73,10 +74,8 @@ class Plan:
 
     def _template(self, path: str, dataset: xr.Dataset) -> xr.Dataset:
         """The group as plain xarray will see it, with placeholders for the bulk."""
+        _require_storable(dataset)
         variables = {str(name): variable for name, variable in dataset.variables.items()}
-        for name in variables:
-            if "/" in name or name in ("", ".", "..", layout.METADATA) or name.startswith("__"):
-                raise ValueError(f"{name!r} cannot be the name of a Zarr array; rename it")
         record: dict[str, Any] = {"variables": {}}
         added = self._time_as_runs(dataset, variables, record)
         stored = {}
@@ -85,6 +84,9 @@ class Plan:
             key = f"{path}/{name}".lstrip("/")
             packer = None if key in self._floats else self._packer(name, variable, dataset)
             stored[name] = self._placeholder(key, variable, packer)
+            _set_aside(stored[name].attrs, entry)
+            if variable.dtype.kind == "O":
+                stored[name] = _as_text(stored[name], name, entry)
             if packer is not None:
                 added |= _describe_packing(stored[name], packer, entry, self._raw)
             elif name in MEASURED and variable.dtype.kind == "f" and variable.size:
@@ -92,10 +94,13 @@ class Plan:
 
         attrs = json_safe(dataset.attrs, keep_nan=True)
         attrs.pop(layout.VERSION_KEY, None)
+        _set_aside(attrs, record)
         coords = {name: stored.pop(name) for name in map(str, dataset.coords) if name in stored}
         record["coords"] = list(coords)
         record["indexed"] = [str(name) for name in dataset.xindexes if name not in dataset.dims]
         attrs[layout.LAYOUT_KEY] = record
+        for variable in added.values():
+            variable.encoding["compressors"] = layout.compressors(None)
         return xr.Dataset(stored, xr.Coordinates(coords | added, indexes={}), attrs)
 
     def _time_as_runs(
@@ -173,6 +178,38 @@ def groups_of(obj: xr.Dataset | xr.DataArray | xr.DataTree) -> dict[str, xr.Data
     return groups
 
 
+def _require_storable(dataset: xr.Dataset) -> None:
+    for name, variable in dataset.variables.items():
+        reserved = name in ("", ".", "..", layout.METADATA) or (
+            name == layout.RUNS and variable.dims != layout.RUNS_DIMS
+        )
+        if not isinstance(name, str) or reserved or "/" in name or name.startswith("__"):
+            raise ValueError(f"{name!r} cannot be the name of an array in a store; rename it")
+        if name in variable.dims and isinstance(dataset.xindexes.get(name), PandasMultiIndex):
+            raise ValueError(f"a MultiIndex cannot be stored; use unstack or reset_index({name!r})")
+        if isinstance(variable.dtype, pd.DatetimeTZDtype):
+            raise ValueError(f"the time zone of {name!r} cannot be stored; convert it to plain UTC")
+
+
+def _set_aside(attrs: dict[Any, Any], entry: dict[str, Any]) -> None:
+    if aside := {name: attrs.pop(name) for name in layout.ASIDE if name in attrs}:
+        entry["aside"] = aside
+
+
+def _as_text(variable: xr.Variable, name: str, entry: dict[str, Any]) -> xr.Variable:
+    """Objects as Zarr's strings. Missing ones are stored empty, and noted in `entry`."""
+    values = variable.values
+    missing = pd.isna(values)
+    kind = pd.api.types.infer_dtype(values[~missing])
+    if kind in ("string", "empty"):
+        if missing.any():
+            entry["missing"] = np.flatnonzero(missing).tolist()
+        return variable.copy(data=np.where(missing, "", values).astype(np.dtypes.StringDType()))
+    if kind in ("interval", "period", "mixed", "mixed-integer", "unknown-array"):
+        raise ValueError(f"{name!r} holds {kind} objects; convert them to numbers or text to store")
+    return variable
+
+
 def fingerprint_of(plan: Plan) -> str:
     """Text that is the same only for the same data, source files and options."""
     digest = hashlib.sha256()
@@ -199,27 +236,21 @@ def _in_blocks(variable: xr.Variable, shards: tuple[int, ...]) -> da.Array:
     sizes = dict(zip(variable.dims, shards, strict=True))
     if variable.chunks is not None:
         return da.asarray(variable.data).rechunk(shards)
-    if variable._in_memory or not variable.ndim:
+    if variable._in_memory or isinstance(variable, xr.IndexVariable) or not variable.ndim:
         return da.from_array(variable.values, shards)
     return chunk_dataset(xr.Dataset({"values": variable}), sizes)["values"].data
 
 
 def _storable(variable: xr.Variable) -> Any:
     values = np.asarray(variable.values)
-    text = values.dtype.kind in "UT" or (
-        values.dtype == object and all(isinstance(item, str) for item in values.flat)
-    )
-    # Fixed-width text is not core Zarr, and an empty array of objects would come back as floats.
-    return values.astype(np.dtypes.StringDType()) if text else values
+    # Fixed-width text is not core Zarr.
+    return values.astype(np.dtypes.StringDType()) if values.dtype.kind == "U" else values
 
 
 def _encoding(variable: xr.Variable, dtype: np.dtype[Any] | None) -> dict[str, Any]:
     # No `_FillValue`: NaN needs none, and a zero must never be taken for one.
     encoding: dict[str, Any] = {} if "_FillValue" in variable.attrs else {"_FillValue": None}
-    if dtype is not None:
-        blosc = BloscCodec(cname="zstd", clevel=3, shuffle="shuffle", typesize=dtype.itemsize)
-        encoding["compressors"] = (blosc, Crc32cCodec())
-    return encoding
+    return encoding | {"compressors": layout.compressors(dtype)}
 
 
 def _describe_packing(

@@ -18,6 +18,7 @@ from xneuro.core.readers import Columns, Reader
 from xneuro.core.recording import Contents, Family, Field, Group, Recording, Variable
 from xneuro.core.scaling import Scale
 from xneuro.core.sources import Source
+from xneuro.core.threads import REQUESTS, map_threads
 from xneuro.store import layout
 
 _IN_MEMORY = 2**24
@@ -57,7 +58,8 @@ def describe(source: Source, *, identifying: bool = False) -> Recording:
         raise FormatError(f"{source}: this store is unfinished; run its conversion again to resume")
     content = b"{}" if root is None else root.read_all()
     with _damage(str(root)):
-        attrs = json.loads(content).get("attributes", {})
+        metadata = json.loads(content)
+        attrs = metadata.get("attributes", {})
         version = attrs.get(layout.VERSION_KEY)
     if root is None or version is None:
         raise FormatError(f"{source}: xneuro did not write this store; open it with engine='zarr'")
@@ -69,6 +71,8 @@ def describe(source: Source, *, identifying: bool = False) -> Recording:
     store = CheckedStore(source.folder.fs, source.folder.path, str(source), content)
     with _damage(str(root)):
         paths, in_root = attrs[layout.LAYOUT_KEY]["groups"], attrs[layout.LAYOUT_KEY]["variables"]
+        arrays = metadata["consolidated_metadata"]["metadata"]
+        signals = [path for path in paths if f"{path}/signal" in arrays]
 
     def expand(path: str) -> dict[str, Group]:
         with _damage(f"{source}: group {path!r}"):
@@ -79,9 +83,16 @@ def describe(source: Source, *, identifying: bool = False) -> Recording:
         return {path: Group(lambda: contents, names)}
 
     groups = {path: Family(partial(expand, path)) for path in paths}
-    mains = ["signals", "time_domain", *(["eeg"] if attrs.get("source_format") == "enobio" else [])]
-    main = next((name for name in mains if name in groups), None)
+    main = _main_of(signals, attrs.get("source_format"))
     return Recording({**groups, **expand("")}, {}, "" if in_root else None, main)
+
+
+def _main_of(signals: list[str], source_format: object) -> str | None:
+    """The group that the recording's own engine would open by default."""
+    if source_format == "tdt" and len(signals) == 1:
+        return signals[0]
+    mains = ["signals", "time_domain", *(["eeg"] if source_format == "enobio" else [])]
+    return next((name for name in mains if name in signals), None)
 
 
 def _contents(store: Any, root: File, path: str) -> Contents:
@@ -100,17 +111,20 @@ def _contents(store: Any, root: File, path: str) -> Contents:
     record = attrs.pop(layout.LAYOUT_KEY)
     for name in (layout.VERSION_KEY, "coordinates"):
         attrs.pop(name, None)
+    attrs |= record.get("aside", {})
 
     contents = Contents(attrs=attrs, time_attrs=record.get("time_attrs"), indexed=record["indexed"])
     if contents.time_attrs is not None:
         contents.clock = layout.clock_from(stored.variables[layout.RUNS])
-    for name, entry in record["variables"].items():
-        if name == "time" and contents.clock is not None:
-            continue
-        is_coord = name in record["coords"]
-        key = f"{path}/{name}".lstrip("/")
-        variable = _restored(stored.variables[name], name, entry, is_coord, root, key)
-        (contents.coords if is_coord else contents.variables)[name] = variable
+    names = [name for name in record["variables"] if name != "time" or contents.clock is None]
+
+    def restore(name: str) -> Variable:
+        entry, key = record["variables"][name], f"{path}/{name}".lstrip("/")
+        return _restored(stored.variables[name], name, entry, name in record["coords"], root, key)
+
+    restored = map_threads(restore, names, 1 if root.local else REQUESTS)
+    for name, variable in zip(names, restored, strict=True):
+        (contents.coords if name in record["coords"] else contents.variables)[name] = variable
     return contents
 
 
@@ -119,14 +133,16 @@ def _restored(
 ) -> Variable:
     dims = tuple(map(str, stored.dims))
     attrs = {k: value for k, value in stored.attrs.items() if k != "coordinates"}
-    kind = entry["dtype"][1]
+    aside, kind = entry.get("aside", {}), entry["dtype"][1]
     if kind in "Mm" or (kind == "b" and stored.dtype != bool):
         decoded = xr.decode_cf(
             xr.Dataset({"_": (dims, stored.values, attrs)}), decode_timedelta=True
         )
-        return dims, decoded["_"].values.astype(entry["dtype"]), decoded["_"].attrs
+        return dims, decoded["_"].values.astype(entry["dtype"]), decoded["_"].attrs | aside
+    attrs |= aside
     if stored.dtype.kind in "OTU":
         texts = stored.values.astype(object)
+        texts.flat[entry.get("missing", [])] = np.nan
         return (
             dims,
             strings(texts.ravel().tolist()).reshape(texts.shape) if kind == "U" else texts,
@@ -135,7 +151,8 @@ def _restored(
 
     if "gain" in entry:
         scale = Scale.of(entry["gain"], entry["offset"])
-        return Field(dims, _ArrayReader(root, key, stored), scale, entry["attrs"], entry["dtype"])
+        attrs = entry["attrs"] | aside
+        return Field(dims, _ArrayReader(root, key, stored), scale, attrs, entry["dtype"])
     table = (is_coord and "time" not in dims) or dims in (("event",), ("epoch",), ("channel",))
     if dims in ((), (name,)) or not stored.size or (table and stored.size <= _IN_MEMORY):
         return dims, stored.values, attrs

@@ -12,7 +12,7 @@ from typing import Any, Literal, Self
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from xneuro.core.files import plain_errors, without_secrets
+from xneuro.core.remote import plain_errors, without_secrets
 from xneuro.core.sources import filesystem_of
 from xneuro.core.threads import REQUESTS, map_threads
 from xneuro.store.layout import LOCK, METADATA, UNFINISHED

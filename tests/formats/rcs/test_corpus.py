@@ -112,6 +112,7 @@ def test_openmind_times(name, stream, mode, timing):
     theirs = stored(name)[f"{stream}_mode{mode}_unix_ms"]
     assert len(times) == wanted["n_samples_kept"]
     np.testing.assert_allclose(times, theirs[~np.isnan(theirs)] - first, rtol=0, atol=0.001)
+    assert times[-1] == pytest.approx(wanted["last_unix_ms"] - first, abs=0.001, rel=0)
     whole = parts(name, GROUPS[stream])
     if stream != "adaptive" and len(theirs) == whole[0].sizes["time"]:
         np.testing.assert_array_equal(found[0].signal, whole[0].signal[~np.isnan(theirs)])
@@ -126,6 +127,9 @@ def test_gaps_have_their_true_length(name):
     own = xneuro.find_gaps(intact).missing_samples.values.tolist()
     missing = xneuro.find_gaps(lossy).missing_samples.values.tolist()
     assert missing == own + truth["missing_samples"]
+    packet = np.cumsum(np.diff(lossy.systemTick, prepend=lossy.systemTick[0]) != 0)
+    before = np.diff(lossy.time) * lossy.attrs["sampling_rate"] > 1.5
+    assert packet[:-1][before].tolist()[len(own) :] == truth["gap_after_packet"]
 
 
 def test_the_sine_keeps_its_phase_after_filling():
@@ -219,6 +223,22 @@ def test_unravel_has_the_samples_of_the_original_script(name):
         assert len(table) == wanted["n_rows"]
         sums = table.filter(like="key").sum().tolist()
         assert sums == pytest.approx(wanted["column_sums_mV"], abs=1e-5, rel=0)
+
+
+@pytest.mark.parametrize("name", [n for n in having("td") if "unravel_matlab" in CASES[n]["td"]])
+def test_unravel_has_the_samples_that_the_matlab_script_keeps(name):
+    wanted = CASES[name]["td"]["unravel_matlab"]
+    (content,) = json.loads((CORPUS / "rcs" / name / "RawDataTD.json").read_bytes())
+    dropped = [content["TimeDomainData"][i] for i in wanted["dropped_packets"]]
+    table = xneuro.unravel(CORPUS / "rcs" / name).to_dataframe()
+    rows, sums = len(table), table.reindex(columns=[f"key{k}" for k in range(4)]).sum().tolist()
+    for sign, packets in ((-1, dropped), (1, repeats(name, "td"))):
+        for packet in packets:
+            rows += sign * len(packet["ChannelSamples"][0]["Value"])
+            for key in packet["ChannelSamples"]:
+                sums[key["Key"]] += sign * sum(key["Value"])
+    assert rows == wanted["n_rows"]
+    assert sums == pytest.approx(wanted["key_sums_mV"], abs=1e-5, rel=0)
 
 
 @pytest.mark.parametrize("name", having("utc_offset_h"))

@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+import re
 import shutil
 
 import numpy as np
@@ -184,6 +185,43 @@ def test_settings_with_infinity_and_deep_nesting(lone):
         )
         with pytest.warns(xneuro.DataWarning, match="damaged"):
             assert xr.open_dataset(lone).contacts.values.tolist() == ["+2-0", "+3-1"]
+
+
+def with_times_rewritten(session, folder, stem, keys, rewrite):
+    path = shutil.copytree(session, folder / "copy") / f"{stem}.json"
+    pattern = rf'("(?:{keys})":)(\d+)'
+    path.write_text(re.sub(pattern, lambda at: f"{at[1]}{rewrite(int(at[2]))}", path.read_text()))
+    return path.parent
+
+
+@pytest.mark.parametrize(
+    ("stem", "keys"),
+    [
+        ("EventLog", "UnixOnsetTime|UnixOffsetTime"),
+        ("StimLog", "HostUnixTime"),
+        ("DeviceSettings", "HostUnixTime"),
+    ],
+)
+def test_log_times_in_seconds_are_converted(session, whole, tmp_path, stem, keys):
+    folder = with_times_rewritten(session, tmp_path, stem, keys, lambda ms: ms / 1000)
+    with pytest.warns(xneuro.DataWarning, match="Unix seconds"):
+        assert_identical(xr.open_datatree(folder), whole)
+
+
+@pytest.mark.parametrize(
+    ("stem", "keys"), [("EventLog", "UnixOnsetTime"), ("StimLog", "HostUnixTime")]
+)
+def test_log_times_far_from_the_session_warn(session, tmp_path, stem, keys):
+    folder = with_times_rewritten(session, tmp_path, stem, keys, lambda ms: ms * 1000)
+    with pytest.warns(xneuro.DataWarning, match=f"{stem}.*days from the session's start"):
+        xr.open_datatree(folder)
+
+
+def test_a_log_of_little_but_damage_keeps_its_whole_records(tmp_path):
+    path = rcs.write_log(tmp_path, "EventLog", [rcs.event(1, "kept")])
+    path.write_text("[" + '{"RecordInfo":' * 50_000 + path.read_text()[1:])
+    with pytest.warns(xneuro.DataWarning, match="1 whole records"):
+        assert xr.open_dataset(path).label.values.tolist() == ["kept"]
 
 
 def test_nothing_personal_reaches_a_store_or_the_cache(session, tmp_path, cache_folder):

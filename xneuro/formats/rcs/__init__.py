@@ -6,6 +6,8 @@ from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
+
 from xneuro.core.attributes import json_safe
 from xneuro.core.errors import warn
 from xneuro.core.recording import Contents, Family, Group, Recording, in_order
@@ -25,6 +27,7 @@ _CONTENTS: dict[str, Callable[[Part], Contents]] = {
     "adaptive": adaptive.describe,
 }
 _LOGS = {session.EVENTS: "events", session.STIMULATION: "stimulation"}
+_LONGEST_DAYS = 30
 
 
 def recognises(source: Source) -> bool:
@@ -121,4 +124,16 @@ class _Session:
             table = partial(events.describe_events, records, self.host, self._identifying)
         if not records and self.named != stem:
             return {}
-        return {_LOGS[stem]: Group(table, listed=bool(records))}
+        return {_LOGS[stem]: Group(lambda: self._dated(table(), stem), listed=bool(records))}
+
+    def _dated(self, table: Contents, stem: str) -> Contents:
+        """`table`, after a warning if its entries cannot all be of this session."""
+        time = table.coords["time"]
+        assert isinstance(time, tuple)
+        days = np.abs(time[1]) / 86_400
+        if self.host.start and (far := np.count_nonzero(days > _LONGEST_DAYS)):
+            warn(
+                f"{self.files[stem]}: {far:,} entries lie up to {days.max():,.0f} days from the "
+                "session's start; the file is another session's, or its times were rewritten"
+            )
+        return table

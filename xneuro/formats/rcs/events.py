@@ -9,7 +9,16 @@ import numpy as np
 
 from xneuro.core import kinds
 from xneuro.core.recording import Contents
-from xneuro.formats.rcs.logs import Record, entry, host_time, number, updated
+from xneuro.formats.rcs.logs import (
+    OFFSET,
+    ONSET,
+    Record,
+    entry,
+    host_time,
+    number,
+    unix_ms,
+    updated,
+)
 from xneuro.formats.rcs.settings import Settings
 from xneuro.formats.rcs.timeline import HostClock
 
@@ -21,9 +30,9 @@ _LOGGED_WITHIN_MS = 500
 
 
 def _table(
-    host: HostClock, unix_ms: list[float], label: Any, value: Any, duration: Any, **extras: Any
+    host: HostClock, times: list[float], label: Any, value: Any, duration: Any, **extras: Any
 ) -> Contents:
-    stamps = np.array(unix_ms, np.float64)
+    stamps = np.array(times, np.float64)
     contents = kinds.events(host.nominal(stamps), label, value, duration, extras)
     contents.variables["aligned_time"] = ("event", host.aligned(stamps), kinds.SECONDS)
     return contents
@@ -39,7 +48,7 @@ def _text(record: Record, key: str, identifying: bool) -> str:
 
 def describe_events(records: list[Record], host: HostClock, identifying: bool) -> Contents:
     def onset(record: Record) -> float:
-        stated = number(record, "Event", "UnixOnsetTime")
+        stated = unix_ms(record, *ONSET)
         return stated if stated > 0 else host_time(record)
 
     def texts(key: str) -> Any:
@@ -47,7 +56,7 @@ def describe_events(records: list[Record], host: HostClock, identifying: bool) -
 
     records = sorted(records, key=onset)
     onsets = list(map(onset, records))
-    lasting = np.array([number(record, "Event", "UnixOffsetTime") for record in records]) - onsets
+    lasting = np.array([unix_ms(record, *OFFSET) for record in records]) - onsets
     duration = np.where(lasting >= 0, lasting / 1000, np.nan)
     # The subtype is free text, where programs write the patient's and the device's identifiers.
     notes = {"subtype": texts("EventSubType")} if identifying else {}

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +19,14 @@ from xneuro.formats.rcs.session import could_be_ours
 
 Record = dict[str, Any]
 
+ONSET, OFFSET = ("Event", "UnixOnsetTime"), ("Event", "UnixOffsetTime")
+
+_LOGGED = ("RecordInfo", "HostUnixTime")
 _BARE_INFINITY = re.compile(r'("\s*:\s*-?|[\[,]\s*-?)INF(?=\s*[,\]}])')
 _BETWEEN = re.compile(r"[\s,]*")
 _RECORD_START = re.compile(r'\{\s*"RecordInfo"')
+# Unlike the fast parsers, this one takes the bare NaN that the settings hold.
+_DECODER = json.JSONDecoder(strict=False)
 
 
 class Log(NamedTuple):
@@ -53,8 +59,19 @@ def decoded(codes: Mapping[Any, float], value: Any, *path: str | int) -> float:
     return float(codes.get(number(value, *path), math.nan))
 
 
+def unix_ms(record: Record, *path: str) -> float:
+    """The PC's stamp at a path, even if a script has rewritten it in seconds."""
+    stamp = number(record, *path)
+    return stamp * 1000 if _is_in_seconds(stamp) else stamp
+
+
+def _is_in_seconds(stamp: float) -> bool:
+    # As seconds these are the years 2001 to 2286. As milliseconds they are all early in 1970.
+    return 1e9 <= stamp < 1e10
+
+
 def host_time(record: Record) -> float:
-    return number(record, "RecordInfo", "HostUnixTime")
+    return unix_ms(record, *_LOGGED)
 
 
 def updated(state: Record, change: Record) -> Record:
@@ -75,10 +92,26 @@ def read_log(file: File, extract: Callable[[Record], Record] = dict) -> Log:
         raise FormatError(f"{file}: this is not a log of an RC+S session")
     if "INF" in text:
         text = _BARE_INFINITY.sub(r"\1Infinity", text)
-    found = [record and extract(record) for record in _records(text)]
-    records = sorted((record for record in found if record), key=host_time)
-    fault = f"{file}: the file is cut off or damaged; its {len(records):,} whole records are kept"
-    return Log(records, [fault] if None in found else [])
+    records, damaged, in_seconds = [], False, False
+    for record in _records(text):
+        if record is None:
+            damaged = True
+        else:
+            in_seconds |= any(
+                _is_in_seconds(number(record, *at)) for at in (_LOGGED, ONSET, OFFSET)
+            )
+            records.append(extract(record))
+    faults = []
+    if damaged:
+        faults.append(
+            f"the file is cut off or damaged; its {len(records):,} whole records are kept"
+        )
+    if in_seconds:
+        faults.append(
+            "some times are in Unix seconds, not milliseconds; they are converted, and may have "
+            "lost their fractions"
+        )
+    return Log(sorted(records, key=host_time), [f"{file}: {fault}" for fault in faults])
 
 
 def cached_log(kind: str, file: File, extract: Callable[[Record], Record]) -> Log:
@@ -93,22 +126,27 @@ def _as_arrays(file: File, extract: Callable[[Record], Record]) -> Arrays:
 
 def _records(text: str) -> Iterator[Record | None]:
     """Each record, and None for each stretch of damage."""
-    # Unlike the fast parsers, this one takes the bare NaN that the settings hold.
-    decoder = json.JSONDecoder(strict=False)
     text = text.strip().rstrip("\x1a")
-    listed = text.startswith("[")
-    at, end = int(listed), len(text) - listed
-    while (at := _BETWEEN.match(text, at).end()) < len(text):  # type: ignore[union-attr]
-        if at == end and text[at] == "]":
-            return
-        try:
-            record, at = decoder.raw_decode(text, at)
-        except (ValueError, RecursionError):
-            record, following = None, _RECORD_START.search(text, at + 1)
-            at = following.start() if following else len(text)
-        yield record if math.isfinite(host_time(record)) and _is_shallow(record) else None
-    if listed or not text:
+    if text.startswith("[") and text.endswith("]"):
+        text = text[1:-1]
+    elif not text or text.startswith("["):
         yield None
+        text = text[1:]
+    # A parser's error costs as much as the text before it, so each record is given its own.
+    starts = (found.start() for found in _RECORD_START.finditer(text))
+    for start, stop in pairwise(chain([0], starts, [len(text)])):
+        yield from _until_damage(text[start:stop])
+
+
+def _until_damage(text: str) -> Iterator[Record | None]:
+    """The records of a stretch. It has several if a tool has sorted their keys."""
+    at = 0
+    while (at := _BETWEEN.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+        try:
+            record, at = _DECODER.raw_decode(text, at)
+        except (ValueError, RecursionError):
+            record, at = None, len(text)
+        yield record if math.isfinite(host_time(record)) and _is_shallow(record) else None
 
 
 def _is_shallow(record: Record) -> bool:

@@ -70,7 +70,9 @@ def test_other_groups(session):
     assert xneuro.unravel(session, group="accelerometer").z.sum() == 16
     with pytest.raises(ValueError, match="accelerometer"):
         xneuro.unravel(session, group="events")
-    with pytest.raises(ValueError, match=r"no group .time_domain"):
+    assert xneuro.unravel(session / "RawDataAccel.json").z.sum() == 16
+    assert "key0" in xneuro.unravel(session / "RawDataAccel.json", group="time_domain")
+    with pytest.raises(xneuro.FormatError, match="no time_domain packets"):
         xneuro.unravel(rcs.write_stream(session, TIME_DOMAIN, []))
 
 
@@ -79,6 +81,12 @@ def test_csv_at_a_url(session, tmp_path):
     xneuro.unravel(session, url)
     assert len(pd.read_csv(url)) == len(KEPT)
     assert len(fsspec.filesystem("memory").ls(tmp_path.name)) == 1
+
+
+@pytest.mark.parametrize("suffix", [".gz", ".bz2", ".XZ"])
+def test_a_csv_is_compressed_as_its_name_says(session, tmp_path, suffix):
+    xneuro.unravel(session, tmp_path / f"a.csv{suffix}")
+    np.testing.assert_array_equal(pd.read_csv(tmp_path / f"a.csv{suffix}").key0, VALUES[KEPT, 0])
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_other(session, tmp_path):

@@ -21,8 +21,12 @@ def command(
         typer.Argument(metavar="[CSV]", help="The file to write. Without it, only loss is shown."),
     ] = None,
     group: Annotated[
-        str, typer.Option(help="time_domain, accelerometer, power, or a part: time_domain_2.")
-    ] = "time_domain",
+        str | None,
+        typer.Option(
+            help="time_domain, accelerometer, power, or a part: time_domain_2. "
+            "By default the named file's, or else time_domain."
+        ),
+    ] = None,
     gap_rows: Annotated[
         bool, typer.Option("--gap-rows", help="Give lost samples rows too, with empty cells.")
     ] = False,
@@ -31,7 +35,7 @@ def command(
     storage_option: StorageOptions = None,
 ) -> None:
     """Write an RC+S stream as a CSV with a row for each sample, and report packet loss."""
-    from xneuro.core.files import without_secrets
+    from xneuro.core.remote import without_secrets
     from xneuro.core.sources import is_url
     from xneuro.jobs.unravel import table_of, write_csv
 

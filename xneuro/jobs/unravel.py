@@ -12,26 +12,32 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.delayed import delayed
+from fsspec.core import OpenFile
 from numpy.typing import NDArray
 
 from xneuro.api import open_datatree
 from xneuro.core.attributes import with_history
 from xneuro.core.clock import Clock
-from xneuro.core.files import without_secrets
+from xneuro.core.errors import FormatError
 from xneuro.core.index import clock_of, time_coordinates
-from xneuro.core.sources import filesystem_of
+from xneuro.core.remote import without_secrets
+from xneuro.core.sources import filesystem_of, locate
+from xneuro.formats.rcs.session import head_of, stem_by_content
+from xneuro.formats.rcs.streams import ACCELEROMETER, POWER, TIME_DOMAIN
 from xneuro.ops.gaps import fill_gaps
 
-_STREAMS = ("time_domain", "accelerometer", "power")
+_STREAM_OF = {stream.stem: stream.name for stream in (TIME_DOMAIN, ACCELEROMETER, POWER)}
+_STREAMS = tuple(_STREAM_OF.values())
 _PACKET_COLUMNS = ("systemTick", "timestamp", "dataTypeSequence")
 _ROWS_AT_ONCE = 2**15
+_COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "xz"}
 
 
 def unravel(
     source: Any,
     csv: str | os.PathLike[str] | None = None,
     *,
-    group: str = "time_domain",
+    group: str | None = None,
     gap_rows: bool = False,
     csv_options: Mapping[str, Any] | None = None,
     **open_options: Any,
@@ -44,9 +50,11 @@ def unravel(
         A session's folder or one of its files: a path or an fsspec URL.
     csv
         Where to write the table too, block by block. Nothing is written without it. A file that is
-        there is replaced, but only once the new one is complete.
+        there is replaced, but only once the new one is complete. A name that ends in `.gz`, `.bz2`
+        or `.xz` is compressed so.
     group
-        `"time_domain"`, `"accelerometer"`, `"power"`, or one part such as `"time_domain_2"`.
+        `"time_domain"`, `"accelerometer"`, `"power"`, or one part such as `"time_domain_2"`. By
+        default it is the stream of the file that was named, or else the time domain.
     gap_rows
         Whether lost samples get rows too, with NaN for the channels and the packet's fields.
     csv_options
@@ -68,7 +76,10 @@ def unravel(
     return table
 
 
-def table_of(source: Any, group: str, gap_rows: bool, options: Mapping[str, Any]) -> xr.Dataset:
+def table_of(
+    source: Any, group: str | None, gap_rows: bool, options: Mapping[str, Any]
+) -> xr.Dataset:
+    group = group or _named_stream(source, options)
     parts = _open_parts(source, group, options)
     attrs = {k: v for k, v in parts[0].attrs.items() if k in ("source_format", "start_time")}
     attrs |= _loss([clock_of(part) for part in parts])
@@ -88,14 +99,23 @@ def table_of(source: Any, group: str, gap_rows: bool, options: Mapping[str, Any]
     return table
 
 
+def _named_stream(source: Any, options: Mapping[str, Any]) -> str:
+    file = locate(source, options.get("storage_options")).file
+    stem = stem_by_content(head_of(file)) if file else None
+    return _STREAM_OF.get(stem or "", TIME_DOMAIN.name)
+
+
 def _open_parts(source: Any, group: str, options: Mapping[str, Any]) -> list[xr.Dataset]:
     if not str(group).startswith(_STREAMS):
         raise ValueError(f"group must be one of {_STREAMS} or a part of one, not {group!r}")
     # In float64 the table has the file's own decimals.
     settled = {"packet_headers": True, "chunks": options.get("chunks") or {}}
     options = {"engine": "rcs", "dtype": "float64", **options, **settled}
-    tree = open_datatree(source, groups=f"{group}*" if group in _STREAMS else group, **options)
-    return [node.to_dataset() for node in tree.children.values()]
+    tree = open_datatree(source, groups=group, **options)
+    parts = [node.to_dataset() for node in tree.children.values() if node.sizes["time"]]
+    if not parts:
+        raise FormatError(f"{without_secrets(str(source))}: it has no {group} packets to unravel")
+    return parts
 
 
 def _loss(clocks: list[Clock]) -> dict[str, Any]:
@@ -194,7 +214,8 @@ def _whole_or_nothing(
         raise ValueError(f"{shown}: this is a folder or a device; name a file for the CSV")
     partial = f"{path}.{uuid.uuid4().hex[:8]}.part"
     try:
-        with fs.open(partial, "wb") as stream:
+        compression = _COMPRESSIONS.get(os.path.splitext(path)[1].lower())
+        with OpenFile(fs, partial, "wb", compression) as stream:
             yield stream
         (os.replace if local else fs.mv)(partial, path)
     except BaseException:

@@ -12,7 +12,11 @@ RATE = 24414.0625
 def ours(tsq):
     import xarray as xr
 
-    return xr.open_datatree(tsq, engine="tdt").load()["Wav1"].signal.values
+    tree = xr.open_datatree(tsq, engine="tdt").load()
+    values = tree["Wav1"].signal.values
+    # Parents and children refer to each other, which would keep each repeat's samples in memory.
+    tree.children = {}
+    return values
 
 
 def ours_window(tsq, start, stop):

@@ -5,6 +5,7 @@ import pytest
 import tdt as vendor
 from numpy.testing import assert_allclose, assert_array_equal
 
+import xneuro
 from tests.formats.tdt.blocks import RATE, dataset, samples, ticks, tree
 from tests.support.watching import data_warnings
 from xneuro import DataWarning, FormatError
@@ -178,6 +179,26 @@ def test_offline_sorts(tmp_path):
     result.write_bytes(result.read_bytes()[:-2])
     with pytest.raises(FormatError, match="cut short"):
         dataset(tsq, "eNe2", sort="Mine")
+
+
+def test_channels_pick_snips(tmp_path):
+    waveforms, channels = samples(6, 8, "f4"), [1, 2, 3, 1, 2, 3]
+    stores = [
+        tdt.snips("eNe1", ticks(*range(1, 7)), waveforms, channels, 1),
+        tdt.snips("eNe2", ticks(1), waveforms[:1], 2, 1),
+        tdt.stream("Wav1", samples(32, 3), RATE, 16),
+    ]
+    tsq = tdt.write_block(tmp_path, stores)
+    tdt.write_sort(tsq, "Mine", "eNe1", range(6), [1, 2, 3])
+    picked = dataset(tsq, "eNe1", channels=[3, 1], sort="Mine")
+    assert picked.identical(dataset(tsq, "eNe1", sort="Mine").isel(spike=[0, 2, 3, 5]))
+    block = tree(tsq, channels="1")
+    assert set(block) == {"eNe1", "Wav1"}
+    assert_array_equal(block["eNe1"].waveform, waveforms[::3])
+    first, second = (xneuro.open_dataset(tsq, group="eNe1", channels=c).waveform.data for c in "12")
+    assert_array_equal(second - first, waveforms[1::3] - waveforms[::3])
+    with pytest.raises(ValueError, match="no channel '1'"):
+        dataset(tsq, "eNe2", channels="1")
 
 
 def test_snips_without_waveforms(tmp_path):

@@ -53,6 +53,21 @@ def test_renamed_files_and_file_objects_go_by_the_header(stem):
         assert_array_equal(xneuro.open_dataset(io.BytesIO(content)).signal, VALUES[:, 2:])
 
 
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_names_in_upper_case_keep_their_store_and_log(stem, version):
+    files = tdt.write_sevs(stem, "RSn1", VALUES, version=version)
+    for file in [*files, tdt.write_log(stem.parent, "RSn1", 1, [(10, 21)], 50)]:
+        file.rename(file.with_name(file.name.upper()))
+    assert_array_equal(dataset(stem.parent, "RSn1").time, np.r_[:10, 20:50] / RATE)
+
+
+def test_stores_that_differ_in_letter_case_keep_their_own_logs(stem):
+    tdt.write_sevs(stem, "RSn1", VALUES)
+    tdt.write_sevs(stem.with_name("other"), "RSN1", VALUES)
+    tdt.write_log(stem.parent, "RSN1", 1, [(10, 21)], 50)
+    assert_array_equal(dataset(stem.parent, "RSn1").time, np.arange(40) / RATE)
+
+
 def test_hours_join_in_numeric_order(stem):
     for hour in range(12):
         tdt.write_sevs(stem, "Wav1", VALUES[3 * hour : 3 * hour + 3], hour=hour)

@@ -34,11 +34,13 @@ class _Entry:
     """A group that has yet to be given its name."""
 
     store: str
-    describe: Callable[[], Contents]
+    describe: Callable[..., Contents]
     channels: Sequence[int] = ()
     is_stream: bool = False
     suffix: str = ""
     listed: bool = True
+    picks_rows: bool = False
+    """Whether channels lie along the rows. If so, `describe` can be given those that are wanted."""
 
 
 class Block:
@@ -65,10 +67,7 @@ class Block:
                 self.aliases.setdefault(layout.spellings(entry.store)[spelt] + entry.suffix, name)
 
     def groups(self) -> dict[str, Group]:
-        return {
-            name: Group(partial(self._describe, entry), [*map(str, entry.channels)], entry.listed)
-            for name, entry in self._entries.items()
-        }
+        return {name: self._group(entry) for name, entry in self._entries.items()}
 
     def attrs(self) -> dict[str, Any]:
         attrs = self._metadata.times() | {
@@ -128,8 +127,12 @@ class Block:
     def _find(self, kind: int, name: str | None) -> Store | None:
         return next((s for s in self._stores if s.kind == kind and unpadded(s.name) == name), None)
 
-    def _describe(self, entry: _Entry) -> Contents:
-        contents = entry.describe()
+    def _group(self, entry: _Entry) -> Group:
+        describe, channels = partial(self._describe, entry), [*map(str, entry.channels)]
+        return Group(describe, channels, entry.listed, describe if entry.picks_rows else None)
+
+    def _describe(self, entry: _Entry, *channels: Sequence[str]) -> Contents:
+        contents = entry.describe(*channels)
         start = {key: text for key, text in self._metadata.times().items() if key == "start_time"}
         own = {"store": entry.store.rstrip("\0"), "header": self._metadata.settings(entry.store)}
         contents.attrs |= start | own
@@ -144,7 +147,8 @@ class Block:
                 describe = partial(scalars.describe, store, self._note_file, where)
                 yield _Entry(name, describe, store.channels().tolist())
             elif store.kind == SNIP and not self._choices.named("combine", layout.spellings(name)):
-                yield _Entry(name, partial(self._snips, store))
+                channels = store.channels().tolist()
+                yield _Entry(name, partial(self._snips, store), channels, picks_rows=True)
             elif store.kind == SNIP or (store.kind == STREAM and unpadded(name) not in self._sevs):
                 yield from self._tev_entries(store)
         for name, files in self._sevs.items():
@@ -194,7 +198,8 @@ class Block:
         true_name = store.name if store else files[0].store
 
         def stream() -> Stream:
-            names, logs = self._names(true_name), find_logs(self._files.all, name)
+            names = self._names(true_name)
+            logs = find_logs(self._files.all, name, self._sevs.keys() - {name})
             given = Settings(*(self._choices.get(key, names) for key in ("sev_rate", "sev_format")))
             return sev_stream(files, logs, given, indexed, f"{self._files.source}, store {name!r}")
 
@@ -217,10 +222,14 @@ class Block:
         given = choose("scale", self._names(store))
         return given or self._metadata.factor(store, stored, self._where(store))
 
-    def _snips(self, store: Store) -> Contents:
-        where, sort = self._where(store.name), self._choices.sort
+    def _snips(self, store: Store, channels: Sequence[str] = ()) -> Contents:
+        where, sort, origin = self._where(store.name), self._choices.sort, self._origin(store)
         packet, columns = packets.Layout.of(store, where), store.in_time_order()
-        reader = packets.SnipReader(self._tev, columns["offset"], packet, self._origin(store))
+        if channels:
+            wanted = np.isin(columns["channel"], [int(channel) for channel in channels])
+            columns = {field: column[wanted] for field, column in columns.items()}
+            origin += f" {sorted(channels)}"
+        reader = packets.SnipReader(self._tev, columns["offset"], packet, origin)
         reader.warn_of_lost_samples(where)
         result = snips.sort_file(self._files.source.folder, sort, store, where)
         return snips.describe(columns, reader, self._factor(store.name, packet.dtype), sort, result)

@@ -1,7 +1,7 @@
 """The RS4 streamer's logs, which tell where in time the samples of a SEV file lie."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,10 +37,11 @@ class Log:
         return np.diff(np.minimum(edges, samples), append=samples)
 
 
-def find_logs(files: Iterable[File], store: str) -> dict[int, File]:
-    """A store's logs by hour."""
-    pattern = re.compile(rf"(?:.*_)?{re.escape(store)}(?i:(?:-(\d{{1,4}})h)?_log\.txt)")
-    return {int(match[1] or 0): file for file in files if (match := pattern.fullmatch(file.name))}
+def find_logs(files: Iterable[File], store: str, others: Collection[str]) -> dict[int, File]:
+    """A store's logs by hour. Its name may be in any letter case but that of `others`."""
+    pattern = re.compile(rf"(?:.*_)?({re.escape(store)})(?:-(\d{{1,4}})h)?_log\.txt", re.I)
+    matches = ((pattern.fullmatch(file.name), file) for file in files)
+    return {int(match[2] or 0): file for match, file in matches if match and match[1] not in others}
 
 
 def read_log(file: File) -> Log:

@@ -90,6 +90,11 @@ def _parts(file: File) -> tuple[str, int | None, int]:
     return match["prefix"], int(match["channel"]), int(match["hour"] or 0)
 
 
+def _is_spelt(store: str, named: str) -> bool:
+    """Whether a file's name means `store`. Copying can change its letter case and punctuation."""
+    return layout.python_name(store).casefold() == layout.python_name(named).casefold()
+
+
 def _header(file: File) -> SevFile | FormatError:
     head = file.head(SEV_HEADER.itemsize)
     if len(head) < SEV_HEADER.itemsize:
@@ -112,12 +117,14 @@ def _header(file: File) -> SevFile | FormatError:
 
     stated = layout.store_name(header["name"])
     # Older headers can hold the name backwards.
-    trusted = version == _NEWEST_VERSION or not (four or named == stated.strip("\0 ")[::-1])
+    backwards = stated.strip("\0 ")[::-1]
+    if version < _NEWEST_VERSION and not _is_spelt(stated, named):
+        stated = backwards if _is_spelt(backwards, named) else named if four else stated
     exponent, decimate = min(int(header["rate"]), 64) - 12, int(header["decimate"])
     rate = 2.0**exponent * 25e6 / decimate if decimate else 0.0
     return SevFile(
         file,
-        stated if trusted and header["name"] else named or "SEV",
+        stated if header["name"] else named or "SEV",
         int(header["channel"]),
         hour,
         int(header["format"]) & 0b111,

@@ -279,6 +279,11 @@ def test_names_do_not_leave_the_folder(write, tmp_path):
         assert list(xneuro.open_datatree(path.with_suffix(".vmrk"))) == ["events"]
 
 
+@pytest.mark.parametrize("name", ["a.vhdr", "A.VMRK"])
+def test_the_text_files_are_never_read_as_samples(write, name):
+    assert_array_equal(stored_in(write(common={"DataFile": name}), "a.eeg is read"), STORED)
+
+
 def test_signals_open_without_markers(write):
     path = write()
     path.with_suffix(".vmrk").write_bytes(b"")

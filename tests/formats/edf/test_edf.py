@@ -312,3 +312,9 @@ def test_refusals(write, fields, cause):
 def test_a_column_of_numbers_is_not_claimed(tmp_path):
     (tmp_path / "scores.rec").write_text("0       " * 100)
     assert not xr.backends.list_engines()["edf"].guess_can_open(tmp_path / "scores.rec")
+
+
+def test_too_many_rates_are_refused(write):
+    path = write([Signal(f"C{size}", np.zeros(size)) for size in range(1, 258)], records=1)
+    with pytest.raises(xneuro.FormatError, match="number of rates is 257"):
+        xr.open_datatree(path)

@@ -18,6 +18,7 @@ from xneuro.formats.brainvision.binary import binary_reader
 from xneuro.formats.brainvision.companions import (
     DATA_SUFFIXES,
     HEADER_SUFFIXES,
+    MARKER_SUFFIXES,
     companion,
     header_of,
 )
@@ -78,7 +79,7 @@ def _parts(source: Source) -> tuple[Header | None, File | None, Markers | None]:
     """The header, the data file if that is what was named, and the markers."""
     file, folder = source.require_file("a .vhdr file"), source.folder
     kind = kind_of(file)
-    if kind == "marker" or (kind is None and file.suffix in (".vmrk", ".amrk")):
+    if kind == "marker" or (kind is None and file.suffix in MARKER_SUFFIXES):
         markers, found = Markers(file), header_of(file, folder, "MarkerFile")
         return Header(found) if found else None, None, markers
     if kind == "header" or file.suffix in HEADER_SUFFIXES:

@@ -12,8 +12,9 @@ from xneuro.formats.brainvision.sections import Sections, kind_of
 
 DATA_SUFFIXES = (".eeg", ".dat", ".seg")
 HEADER_SUFFIXES = (".vhdr", ".ahdr")
+MARKER_SUFFIXES = (".vmrk", ".amrk")
 
-_SUFFIXES = {"DataFile": DATA_SUFFIXES, "MarkerFile": (".vmrk", ".amrk")}
+_SUFFIXES = {"DataFile": DATA_SUFFIXES, "MarkerFile": MARKER_SUFFIXES}
 _HEADERS_SEARCHED = 64
 
 
@@ -27,7 +28,7 @@ def companion(header: Sections, folder: Folder, key: str) -> File | None:
             f"header's own name; if the files were copied and renamed, correct {key}"
         )
     if name and not named and namesake:
-        warn(f"{header.file}: {key} is {name!r}, which is missing; {namesake.name} is read instead")
+        warn(f"{header.file}: there is no {key} {name!r}; {namesake.name} is read instead")
     return named or namesake
 
 
@@ -53,6 +54,9 @@ def _candidates(header: Sections, folder: Folder, key: str) -> tuple[File | None
     """The file that the header names, and the one that has the header's own stem."""
     stem = header.file.stem
     name = header.text(COMMON, key).strip('"').replace("$b", stem)
+    # Any bytes pass for samples, the header's own too.
+    if key == "DataFile" and name.lower().endswith((*HEADER_SUFFIXES, *MARKER_SUFFIXES)):
+        name = ""
     named = folder.find(name) if name else None
     if named and named.stem == stem:
         return named, named

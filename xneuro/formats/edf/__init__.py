@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xneuro.core import kinds
+from xneuro.core import kinds, limits
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.recording import Contents, Family, Group, Recording, by_rate
 from xneuro.core.sources import Source
@@ -18,6 +18,8 @@ from xneuro.formats.edf.samples import Samples, calibration
 from xneuro.formats.edf.timing import Segments, find_segments
 
 __all__ = ["describe", "recognises"]
+
+_MOST_RATES = 2**8
 
 
 def recognises(source: Source) -> bool:
@@ -51,6 +53,7 @@ def _signal_groups(header: Header, zero: Decimal, fields: dict[str, Any]) -> dic
         warn(f"{header.file}: {', '.join(map(repr, empty))} has no samples and is left out")
     if not by_length:
         return {}
+    limits.require_at_most(len(by_length), _MOST_RATES, "the number of rates", header.file)
 
     duration = header.duration
     if duration is None:

@@ -199,6 +199,14 @@ def test_a_name_never_leads_out_of_the_store(store, name):
         xneuro.to_zarr(xr.Dataset({name: ("x", [1])}), store)
 
 
+def test_a_name_in_a_store_never_leads_out_of_it(store):
+    xneuro.to_zarr(xr.DataTree.from_dict({"part": signal(gain=0.5)}), store)
+    root = store / "zarr.json"
+    root.write_text(root.read_text().replace('"part', '"../part'))
+    with pytest.raises(xneuro.FormatError, match="out of the store"):
+        xneuro.open_datatree(store)
+
+
 @pytest.mark.parametrize("damage", ["remove", "cut", "flip"])
 def test_a_damaged_store_never_gives_numbers(store, damage):
     xneuro.to_zarr(signal(gain=0.5), store)

@@ -19,7 +19,7 @@ class CheckedStore(Store):
     supports_listing = True
 
     def __init__(self, fs: AbstractFileSystem, path: str, url: str, root: bytes) -> None:
-        """`root` is the content of the root's metadata, which every group's opening asks for."""
+        """The store of the one group at `path`. `root` is its consolidated metadata."""
         super().__init__(read_only=True)
         self._fs, self._path, self._url, self._root = fs, path, url, root
 

@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+import zarr
 from dask.tokenize import tokenize
 from xarray.indexes import PandasMultiIndex
 from zarr.storage import MemoryStore
@@ -57,19 +58,20 @@ class Plan:
         # The version comes first, so that the first bytes of a store tell that it is ours.
         root.attrs = {layout.VERSION_KEY: layout.VERSION, **root.attrs}
         buffers: dict[str, Any] = {}
-        store = MemoryStore(buffers)
+        for path, template in self._templates.items():
+            # In one shared store, each group would search through the keys of all the others.
+            own: dict[str, Any] = {}
+            template.to_zarr(  # type: ignore[call-overload]
+                MemoryStore(own),
+                zarr_format=3,
+                compute=False,
+                consolidated=False,
+                write_empty_chunks=True,
+            )
+            buffers |= {f"{path}/{key}".lstrip("/"): buffer for key, buffer in own.items()}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-            for index, (path, template) in enumerate(self._templates.items(), 1):
-                template.to_zarr(  # type: ignore[call-overload]
-                    store,
-                    group=path or None,
-                    mode="a",
-                    zarr_format=3,
-                    compute=False,
-                    consolidated=index == len(self._templates),
-                    write_empty_chunks=True,
-                )
+            zarr.consolidate_metadata(MemoryStore(buffers), zarr_format=3)
         return {key: buffer.to_bytes() for key, buffer in buffers.items()}
 
     def _template(self, path: str, dataset: xr.Dataset) -> xr.Dataset:

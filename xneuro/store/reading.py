@@ -68,14 +68,15 @@ def describe(source: Source, *, identifying: bool = False) -> Recording:
             f"{source}: this store has version {version!r}; upgrade xneuro to open it"
         )
 
-    store = CheckedStore(source.folder.fs, source.folder.path, str(source), content)
     with _damage(str(root)):
         paths, in_root = attrs[layout.LAYOUT_KEY]["groups"], attrs[layout.LAYOUT_KEY]["variables"]
-        arrays = metadata["consolidated_metadata"]["metadata"]
-        signals = [path for path in paths if f"{path}/signal" in arrays]
+        nodes = _by_group(metadata)
+        signals = [path for path in paths if path and "signal" in _arrays_in(nodes[path])]
 
     def expand(path: str) -> dict[str, Group]:
         with _damage(f"{source}: group {path!r}"):
+            place, url = (f"{top}/{path}".rstrip("/") for top in (source.folder.path, source))
+            store = CheckedStore(source.folder.fs, place, url, json.dumps(nodes[path]).encode())
             contents = _contents(store, root, path)
         channel = contents.coords.get("channel")
         indexed = isinstance(channel, tuple) and channel[0] == ("channel",)
@@ -87,6 +88,28 @@ def describe(source: Source, *, identifying: bool = False) -> Recording:
     return Recording({**groups, **expand("")}, {}, "" if in_root else None, main)
 
 
+def _by_group(metadata: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Each group's metadata with its own arrays. zarr would parse all for each group it opens."""
+    consolidated = metadata["consolidated_metadata"]
+    nodes = {"": metadata} | consolidated["metadata"]
+    groups = {
+        path: node | {"consolidated_metadata": consolidated | {"metadata": {}}}
+        for path, node in nodes.items()
+        if node["node_type"] == "group"
+    }
+    for path, node in nodes.items():
+        if ".." in path.replace("\\", "/").split("/"):
+            raise ValueError(f"{path!r} leads out of the store")
+        if node["node_type"] == "array":
+            group, _, name = path.rpartition("/")
+            _arrays_in(groups[group])[name] = node
+    return groups
+
+
+def _arrays_in(group: dict[str, Any]) -> Any:
+    return group["consolidated_metadata"]["metadata"]
+
+
 def _main_of(signals: list[str], source_format: object) -> str | None:
     """The group that the recording's own engine would open by default."""
     if source_format == "tdt" and len(signals) == 1:
@@ -96,17 +119,15 @@ def _main_of(signals: list[str], source_format: object) -> str | None:
 
 
 def _contents(store: Any, root: File, path: str) -> Contents:
-    open_group = partial(
-        xr.open_dataset,
+    stored = xr.open_dataset(
         store,
         engine="zarr",
-        group=path or None,
+        decode_cf=False,
         zarr_format=3,
         consolidated=True,
         cache=False,
         create_default_indexes=False,
     )
-    stored = open_group(decode_cf=False)
     attrs = dict(stored.attrs)
     record = attrs.pop(layout.LAYOUT_KEY)
     for name in (layout.VERSION_KEY, "coordinates"):

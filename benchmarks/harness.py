@@ -1,5 +1,6 @@
 """Timing contenders, each in a fresh process, and checking that their numbers agree."""
 
+import gc
 import multiprocessing
 import os
 import tempfile
@@ -53,6 +54,7 @@ def _run(work, repeats):
     best, result = float("inf"), None
     for _ in range(repeats):
         result = None
+        gc.collect()  # A tree is a cycle of references.
         with tempfile.TemporaryDirectory() as cache:
             os.environ["XNEURO_CACHE_DIR"] = cache  # Every open is a first open.
             start = time.perf_counter()

@@ -1,17 +1,18 @@
 """The sleep engines, statistics and nights against the corpus's answers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+from scipy.io import loadmat
 
 import xneuro
 from tests.support.corpus import CORPUS, expected, needs_corpus
 from tests.support.watching import data_warnings
 from xneuro.core.sources import locate
-from xneuro.formats.danalyzer import objects
 from xneuro.formats.danalyzer import recognises as is_danalyzers
 from xneuro.formats.hypnogram import recognises as is_scores
-from xneuro.formats.matlab import open_mat
+from xneuro.formats.matlab import objects, open_mat
 
 pytestmark = needs_corpus
 
@@ -52,6 +53,23 @@ def test_stages(name):
         assert scores.attrs["header"][key] == answer[key]
     if not name.endswith(".edf"):
         assert digits(hypnogram(name, engine="xneuro")) == answer["stages"]
+
+
+@pytest.mark.parametrize("name", [*having("onsets"), *having("onsets_first_last")])
+def test_scores_are_written_as_danalyzer_has_them(name, tmp_path):
+    answer = ANSWERS[name]
+    xneuro.write_scores(hypnogram(name, identifying=True), tmp_path / "a.mat")
+    saved = loadmat(tmp_path / "a.mat", simplify_cells=True)["sleepstages"]
+    assert "".join(f"{code:g}" for code in saved["stages"]) == answer["stages"]
+    for key in ("srate", "win", "recStart", "lOff", "lOn", "notes", "scorer"):
+        assert (saved["hdr"][key] if np.size(saved["hdr"][key]) else "") == answer[key]
+    onsets, seconds = saved["hdr"]["onsets"], saved["hdr"]["stageTime"]
+    if "onsets" in answer:
+        # Scores that come from Hume count minutes.
+        assert [onsets.tolist(), (seconds / 60).tolist()] == [answer["onsets"], answer["stageTime"]]
+    else:
+        assert onsets[[0, 1, -1]].tolist() == answer["onsets_first_last"]
+        assert seconds[[0, 1, -1]].tolist() == answer["stageTime_first_last"]
 
 
 def test_a_bare_four_is_not_guessed():
@@ -108,13 +126,20 @@ def test_artifacts(name):
     np.testing.assert_allclose(segments, np.reshape(answer["badsegments"], (-1, 9)))
 
 
+def as_json(cell):
+    if isinstance(cell, pd.Timestamp | pd.Timedelta):
+        return cell.isoformat() if isinstance(cell, pd.Timestamp) else cell.total_seconds()
+    cell = objects.plain(cell)
+    return None if cell != cell else cell
+
+
 @pytest.mark.parametrize("name", having("table_numeric"))
 def test_tables_saved_by_matlab(name):
     answer = ANSWERS[name]
     with open_mat(locate(FOLDER / name).file) as variables:
-        tables = {key: objects.load(variables[key]) for key in ("table_numeric", "table_strings")}
+        tables = {key: objects.load(variables[key]) for key in answer.keys() - {"tool"}}
     for key, table in tables.items():
-        assert {c: list(map(objects.plain, table[c])) for c in table} == answer[key]
+        assert {c: list(map(as_json, table[c])) for c in table} == answer[key]
     with pytest.raises(xneuro.FormatError):
         xneuro.open_dataset(FOLDER / name)
     with pytest.raises(xneuro.FormatError):
@@ -140,10 +165,13 @@ def test_a_longer_hypnogram_is_cut():
     assert digits(night["hypnogram"]) == ANSWERS["edf/SC4001EC-Hypnogram.edf"]["stages"][:10]
 
 
-def test_lights_come_from_markers():
+def test_events_and_lights_come_from_markers():
     name = "scores/eeg_file_test.vmrk"
     with data_warnings():
         night = xneuro.load_night(FOLDER / "edf/example1_sleep_rec.edf", events=FOLDER / name)
+    events = night["events"]
+    found = set(zip(events.time.values, events.duration.values, events.label.values, strict=True))
+    assert found >= set(map(tuple, ANSWERS[name]["markers"]))
     (time,) = (marker[0] for marker in ANSWERS[name]["markers"] if "lights out" in marker[2])
     assert night.lights_off == pytest.approx(time)
 

@@ -11,7 +11,7 @@ from fsspec.implementations.local import LocalFileSystem
 from numpy.typing import NDArray
 
 from xneuro.core.errors import warn
-from xneuro.core.files import plain_errors, without_secrets
+from xneuro.core.remote import plain_errors, without_secrets
 from xneuro.core.sources import filesystem_of
 from xneuro.core.stages import MOST_EPOCHS, UNSTAGED, USUAL_EPOCH, stage_code
 from xneuro.formats.scoring.clocks import format_clock, parse_clock

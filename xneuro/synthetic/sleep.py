@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from xneuro.core.stages import N1, N2, N3, REM, WAKE
+from xneuro.formats.matlab.objects import import_matio
 from xneuro.synthetic.edf import Signal, write_edf
 
 _RATE, _EPOCH = 100, 30
@@ -187,7 +188,5 @@ def write_mat(path: Path, version: str = "v7", *, compress: bool = True, **varia
 
     content = {name: converted(value) for name, value in variables.items()}
     with warnings.catch_warnings(action="ignore"):
-        import matio
-
-        matio.save_to_mat(str(path), content, version=version, do_compression=compress)
+        import_matio().save_to_mat(str(path), content, version=version, do_compression=compress)
     return path

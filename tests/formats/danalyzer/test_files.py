@@ -194,3 +194,40 @@ def test_letters_of_other_code_pages_and_grouped_digits(tmp_path):
         xneuro.open_dataset(path)
     path.write_text("Clock_Time;Seconds;Event\n;1.234,5;a\n;12 345;b\n;1,234.5;c")
     assert xneuro.open_dataset(path).time.values.tolist() == [1234.5, 12345, 1234.5]
+
+
+def test_the_named_engine_takes_any_name_and_missing_fields(tmp_path):
+    def read(**variables):
+        savemat(tmp_path / "a.mat", variables)
+        return xr.open_dataset(tmp_path / "a.mat", engine="danalyzer")
+
+    nothing = np.empty((0, 0))
+    assert read(x=np.array([0.0, 4, 5])).stage.values.tolist() == [0, 4, 5]
+    assert read(x={"stages": [0.0, 4]}).stage.values.tolist() == [0, 4]
+    assert read(x={"badchans": [0, 1]}).bad_channel[1]
+    assert read(ar=nothing).sizes["segment"] == read(events=nothing).sizes["event"] == 0
+    signals = read(x={"data": np.ones((2, 9)), "hdr": {"srate": 3, "recStart": np.zeros(6)}})
+    assert (signals.signal.shape, "start_clock" in signals.attrs) == ((9, 2), False)
+
+
+def test_no_scores_yet(tmp_path):
+    savemat(tmp_path / "psg.mat", {"psg": saved_night()})
+    savemat(tmp_path / "a.mat", {"sleepstages": {"stages": [], "hdr": {"win": 45}}})
+    night = xneuro.load_night(tmp_path / "psg.mat", tmp_path / "a.mat")
+    assert night["hypnogram"].stage.values.tolist() == [7, 7]
+
+
+def test_notes_and_scorer_are_identifying(tmp_path):
+    savemat(tmp_path / "a.mat", {"x": sleep.sleepstages([0], notes="has apnoea", scorer="XYZ")})
+    for identifying in (False, True):
+        attrs = str(xr.open_dataset(tmp_path / "a.mat", identifying=identifying).attrs)
+        assert ("apnoea" in attrs, "XYZ" in attrs) == (identifying, identifying)
+
+
+def test_a_corrected_start_and_lights_as_durations(tmp_path):
+    saved = saved_night()
+    saved["hdr"]["recStart"] = [2021, 3, 5, 0, 0, 10]
+    savemat(tmp_path / "a.mat", {"psg": saved})
+    lights = {"lights_off": np.timedelta64(10**9, "ns"), "lights_on": pd.Timedelta(minutes=1)}
+    night = xneuro.load_night(tmp_path / "a.mat", start="23:59:50", **lights)
+    assert (night.start_time, night.lights_off, night.lights_on) == ("2021-03-04T23:59:50", 1, 60)

@@ -270,3 +270,27 @@ def test_spellings_of_a_time(text):
 def test_edges_of_the_dial():
     times = ("12:00 AM", "12:00:01 pm", "24:00:00", "0:05", "13:35.5", "10:61:00", "13:00 pm", "5")
     assert list(map(parse_clock, times)) == [0, 43201, 0, 300, None, None, None, None]
+
+
+@pytest.mark.parametrize("word", ["event", "END", "time", "Stage"])
+def test_an_unknown_label_that_could_be_a_heading_costs_no_other_epoch(read, word):
+    with pytest.warns(xneuro.DataWarning, match=word):
+        assert codes(read(f"W\nN1\n{word}\nN2\n")) == [0, 1, 7, 2]
+    with pytest.warns(xneuro.DataWarning, match=word):
+        assert codes(read(f"0\n1\n{word}\n4\n", stages="yasa")) == [0, 1, 7, 5]
+
+
+def test_a_title_that_could_be_an_epoch_warns(read):
+    for text in ("leads came off\nW\nN1\n", "W\nN1\nleads came off\n"):
+        with pytest.warns(xneuro.DataWarning, match="taken for a remark"):
+            assert codes(read(text)) == [0, 1]
+        assert 7 in codes(read(text, stages={"leads came off": "unstaged"}))
+
+
+def test_lunas_extension_vouches_for_short_labels(read):
+    assert codes(read("W\nR\n", "A.EANNOT", engine="xneuro")) == [0, 5]
+
+
+def test_a_long_label_is_judged_quickly(read):
+    with pytest.warns(xneuro.DataWarning, match="remark"):
+        assert codes(read("W\nN1\nstage" + "_" * 100_000 + "!a!\n")) == [0, 1]

@@ -9,9 +9,9 @@ from xneuro.core.files import File
 from xneuro.core.recording import Contents, Group, Recording
 from xneuro.core.sources import Source
 from xneuro.core.stages import USUAL_EPOCH, checked_epoch_length
-from xneuro.formats.danalyzer import artifacts, events, objects, psg
-from xneuro.formats.danalyzer.saved import SCORE_VECTORS, Saved, Settings, kind_of
-from xneuro.formats.matlab import Node, mat_version, open_mat, outline
+from xneuro.formats.danalyzer import artifacts, events, psg
+from xneuro.formats.danalyzer.saved import SCORE_VECTORS, Saved, Settings, kind_of, likely_kind
+from xneuro.formats.matlab import Node, mat_version, objects, open_mat, outline
 from xneuro.formats.scoring.clocks import clock_argument
 from xneuro.formats.scoring.labels import Legend, Stages
 from xneuro.formats.scoring.tables import Table, passes, read_first
@@ -77,14 +77,19 @@ def count_scorers(source: Source) -> int:
     return 0
 
 
-def describe_mat(file: File, settings: Settings) -> Recording:
-    """The first variable that is danalyzer's, whatever its name."""
+def describe_mat(file: File, settings: Settings, *, foreign: bool = False) -> Recording:
+    """The first variable that is danalyzer's, whatever its name.
+
+    `foreign` says that the file may be another program's, with other codes in a bare vector.
+    """
     with open_mat(file) as variables:
         structs = [(name, kind_of(name, node.fields)) for name, node in variables.items()]
         structs.append(("", kind_of("", variables)))
+        # Too little for detection, but the user has said what the file is.
+        structs += [(name, likely_kind(node.fields)) for name, node in variables.items()]
         name, kind = next(((name, kind) for name, kind in structs if kind), ("", None))
         if kind is None:
-            return _without_struct(variables, file, settings)
+            return _without_struct(variables, file, settings, foreign)
         members = variables[name].members() if name else variables
         if kind == "signals":
             return psg.describe(Saved(file, name), members, settings)
@@ -94,16 +99,19 @@ def describe_mat(file: File, settings: Settings) -> Recording:
     return _one(kind, artifacts.describe(value, file, settings.epoch_length or USUAL_EPOCH))
 
 
-def _without_struct(variables: Mapping[str, Node], file: File, settings: Settings) -> Recording:
+def _without_struct(
+    variables: Mapping[str, Node], file: File, settings: Settings, foreign: bool
+) -> Recording:
     named = (variables[name] for name in ("events", *SCORE_VECTORS) if name in variables)
     node = next(named, None) or next(iter(variables.values()), None)
-    if node is not None and node.kind in ("numeric", "cell") and node.size == max(node.shape):
-        foreign = node.name not in SCORE_VECTORS
+    blank = node is not None and (not node.size or (node.kind == "struct" and not node.fields))
+    if node is not None and blank and node.name in ("ar", "rejinfo"):
+        return _one("artifacts", artifacts.describe({}, file, settings.epoch_length or USUAL_EPOCH))
+    if node is not None and node.kind in ("numeric", "cell") and node.size == max(node.shape) > 0:
+        foreign = foreign and node.name not in SCORE_VECTORS
         return _one("hypnogram", settings.hypnogram(node.load(), file, foreign=foreign))
     if node is not None and (node.matlab_class in ("table", "cell") or node.name == "events"):
         return _one("events", events.describe(_table(node), file, settings.start))
-    if node is not None and node.name in ("ar", "rejinfo") and not node.fields:
-        return _one("artifacts", artifacts.describe({}, file, settings.epoch_length or USUAL_EPOCH))
     raise FormatError(
         f"{file}: none of its variables ({', '.join(list(variables)[:12]) or 'none'}) holds "
         "danalyzer's signals, scores, events or artefact marks"

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from xneuro.core import kinds
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.recording import Contents
-from xneuro.formats.danalyzer.objects import plain
+from xneuro.formats.matlab.objects import plain
 from xneuro.formats.scoring import clocks
 from xneuro.formats.scoring.labels import known_stage
 from xneuro.formats.scoring.landmarks import find_landmarks, landmark, landmark_attrs
@@ -28,6 +28,7 @@ _CLOCK = ("clocktime", "clock", "time")
 _SECONDS = ("seconds", "second", "secs", "sec")
 _SAMPLES = ("samples", "sample")
 _LABEL = ("event", "events", "label", "description", "annotation", "comment")
+_EXPORTED = ("Clock_Time", "Seconds", "Samples", "Event")
 _STAND_IN = 0.01
 """What danalyzer writes for an exact 0 s."""
 
@@ -36,6 +37,8 @@ _timelike = re.compile(r"(\d\S*[ T])?\d+:\d+\S*( ?[ap]m)?", re.I).fullmatch
 
 def from_matlab(value: Any, shape: Sequence[int], file: object) -> Table:
     """The rows of a loaded table, cell array or struct array."""
+    if not all(shape):
+        return table_of([_EXPORTED])
     if isinstance(value, list) and value and all(isinstance(row, dict) for row in value):
         value = pd.DataFrame(value)
     if isinstance(value, pd.DataFrame):
@@ -66,7 +69,7 @@ def describe(table: Table, file: object, start: float | None) -> Contents:
     header = _header(table)
     rows = [row for row in table if header is None or _below(row, header)]
     if header is None and _is_headless_export(rows):
-        header = Row(0, ("Clock_Time", "Seconds", "Samples", "Event"))
+        header = Row(0, _EXPORTED)
     named = {names: column_named(header, names) for names in (_CLOCK, _SECONDS, _SAMPLES, _LABEL)}
     seconds, label = named[_SECONDS], named[_LABEL]
     clock = _clock_column(rows, named[_CLOCK])

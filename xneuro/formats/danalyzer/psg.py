@@ -10,9 +10,9 @@ from xneuro.core.clock import Clock
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.recording import Contents, Family, Group, Recording
 from xneuro.core.stages import USUAL_EPOCH
-from xneuro.formats.danalyzer import artifacts, events, objects, stages
+from xneuro.formats.danalyzer import artifacts, events, stages
 from xneuro.formats.danalyzer.saved import Saved, Settings
-from xneuro.formats.matlab import Node, as_number, as_text, channel_locations
+from xneuro.formats.matlab import Node, as_number, as_text, channel_locations, objects
 from xneuro.formats.scoring.clocks import parse_clock
 from xneuro.formats.scoring.scores import epochs_in
 

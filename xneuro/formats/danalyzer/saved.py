@@ -26,6 +26,13 @@ def kind_of(name: str, fields: Collection[str]) -> str | None:
     return "artifacts" if len(marks) > (name not in ("ar", "rejinfo")) else None
 
 
+def likely_kind(fields: Collection[str]) -> str | None:
+    """The same, of a struct that is known to be danalyzer's, under any name."""
+    return next(
+        filter(None, (kind_of(name, fields) for name in ("psg", "sleepstages", "ar"))), None
+    )
+
+
 @dataclass(frozen=True)
 class Settings:
     """The options that the sleep engines share."""

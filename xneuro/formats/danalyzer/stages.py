@@ -42,6 +42,8 @@ def time_of_day(value: Any, what: str) -> float | None:
     """A clock string, a date vector, a datenum or a datetime, as seconds from midnight."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return None
+    if isinstance(value, np.ndarray) and value.size == 6 and not value.any():
+        return None
     if math.isfinite(days := as_number(value)):
         return round(days % 1 * DAY, 3) % DAY
     if isinstance(value, np.ndarray) and value.size in (3, 6):
@@ -105,7 +107,8 @@ def describe(
     kept: dict[str, Any] = {_CLOCK_FIELDS[name][0]: format_clock(c) for name, c in clocks.items()}
     numbers = {name: as_number(field_of(header, name)) for name in ("srate", "win")}
     kept |= {name: number for name, number in numbers.items() if math.isfinite(number)}
-    for name in ("notes", "scorer") if identifying else ("notes",):
+    # Free text about a night may hold a name or a diagnosis.
+    for name in ("notes", "scorer") if identifying else ():
         kept[name] = as_text(field_of(header, name))
 
     known = clocks if start is None else {"start": start} | clocks
@@ -117,7 +120,7 @@ def describe(
 
 
 def _codes(stages: Any, file: object, legend: Legend) -> NDArray[np.int8]:
-    if isinstance(stages, list) and stages:
+    if isinstance(stages, list):
         labels = [as_text(stage) or "?" for stage in stages]
     else:
         values = np.asarray(stages)
@@ -125,5 +128,5 @@ def _codes(stages: Any, file: object, legend: Legend) -> NDArray[np.int8]:
             raise FormatError(f"{file}: the stages are no vector of numbers")
         labels = ["?" if math.isnan(code) else repr(code) for code in values.ravel().tolist()]
     if not labels:
-        raise FormatError(f"{file}: there are no sleep stages in it")
+        return np.empty(0, np.int8)
     return legend.settled(labels, file).codes(labels, file)

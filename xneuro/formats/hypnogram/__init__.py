@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from xneuro.core.errors import FormatError
@@ -28,7 +29,8 @@ def recognises(source: Source) -> bool:
     if file is None:
         return False
     if mat_version(file) is None:
-        return passes(file, tabular.is_scores)
+        # Too few or too short labels prove nothing, but Luna's extension vouches for them.
+        return passes(file, partial(tabular.is_scores, vouched=file.suffix == ".eannot"))
     found = outline(file, 16)
     if any(kind_of(name, fields) == "hypnogram" for name, fields in found):
         return True
@@ -53,7 +55,7 @@ def describe(
     settings = Settings(identifying, Legend(stages), checked_epoch_length(epoch_length), scorer)
     attrs: dict[str, Any] = {}
     if mat_version(file) is not None:
-        recording = danalyzer.describe_mat(file, settings)
+        recording = danalyzer.describe_mat(file, settings, foreign=True)
         contents = _group(recording, "hypnogram", file)
         attrs = dict(recording.attrs)
     elif edf.recognises(source):

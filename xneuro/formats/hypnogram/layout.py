@@ -54,6 +54,8 @@ class Layout:
     onset: Timing | None
     duration: Timing | None
     end: Timing | None
+    doubtful: Sequence[Row]
+    """Lines around bare labels that were left out, but may be epochs with unknown labels."""
 
     @property
     def labels(self) -> list[str]:
@@ -99,7 +101,18 @@ def find_layout(table: Table, legend: Legend, file: object) -> Layout:
     if clock is None and epoch is None and onset is None:
         _refuse_broken_clocks(rows, file)
     named = stage == column_named(header, _STAGE)
-    return Layout(rows, stage, named, epoch, clock, onset, duration, end)
+    bare = header is None and all(len(row.cells) == 1 for row in rows)
+    doubtful = _doubtful(table, rows) if bare else []
+    return Layout(rows, stage, named, epoch, clock, onset, duration, end, doubtful)
+
+
+def _doubtful(table: Table, rows: Sequence[Row]) -> list[Row]:
+    """The neighbours of `rows` that only their length made into a title or a footer."""
+    if parse_number(rows[0][0]) is not None:
+        return []
+    before = [row for row in table if row.line < rows[0].line][-1:]
+    after = [row for row in table if row.line > rows[-1].line][:1]
+    return [row for row in before + after if not re.search(_TITLE_WORDS, " ".join(row.cells), re.I)]
 
 
 def _body(table: Table, legend: Legend) -> tuple[Row | None, list[Row]]:
@@ -161,7 +174,15 @@ class _Judge:
             ),
         )
         above = sum(self.is_data(row) and not self.is_prose(row) for row in rows[:place])
+        if len(_filled(rows[place])) == 1:
+            # A lone word below stages is an unknown label, and must not cost the epochs above it.
+            staged = sum(self._is_stage(row) for row in rows[:place])
+            if staged > (column_named(rows[place], _STAGE) is not None):
+                return rows[places[0]] if places[0] == 0 else None
         return rows[place] if above < 8 else None
+
+    def _is_stage(self, row: Row) -> bool:
+        return self.legend.code(row[0]) is not None or bool(re.fullmatch(r"-?\d(\.0*)?", row[0]))
 
     def _names_columns(self, row: Row) -> bool:
         named = any(heading(cell) in _HEADINGS for cell in row.cells)

@@ -18,7 +18,7 @@ from xneuro.formats.scoring.scores import scores
 from xneuro.formats.scoring.tables import Table, parse_number
 
 
-def is_scores(table: Table) -> bool:
+def is_scores(table: Table, *, vouched: bool = False) -> bool:
     """Whether the table is plainly a night's scores."""
     layout = find_layout(table, Legend(None), "")
     labels = layout.labels
@@ -36,7 +36,7 @@ def is_scores(table: Table) -> bool:
         and {0, N2} <= set(numbers) <= set(range(-2, 10))
         and sum(a == b for a, b in pairwise(numbers)) >= max(len(numbers) / 2, 8)
     )
-    return by_name or by_number
+    return by_name or by_number or (vouched and 2 * known > len(labels))
 
 
 def read_scores(table: Table, file: object, legend: Legend, epoch_length: float | None) -> Contents:
@@ -44,6 +44,11 @@ def read_scores(table: Table, file: object, legend: Legend, epoch_length: float 
     if layout.is_twin:
         return _twin(layout, file, legend, epoch_length)
     labels = layout.labels
+    for row in layout.doubtful:
+        warn(
+            f"{file}, line {row.line}: {row[0][:40]!r} is taken for a remark, and not for an "
+            "epoch. If it is one, say what it means with stages={label: stage, ...}"
+        )
     if 2 * sum(parse_number(label) is not None for label in labels) > len(labels):
         legend = legend.settled(labels, file, flagged=layout.width == 2 and layout.stage == 0)
     if layout.onset is None and layout.epoch is None and layout.clock is None:

@@ -16,8 +16,8 @@ To read, walk the nodes inside a `with` block. Values and readers outlive it; no
         coords = channel_locations(psg.get("chans"), reader.shape[1], "uV")
         psg["events"].kind, psg["events"].matlab_class      # "opaque", "table"
 
-Tables, strings and other objects are opaque: `load` gives an `Opaque` in their place. Whatever is
-wrong with a file is a `FormatError`.
+Tables, strings and other objects are opaque: `load` gives an `Opaque` in their place, and
+`objects.load` their content. Whatever is wrong with a file is a `FormatError`.
 """
 
 from collections.abc import Collection, Iterator

@@ -5,6 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -24,6 +25,8 @@ NUMERIC: dict[str, np.dtype[Any]] = {
 
 MOST_ELEMENTS = 2**24
 """How many cells and struct fields one call may load."""
+
+EXCERPT = "excerpt"
 
 Kind = Literal["numeric", "char", "cell", "struct", "opaque"]
 _KINDS: dict[str, Kind] = {"char": "char", "cell": "cell", "struct": "struct"}
@@ -66,6 +69,10 @@ class Node(ABC):
         class. A row of characters is a `str`, and several rows are a list of them. A cell array is
         a flat list. One struct is a dict; none or several are a list of dicts.
         """
+
+    @abstractmethod
+    def write_excerpt(self, path: Path) -> None:
+        """Write a MAT file of the file's objects and this node alone, as `excerpt.excerpt`."""
 
     @abstractmethod
     def _member(self, place: int) -> "Node":

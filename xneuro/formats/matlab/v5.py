@@ -8,14 +8,15 @@ import math
 import struct
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from xneuro.core import limits
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
+from xneuro.core.files import File, Range
 from xneuro.core.readers import Reader
 from xneuro.core.text import decode_text
 from xneuro.formats.matlab import nodes
@@ -27,6 +28,7 @@ from xneuro.formats.matlab.pages import PagedFile
 HEADER_BYTES = 128
 MOST_VARIABLES = 2**16
 
+_SUBSYSTEM = slice(116, 124)
 _MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8"}
 _TYPES |= {13: "u8", _UTF8: "u1", 17: "u2", 18: "u4"}
@@ -208,9 +210,13 @@ class _Loader(_Parser):
 
 
 class _Node(Node):
-    def __init__(self, pages: PagedFile, order: str, head: _Head, name: str, depth: int) -> None:
+    def __init__(
+        self, pages: PagedFile, order: str, head: _Head, span: Range, name: str, depth: int
+    ) -> None:
+        """`span` is where the matrix lies in `pages`, its head included."""
         nodes.require_shallow(depth, pages)
         self._pages, self._order, self._head, self._depth = pages, order, head, depth
+        self._span = span
         source = pages.source
         self.file = source.source if isinstance(source, InflatedFile) else source
         self.name, self.matlab_class = name, head.matlab_class
@@ -232,11 +238,33 @@ class _Node(Node):
         return loader.columns(head, fields, self._depth)
 
     def _loader(self) -> tuple[_Loader, _Head]:
-        start, stop = self._head.start, max(self._head.start, self._head.stop)
+        data = self._bytes(self._head.start, self._head.stop)
+        return _Loader(data, self._order, self.file), self._head._replace(start=0, stop=len(data))
+
+    def _bytes(self, start: int, stop: int) -> bytes:
         what = f"the size in bytes of {self.name}"
         limits.require_at_most(stop - start, limits.SIDE_FILE_BYTES, what, self.file)
-        data = self._pages.read(start, stop) if start < stop else b""
-        return _Loader(data, self._order, self.file), self._head._replace(start=0, stop=len(data))
+        return self._pages.read(start, stop) if start < stop else b""
+
+    def element(self) -> bytes:
+        """The matrix with its tag, uncompressed."""
+        return _element(self._order, _MATRIX, self._bytes(*self._span))
+
+    def write_excerpt(self, path: Path) -> None:
+        order, header = self._order, bytearray(self.file.head(HEADER_BYTES))
+        name, element = nodes.EXCERPT.encode(), partial(_element, order)
+        parts = [
+            element(6, struct.pack(f"{order}II", 2, 0)),
+            element(5, struct.pack(f"{order}ii", 1, 1)),
+            element(1, name),
+            struct.pack(f"{order}Ii", 4 << 16 | 5, len(name) + 1),
+            element(1, name + b"\0"),
+            self.element(),
+        ]
+        variable = element(_MATRIX, b"".join(parts))
+        subsystem = _subsystem(self.file, order)
+        header[_SUBSYSTEM] = struct.pack(f"{order}Q", HEADER_BYTES + len(variable))
+        path.write_bytes(bytes(header) + variable + subsystem)
 
     @cached_property
     def _spans(self) -> list[tuple[int, int]]:
@@ -245,7 +273,7 @@ class _Node(Node):
     def _member(self, place: int) -> Node:
         head = _Parser(self._pages.read, self._order, self.file).head(*self._spans[place])
         name = f"{self.name}.{self.fields[place]}"
-        return _Node(self._pages, self._order, head, name, self._depth + 1)
+        return _Node(self._pages, self._order, head, self._spans[place], name, self._depth + 1)
 
     def _reader(self, axes: tuple[int, ...]) -> Reader:
         stored, dtype = self._order + _TYPES[self._head.type_code], NUMERIC[self.matlab_class]
@@ -255,7 +283,7 @@ class _Node(Node):
 
 def variables(pages: PagedFile) -> Iterator[Node]:
     """The variables in the file's order. The last may be cut short."""
-    order = "<" if pages.read(126, 128) == b"IM" else ">"
+    order = _order_of(pages)
     parser, at = _Parser(pages.read, order, pages), HEADER_BYTES
     for _ in range(MOST_VARIABLES):
         if pages.size - at <= _PADDING_BYTES and not any(pages.read(at, pages.size)):
@@ -266,7 +294,7 @@ def variables(pages: PagedFile) -> Iterator[Node]:
             node = _compressed(pages, order, start, at)
         elif code == _MATRIX:
             head = parser.head(start, at)
-            node = _Node(pages, order, head, head.name, 0)
+            node = _Node(pages, order, head, (start, at), head.name, 0)
         else:
             raise damaged(pages, f"no variable begins at byte {start - 8:,}")
         node.end = at
@@ -292,7 +320,39 @@ def _compressed(pages: PagedFile, order: str, start: int, stop: int) -> _Node:
         return lead[low:high] if high <= len(lead) else inflated.read(low, high)
 
     head = _Parser(read, order, pages).head(8, 8 + size)
-    return _Node(inflated, order, head, head.name, 0)
+    return _Node(inflated, order, head, (8, 8 + size), head.name, 0)
+
+
+def _subsystem_element(file: File, order: str) -> tuple[int, int, int]:
+    """The type, start and stop of the variable that holds the contents of objects."""
+    (start,) = struct.unpack(f"{order}Q", file.head(HEADER_BYTES)[_SUBSYSTEM])
+    if not HEADER_BYTES <= start < file.size:
+        raise damaged(file, "the contents of its objects are missing")
+    code, size = struct.unpack(f"{order}II", file.read(start, start + 8))
+    return code, start, start + 8 + size
+
+
+def _subsystem(file: File, order: str) -> bytes:
+    code, start, stop = _subsystem_element(file, order)
+    what = "the size in bytes of its objects"
+    limits.require_at_most(stop - start, limits.SIDE_FILE_BYTES, what, file)
+    if code == _COMPRESSED:
+        # Inflating it here tests its checksum and bounds its size, which mat-io would not.
+        return _compressed(PagedFile(file), order, start + 8, stop).element()
+    return file.read(start, stop)
+
+
+def has_checksummed_objects(file: File) -> bool:
+    """Whether the objects are compressed, as MATLAB's default has it."""
+    return _subsystem_element(file, _order_of(file))[0] == _COMPRESSED
+
+
+def _element(order: str, code: int, body: bytes) -> bytes:
+    return struct.pack(f"{order}II", code, len(body)) + body + bytes(-len(body) % 8)
+
+
+def _order_of(file: File) -> str:
+    return "<" if file.read(126, 128) == b"IM" else ">"
 
 
 def _name(data: bytes) -> str:

@@ -4,11 +4,12 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-from h5py import h5a, h5d, h5g, h5l, h5o, h5r, h5s, h5t
+from h5py import h5a, h5d, h5g, h5l, h5o, h5p, h5r, h5s, h5t
 from numpy.typing import NDArray
 
 from xneuro.core import limits
@@ -21,6 +22,7 @@ from xneuro.formats.matlab.inflating import BEST_RATIO
 from xneuro.formats.matlab.nodes import NUMERIC, Node, Opaque, damaged
 from xneuro.formats.matlab.pages import PagedFile
 
+_USER_BLOCK_BYTES = 512
 _H5PY_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError, OverflowError)
 _CLASS_OF = {dtype: name for name, dtype in NUMERIC.items()}
 
@@ -223,6 +225,35 @@ class _Node(Node):
                 else:
                     raise damaged(self.file, f"the fields of {self.name} differ in length")
         return columns
+
+    def write_excerpt(self, path: Path) -> None:
+        with (
+            _translated(self.file),
+            h5py.File(path, "w", userblock_size=_USER_BLOCK_BYTES) as excerpt,
+        ):
+            parent = excerpt.create_group(nodes.EXCERPT)
+            parent.attrs["MATLAB_class"] = np.bytes_("struct")
+            subsystem = _child(h5g.open(self._item, b"/"), "#subsystem#", self.file)
+            copying = h5p.create(h5p.OBJECT_COPY)
+            copying.set_copy_object(h5o.COPY_EXPAND_REFERENCE_FLAG)
+            h5o.copy(self._item, b".", parent.id, nodes.EXCERPT.encode(), copying)
+            h5o.copy(subsystem, b".", excerpt.id, b"#subsystem#", copying)
+            self._require_plain(excerpt)
+        with path.open("r+b") as stream:
+            stream.write(self.file.head(_USER_BLOCK_BYTES))
+
+    def _require_plain(self, excerpt: h5py.File) -> None:
+        """mat-io would follow links to other files, and allocate whatever a dataset states."""
+        names: list[bytes] = []
+        excerpt.id.links.visit(names.append)
+        size = 0
+        for name in names:
+            if excerpt.id.links.get_info(name).type != h5l.TYPE_HARD:
+                raise damaged(self.file, f"the objects in {self.name} hold a link")
+            if isinstance(item := h5o.open(excerpt.id, name), h5d.DatasetID):
+                size += math.prod(item.shape or ()) * self._layout(item, "biufOV")[1].itemsize
+        what = "the size in bytes of its objects"
+        limits.require_at_most(size, limits.SIDE_FILE_BYTES, what, self.file)
 
     def _member(self, place: int) -> Node:
         with _translated(self.file):

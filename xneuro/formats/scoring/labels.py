@@ -42,7 +42,7 @@ _AFTER_STAGE = {"0": WAKE, "1": 1, "2": 2, "3": 3, "4": 4}
 
 def says_stage(label: str) -> bool:
     """Whether a note calls itself a stage, known or not."""
-    return bool(re.match(r"(sleep[\W_]*)?stage[\W_]*(\w+|\?)?$|no stage$|stage \W ", label, re.I))
+    return bool(re.match(r"(sleep[\W_]*)?stage[\W_]*+(\w+|\?)?$|no stage$|stage \W ", label, re.I))
 
 
 @lru_cache(maxsize=4096)

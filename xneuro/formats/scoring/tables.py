@@ -2,12 +2,9 @@
 
 import csv
 import datetime
-import io
 import math
 import re
 import unicodedata
-import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
@@ -28,10 +25,10 @@ from xneuro.formats.scoring.splitting import (
     is_comment,
     split_cells,
 )
+from xneuro.formats.scoring.workbooks import is_workbook, read_sheets
 
 TABLE_BYTES = 2**24
 MOST_ROWS = 2**19
-_WORKBOOK_CELLS = 2**22
 _GLANCE_BYTES = 2**15
 _GLANCE_ROWS = 2**11
 _GLANCE_WORKBOOK_BYTES = 2**22
@@ -138,15 +135,14 @@ def passes(file: File, test: Callable[[Table], bool]) -> bool:
 
 def _tables(file: File, glance: bool) -> list[Table]:
     head = file.head(_GLANCE_BYTES)
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise FormatError(f"{file}: this is an old or locked workbook; save it as .xlsx or .csv")
     try:
-        if not head.startswith(b"PK\x03\x04"):
+        if not is_workbook(head):
             tables = [table_of(split_cells(_lines(file, head, glance)))]
         elif glance and file.size > _GLANCE_WORKBOOK_BYTES:
             tables = []
         else:
-            tables = _sheets(file, _GLANCE_ROWS if glance else None)
+            sheets = read_sheets(file, TABLE_BYTES, _GLANCE_ROWS if glance else None)
+            tables = [table_of(rows) for rows in sheets]
         return [_unpacked(table) for table in tables]
     except csv.Error as error:
         raise FormatError(f"{file}: this is no table ({error})") from None
@@ -155,7 +151,7 @@ def _tables(file: File, glance: bool) -> list[Table]:
 def _lines(file: File, head: bytes, glance: bool) -> list[str]:
     text = decode_text(head).rstrip("\x00")
     if len(re.findall(r"[\x00-\x08]", text)) > max(len(text) / 100, 1):
-        raise FormatError(f"{file}: this is neither text nor an .xlsx workbook")
+        raise FormatError(f"{file}: this is neither text nor a workbook")
     if glance:
         return split_lines(text)[: None if len(head) == file.size else -1][:_GLANCE_ROWS]
     lines = split_lines(
@@ -183,34 +179,6 @@ def _unpacked(table: Table) -> Table:
         return table
     rows = table_of(split_cells([row[0] for row in table]))
     return [Row(table[row.line - 1].line, row.cells) for row in rows]
-
-
-def _sheets(file: File, most_rows: int | None) -> list[Table]:
-    import openpyxl
-
-    stream = io.BytesIO(file.read_all(TABLE_BYTES))
-    sheets: list[list[tuple[object, ...]]] = []
-    try:
-        with zipfile.ZipFile(stream) as archive:
-            inflated = sum(member.file_size for member in archive.infolist())
-        limits.require_at_most(inflated, 8 * TABLE_BYTES, "the unpacked size in bytes", file)
-        with warnings.catch_warnings():
-            # These are about styles and extensions, which hold no values.
-            warnings.filterwarnings("ignore", module="openpyxl")
-            cells = 0
-            for sheet in openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets:
-                # Some programs state a sheet's size wrongly.
-                sheet.reset_dimensions()
-                sheets.append([])
-                for row in sheet.iter_rows(max_row=most_rows, values_only=True):
-                    cells += len(row) + 1
-                    limits.require_at_most(cells, _WORKBOOK_CELLS, "the number of cells", file)
-                    sheets[-1].append(row)
-    except FormatError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
-        raise FormatError(f"{file}: this is no workbook, or a damaged one ({error})") from error
-    return [table_of(rows) for rows in sheets]
 
 
 def _trimmed(text: str) -> str:

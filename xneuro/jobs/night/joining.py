@@ -20,10 +20,11 @@ def fitted_scores(
     hypnogram: xr.Dataset | None, span: float | None, epoch_length: float | None
 ) -> xr.Dataset:
     """An epoch for each that begins within the signals, on the scores' own grid."""
-    if hypnogram is None:
-        length = epoch_length or USUAL_EPOCH
+    if hypnogram is None or not hypnogram["stage"].size:
+        attrs = {} if hypnogram is None else hypnogram.attrs
+        length = attrs.get("epoch_length") or epoch_length or USUAL_EPOCH
         count = epochs_in(span or 0, length, "the night")
-        return build_dataset(scores(np.full(count, UNSTAGED), length, {}))
+        return build_dataset(scores(np.full(count, UNSTAGED), length, attrs))
     night = scored(hypnogram)
     codes, first, length = night.codes, night.first, night.epoch_length
     if span is not None:

@@ -57,6 +57,10 @@ class Timeline:
             _date_argument(start) or stated or (None if events is None else _moment(events.attrs))
         )
         date = dated and dated.replace(hour=0, minute=0, second=0, microsecond=0)
+        if date and clock is not None and dated is stated and (own := _clock(header)):
+            # A start that is corrected by a little may move over midnight.
+            near = abs(apart(clock, own)) < EARLY
+            date += datetime.timedelta(days=round((own - clock) / DAY) if near else 0)
         return cls(clock, date, stated, recording.span, start is not None)
 
     @property
@@ -146,6 +150,8 @@ class Timeline:
         return lights
 
     def _light_argument(self, name: str, value: Any) -> float:
+        if isinstance(value, datetime.timedelta | np.timedelta64):
+            value = float(np.timedelta64(value) / np.timedelta64(1, "s"))
         if isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)):
             return float(value)
         clock = clocks.clock_argument(value, name)

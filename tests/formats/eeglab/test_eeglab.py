@@ -11,7 +11,7 @@ import xneuro
 from tests.support.watching import Counted
 from xneuro import DataWarning, FormatError
 from xneuro.synthetic.axona import axona_trial
-from xneuro.synthetic.eeglab import eeglab_dataset, write_set
+from xneuro.synthetic.eeglab import write_set
 from xneuro.synthetic.matlab import write_mat
 
 NAMES = st.text("ABCcz019µ-", min_size=1, max_size=6)
@@ -94,7 +94,7 @@ def test_trials_stored_end_to_end(tmp_path):
 
 def test_set_files_are_told_apart_by_content(tmp_path):
     paths = {
-        "eeglab": eeglab_dataset(tmp_path, seconds=3),
+        "eeglab": write_set(tmp_path / "a.set", samples(10, 3), 10),
         "axona": axona_trial(tmp_path, seconds=2),
     }
     for name, path in paths.items():
@@ -120,7 +120,8 @@ def test_a_windows_path_and_another_case_are_found(tmp_path):
 
 
 def test_events_open_without_the_samples(tmp_path):
-    path = eeglab_dataset(tmp_path, seconds=3)
+    events = [{"type": "target", "latency": 3}]
+    path = write_set(tmp_path / "oddball.set", samples(10, 3), 10, events=events)
     path.with_suffix(".fdt").unlink()
     assert xr.open_dataset(path, group="events").label.item() == "target"
     with pytest.raises(FormatError, match=r"oddball\.fdt"):

@@ -243,6 +243,29 @@ def test_nedf_samples_without_data(tmp_path):
     assert "events" not in tree(path)
 
 
+def test_nedf_with_currents_and_no_eeg(tmp_path):
+    header = (
+        "<stim><NEDFversion>1.4</NEDFversion><StepDetails>"
+        "<StartDate_firstEEGTimestamp>1700000000000</StartDate_firstEEGTimestamp></StepDetails>"
+        "<AccelerometerData>OFF</AccelerometerData><STIMSettings>"
+        "<TotalNumberOfChannels>8</TotalNumberOfChannels>"
+        "<NumberOfRecordsOfStimulation>14</NumberOfRecordsOfStimulation></STIMSettings></stim>"
+    )
+    currents = numbers(14, 8, 2000)
+    samples = [
+        b"".join(current.to_bytes(3, signed=True) for current in pair) + (9 * (n == 6)).to_bytes(4)
+        for n, pair in enumerate(currents.reshape(7, 16).tolist())
+    ]
+    path = tmp_path / "A.NEDF"
+    path.write_bytes(header.encode().ljust(10240, b"\0") + b"".join(samples) + b"\n")
+    found = tree(path)
+    assert list(found) == ["stimulation", "events"]
+    assert (found["events"].time.item(), found["events"].value.item()) == (0.012, 9)
+    stimulation = xr.open_dataset(path)
+    assert_array_equal(stimulation.signal, currents)
+    assert (stimulation.sampling_rate, stimulation.signal.units) == (1000, "uA")
+
+
 def test_nedf_with_an_empty_header(tmp_path):
     path = write_nedf(tmp_path / "a.nedf", numbers())
     path.write_bytes(bytes(10240) + path.read_bytes()[10240:])

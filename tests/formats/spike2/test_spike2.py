@@ -251,3 +251,20 @@ def test_other_mat_files_are_not_claimed(tmp_path, version):
     assert not xr.backends.list_engines()["spike2"].guess_can_open(path)
     with pytest.raises(FormatError, match="no channel exported from Spike2"):
         tree(path)
+
+
+def test_an_empty_exported_wave_needs_no_rate_or_scale(tmp_path):
+    blank = dict.fromkeys(("interval", "start", "scale")) | {"values": np.empty((0, 0), np.int16)}
+    full = exported(WAVES[0])
+    variables = {"a_Ch1": full, "a_Ch2": full | blank | {"title": "none", "length": 0}}
+    signals = xr.open_dataset(write_mat(tmp_path / "a.mat", variables))
+    assert (signals.channel.item(), signals.empty_channels) == ("EMG", ["none"])
+
+
+def test_the_stated_item_size_of_plain_events_is_not_needed(tmp_path):
+    path = write_smrx(tmp_path / "a.smrx", MARKS[:1])
+    right, content = tree(path), bytearray(path.read_bytes())
+    (table,) = struct.unpack_from("<I", content, 48)
+    struct.pack_into("<I", content, table + 272 * (MARKS[0].number - 1) + 32, 0)
+    path.write_bytes(content)
+    xr.testing.assert_identical(tree(path), right)

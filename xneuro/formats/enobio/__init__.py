@@ -45,7 +45,8 @@ def describe(source: Source, *, identifying: bool = False, tag: str | None = Non
         attrs["start_time"] = (start + datetime.timedelta(milliseconds=zero)).isoformat()
     if parts[0].header:
         attrs["header"] = parts[0].header
-    return Recording(joining.groups(parts), attrs, main="eeg")
+    main = "eeg" if any("eeg" in part.signals for part in parts) else "stimulation"
+    return Recording(joining.groups(parts), attrs, main=main)
 
 
 def _open(file: File, folder: Folder, identifying: bool) -> Part:

@@ -137,7 +137,7 @@ def _interval(node: Node) -> float:
 def _scale(fields: _Fields) -> tuple[float, float]:
     """Only 16-bit values are counts. The others are in their units, although they have a scale."""
     values = fields["values"]
-    if values.matlab_class != "int16":
+    if values.matlab_class != "int16" or not values.size:
         return 1.0, 0.0
     gain, offset = as_number(fields.get("scale", 1)), as_number(fields.get("offset", 0))
     if not math.isfinite(gain + offset):
@@ -162,7 +162,9 @@ def _signals(pages: PagedFile, numbers: Mapping[str, int]) -> dict[str, Group]:
 
 def _wave(variable: str, number: int, fields: _Fields) -> Wave:
     values = fields["values"].vector()
-    interval, count = _interval(fields["interval"]), values.shape[0]
+    count = values.shape[0]
+    # An empty channel need not state its rate, and must not cost the others.
+    interval = _interval(fields["interval"]) if count else 1.0
     _check_length(fields, fields["values"], count)
     starts, firsts = _runs(fields, interval, count) if count else (np.empty(0), np.empty(0, int))
     spans = np.zeros(len(starts), SPAN)

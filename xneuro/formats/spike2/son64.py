@@ -123,7 +123,7 @@ class Son64(Son):
         return self._strings[key]
 
     def _channel(self, number: int, kind: Kind, record: Any) -> Channel:
-        sample_bytes = {Kind.Adc: 2, Kind.RealWave: 4}
+        plain_bytes = {Kind.Adc: 2, Kind.RealWave: 4, Kind.EventFall: 8, Kind.EventRise: 8}
         return Channel(
             number,
             kind,
@@ -137,7 +137,7 @@ class Son64(Son):
             points=int(record["rows"]),
             traces=max(int(record["columns"]), 1),
             trigger=int(record["trigger"]),
-            item_bytes=sample_bytes.get(kind, min(int(record["item_bytes"]), DATA_BYTES)),
+            item_bytes=plain_bytes.get(kind, min(int(record["item_bytes"]), DATA_BYTES)),
             root=int(record["root"]),
             blocks=int(record["blocks"]),
             block_bytes=DATA_BYTES,

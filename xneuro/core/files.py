@@ -19,9 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from xneuro.core import limits
 from xneuro.core.errors import FormatError
-from xneuro.core.remote import address_digest, turn_on
-from xneuro.core.remote import plain_errors as plain_errors
-from xneuro.core.remote import without_secrets as without_secrets
+from xneuro.core.remote import address_digest, plain_errors, turn_on
 from xneuro.core.threads import REQUESTS, map_threads
 
 Range = tuple[int, int]

@@ -231,3 +231,14 @@ def test_a_corrected_start_and_lights_as_durations(tmp_path):
     lights = {"lights_off": np.timedelta64(10**9, "ns"), "lights_on": pd.Timedelta(minutes=1)}
     night = xneuro.load_night(tmp_path / "a.mat", start="23:59:50", **lights)
     assert (night.start_time, night.lights_off, night.lights_on) == ("2021-03-04T23:59:50", 1, 60)
+
+
+@pytest.mark.parametrize(("count", "cause"), [(2**23 + 8, "epochs"), (2**26 + 8, "size in bytes")])
+def test_scores_that_are_far_too_long(tmp_path, count, cause):
+    savemat(tmp_path / "a.mat", {"sleepstages": np.zeros(count, np.uint8)})
+    with (tmp_path / "a.mat").open("r+b") as stream:
+        # The class becomes double, while the stored type stays a byte.
+        stream.seek(144)
+        stream.write(b"\x06")
+    with pytest.raises(xneuro.FormatError, match=f"{cause}.*limit"):
+        xr.open_dataset(tmp_path / "a.mat", engine="danalyzer")

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from xneuro.core import limits
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.recording import Contents
-from xneuro.core.stages import USUAL_EPOCH
+from xneuro.core.stages import MOST_EPOCHS, USUAL_EPOCH
 from xneuro.formats.matlab import as_number, as_text, date_vector
 from xneuro.formats.scoring.clocks import DAY, format_clock, parse_clock, why_no_clock
 from xneuro.formats.scoring.labels import Legend
@@ -126,6 +127,7 @@ def _codes(stages: Any, file: object, legend: Legend) -> NDArray[np.int8]:
         values = np.asarray(stages)
         if values.dtype.kind not in "fiu" or values.size not in (0, max(values.shape, default=1)):
             raise FormatError(f"{file}: the stages are no vector of numbers")
+        limits.require_at_most(values.size, MOST_EPOCHS, "the number of epochs", file)
         labels = ["?" if math.isnan(code) else repr(code) for code in values.ravel().tolist()]
     if not labels:
         return np.empty(0, np.int8)

@@ -153,6 +153,12 @@ def require_shallow(depth: int, file: object) -> None:
     limits.require_at_most(depth, limits.NESTING, "the nesting of cells and structs", file)
 
 
+def require_loadable(matlab_class: str, count: int, file: object) -> None:
+    """Values may be stored in a narrower type than the one that they are loaded as."""
+    width = NUMERIC[matlab_class].itemsize if matlab_class in NUMERIC else 4
+    limits.require_at_most(count * width, limits.SIDE_FILE_BYTES, "an array's size in bytes", file)
+
+
 def numbers(flat: NDArray[Any], matlab_class: str, shape: tuple[int, ...]) -> Any:
     """What `load` gives for numbers in the order, and perhaps the narrower type, of the disk."""
     with np.errstate(invalid="ignore", over="ignore"):

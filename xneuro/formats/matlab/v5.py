@@ -149,6 +149,8 @@ class _Loader(_Parser):
     def value(self, head: _Head, depth: int = 0) -> Any:
         nodes.require_shallow(depth, self.file)
         count = math.prod(head.shape)
+        if head.matlab_class in NUMERIC or head.matlab_class == "char":
+            nodes.require_loadable(head.matlab_class, count, self.file)
         if head.matlab_class in NUMERIC:
             return nodes.numbers(self._flat(head, count), head.matlab_class, head.shape)
         if head.matlab_class == "char":

@@ -195,6 +195,8 @@ class _Node(Node):
         ]
 
     def load(self) -> Any:
+        if self.kind in ("numeric", "char"):
+            nodes.require_loadable(self.matlab_class, self.size, self.file)
         with _translated(self.file):
             if self.kind == "numeric":
                 flat = self._flat(self._item, "biuf") if self.size else np.empty(0)

@@ -199,3 +199,12 @@ def test_a_hypnogram_becomes_bouts():
     bouts = xneuro.to_pynapple(scores)
     np.testing.assert_allclose(bouts.values, [[0, 30], [30, 90], [120, 150], [150, 180]], atol=2e-6)
     assert list(bouts.stage) == ["wake", "N2", "N2", "REM"]
+
+
+def test_a_store_that_plain_xarray_opened(tmp_path):
+    trial = xneuro.open_dataset(axona_trial(tmp_path, seconds=2), group="eeg")
+    xneuro.to_zarr(trial, tmp_path / "a.zarr")
+    plain = xr.open_zarr(tmp_path / "a.zarr")
+    raw, wanted = xneuro.to_mne(plain), xneuro.to_mne(trial)
+    assert raw.ch_names == wanted.ch_names
+    np.testing.assert_allclose(raw.get_data(), wanted.get_data(), rtol=1e-6)

@@ -81,6 +81,27 @@ def test_an_empty_selection_gives_no_numbers(operation, nothing):
         assert not values(operation(source)).count()
 
 
+def test_a_stored_number_for_no_value_is_no_sample(operation):
+    data = noise([700, 600], holes=[(0, 150, 2)])
+    coded = data.assign(signal=data.signal.fillna(-999).assign_attrs(missing_value=-999))
+    for source in (coded, coded.signal.chunk(time=600)):
+        xr.testing.assert_equal(values(operation(source)), values(operation(data)))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [OPERATIONS["bandpass"], OPERATIONS["epochs"], partial(xneuro.discard, intervals=(1, 2))],
+)
+def test_a_strided_selection_gets_its_own_rate(change):
+    data = noise([700]).assign_attrs(sampling_rate=100.0)
+    assert change(data.isel(time=slice(None, None, 2))).sampling_rate == 50
+    assert data.sampling_rate == change(data).sampling_rate == 100
+
+
+def test_no_samples_of_unknown_rate_can_be_filtered():
+    assert not xneuro.bandpass(xr.DataArray(np.empty(0), {"time": np.empty(0)}), 1, 30).size
+
+
 def test_results_come_back_from_zarr_unchanged(operation, tmp_path):
     result = operation(noise([700, 600], holes=[(0, 150, 2)]).chunk(time=600))
     xneuro.to_zarr(result, tmp_path / "result.zarr")
@@ -113,8 +134,7 @@ def test_a_long_recording_takes_a_few_tasks_a_chunk_and_no_time_labels(operation
     monkeypatch.setattr(Clock, "times", few_times)
     with nothing_computed():
         result = values(operation(data)).data
-    own = [layer for name, layer in result.dask.layers.items() if name == result.name]
-    assert len(own[0]) < 10 * data.signal.data.npartitions
+    assert len(result.dask) - len(data.signal.data.dask) < 10 * data.signal.data.npartitions
 
 
 def test_what_has_no_samples_is_refused(operation):

@@ -209,3 +209,9 @@ def test_without_matplotlib_the_extra_is_named(trial):
     assert done.returncode == 1
     assert "`plot` extra" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_a_store_that_plain_xarray_opened(tmp_path):
+    lfp = xneuro.open_dataset(axona_trial(tmp_path, seconds=2), group="eeg")
+    xneuro.to_zarr(lfp, tmp_path / "a.zarr")
+    assert plot(xr.open_zarr(tmp_path / "a.zarr"), channels=lfp.channel.values[0]).axes

@@ -7,7 +7,16 @@ import xarray as xr
 from scipy.signal import butter
 
 from xneuro.core.index import clock_of
-from xneuro.ops.inputs import Timed, along_time, masked, noted, number, rebuilt, require_samples
+from xneuro.ops.inputs import (
+    Timed,
+    along_time,
+    masked,
+    noted,
+    number,
+    rebuilt,
+    require_samples,
+    with_true_rate,
+)
 from xneuro.ops.lanes import is_numeric, require_numbers
 from xneuro.ops.recursion import Recursion, filter_both_ways
 
@@ -47,26 +56,30 @@ def bandpass(
     require_samples(obj, "bandpass")
     require_numbers(obj, "bandpass")
     clock = clock_of(obj)
-    recursion = _butterworth(low, high, order, clock.rate)
+    recursion = _butterworth(low, high, order, clock.rate if clock.size else None)
     both_ways = partial(filter_both_ways, recursion=recursion, stretches=clock.stretches())
 
     def change(variable: xr.Variable) -> xr.Variable:
         return along_time(variable, both_ways) if is_numeric(variable) else variable
 
-    result = rebuilt(masked(obj), change)
+    result = rebuilt(with_true_rate(masked(obj)), change)
     if low is not None and {"gain", "offset"} <= set(result.coords):
         # These are stored numbers, and the filter removes the offset of the values they stand for.
         result = result.assign_coords(offset=xr.zeros_like(result.coords["offset"].variable))
     return noted(result, "bandpass", low=low, high=high, order=order)
 
 
-def _butterworth(low: float | None, high: float | None, order: int, rate: float) -> Recursion:
+def _butterworth(
+    low: float | None, high: float | None, order: int, rate: float | None
+) -> Recursion:
     given = {"low": low, "high": high}
     edges = {name: number(name, edge) for name, edge in given.items() if edge is not None}
     if not edges:
         raise ValueError("bandpass needs low, high or both")
     if not isinstance(order, Integral) or not 1 <= order <= _MOST_ORDER:
         raise ValueError(f"order must be a whole number from 1 to {_MOST_ORDER}, not {order!r}")
+    # No samples have no rate to speak of, and any filter leaves them as they are.
+    rate = rate or 4 * max(edges.values())
     for name, edge in edges.items():
         if edge > rate * (0.5 - _FINEST):
             raise ValueError(

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from xneuro.core.array import CHUNK_BYTES
 from xneuro.core.attributes import with_history
 from xneuro.core.chunking import chunk_time
 from xneuro.core.clock import Clock
-from xneuro.core.index import time_coordinates
+from xneuro.core.index import clock_of, time_coordinates
 from xneuro.core.kinds import MEASURED
 from xneuro.ops.lanes import float_type
 
@@ -79,6 +81,21 @@ def physical(obj: Timed) -> Timed:
     if isinstance(obj, xr.DataArray):
         return obj.copy(deep=False, data=scaled(obj.variable).data)
     return obj.assign({name: scaled(obj.variables[name]) for name in MEASURED if name in obj})
+
+
+def texts(values: Any) -> NDArray[np.str_]:
+    """Names as fixed-width text. Plain `xr.open_zarr` gives a type that numpy cannot cast so."""
+    return np.asarray(values).astype(object).astype(str)
+
+
+def with_true_rate(obj: Timed) -> Timed:
+    """`obj` with the `sampling_rate` of its `time`. A strided selection keeps its parent's."""
+    stated = obj.attrs.get("sampling_rate")
+    if isinstance(stated, Real) and obj.sizes.get("time", 0) > 1:
+        with suppress(ValueError):  # Its times may have no one rate.
+            if not math.isclose(rate := clock_of(obj).rate, stated, rel_tol=0.01):
+                return obj.assign_attrs(sampling_rate=rate)
+    return obj
 
 
 def time_first(variable: xr.Variable) -> da.Array:

@@ -13,7 +13,7 @@ from xneuro.core.attributes import with_history
 from xneuro.core.chunking import chunk_dataset
 from xneuro.core.clock import Clock
 from xneuro.core.index import TimeIndex
-from xneuro.ops.inputs import Timed, noted, rebuilt
+from xneuro.ops.inputs import Timed, noted, rebuilt, with_true_rate
 from xneuro.ops.ranges import Ranges, positions_in, ranges_within
 from xneuro.ops.tasks import Tasks, columns_of
 
@@ -62,7 +62,8 @@ def without(obj: Object, bounds: NDArray[np.float64], operation: str, **argument
         if time.ndim > 1 or time.dtype.kind not in "fiu":
             raise ValueError(f"{operation} needs a `time` in seconds along one dimension")
         kept[path] = _outside(group, bounds), time.size
-        return noted(keep_ranges(group, *kept[path][0], time.dims[0]), operation, **arguments)
+        result = keep_ranges(with_true_rate(group), *kept[path][0], time.dims[0])
+        return noted(result, operation, **arguments)
 
     if not isinstance(obj, xr.DataTree):
         if not isinstance(obj, xr.Dataset | xr.DataArray):

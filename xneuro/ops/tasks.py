@@ -105,7 +105,8 @@ class Tasks:
                     self._margins[margin] = self.call(_margin, rows.blocks[at], low, high)
                 parts.append(self._margins[margin])
             else:
-                parts.append(self.inline(_view, (bulk or rows).blocks[at], low, high))
+                block, whole = (bulk or rows).blocks[at], high - low == end - begin
+                parts.append(block if whole else self.inline(_view, block, low, high))
         return parts
 
     def window(self, rows: Rows, start: int, stop: int) -> Later:

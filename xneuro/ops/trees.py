@@ -9,6 +9,7 @@ import xarray as xr
 
 from xneuro.core.kinds import kind_of
 from xneuro.core.stages import USUAL_EPOCH
+from xneuro.ops.inputs import texts
 
 _MAIN = ("signals", "time_domain", "eeg")
 
@@ -40,7 +41,7 @@ def main_signals(tree: xr.DataTree, channels: list[str] | None = None) -> list[s
         holders = [
             name
             for name, group in groups.items()
-            if set(channels) <= set(np.ravel(group.coords.get("channel", ())).astype(str))
+            if set(channels) <= set(texts(group.coords.get("channel", ())).ravel())
         ]
         if not holders:
             raise ValueError(f"no one group of signals has the channels {', '.join(channels)}")

@@ -15,7 +15,16 @@ from xneuro.core.array import CHUNK_BYTES
 from xneuro.core.clock import Clock
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import SECONDS
-from xneuro.ops.inputs import Timed, along_time, masked, noted, number, rebuilt, require_samples
+from xneuro.ops.inputs import (
+    Timed,
+    along_time,
+    masked,
+    noted,
+    number,
+    rebuilt,
+    require_samples,
+    with_true_rate,
+)
 from xneuro.ops.lanes import alike, float_type
 from xneuro.ops.ranges import Positions, numbered
 from xneuro.ops.tasks import Later, Rows, Tasks, columns_of, edges_of
@@ -72,7 +81,7 @@ def epochs(
         "time": xr.Variable("event", seconds, SECONDS),
         **{f"event_{name}" if name in used else name: column for name, column in columns.items()},
     }
-    result = rebuilt(masked(obj), change, xr.Coordinates(coords), change)
+    result = rebuilt(with_true_rate(masked(obj)), change, xr.Coordinates(coords), change)
     return noted(result, "epochs", times=seconds, before=before, after=after)
 
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.scaling import voltage_exponent
 from xneuro.core.text import printable
+from xneuro.ops.inputs import texts
 
 try:
     from matplotlib import pyplot
@@ -138,7 +139,7 @@ def with_channels(obj: Any, channels: list[str] | None) -> Any:
     """`obj` with only the channels of these names."""
     if channels is None:
         return obj
-    known: Any = np.ravel(obj.coords["channel"]).astype(str) if "channel" in obj.coords else []
+    known: Any = texts(obj.coords["channel"]).ravel() if "channel" in obj.coords else []
     names = list(dict.fromkeys(known))
     if unknown := [name for name in channels if name not in names]:
         raise ValueError(

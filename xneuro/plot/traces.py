@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xneuro.core.index import clock_of
+from xneuro.ops.inputs import texts
 from xneuro.plot import marks
 from xneuro.plot.canvas import (
     INK,
@@ -151,4 +152,4 @@ def _units(array: xr.DataArray) -> list[str]:
     row = array.variable[0]
     if unit_of(array) or "unit" not in array.coords or array.name != "signal":
         return [unit_of(array)] * row.size
-    return array.coords["unit"].variable.set_dims(row.sizes).to_numpy().astype(str).ravel().tolist()
+    return texts(array.coords["unit"].variable.set_dims(row.sizes)).ravel().tolist()

@@ -18,7 +18,7 @@ from xneuro.core.kinds import STAGES, kind_of
 from xneuro.core.scaling import voltage_exponent
 from xneuro.jobs.handover.optional import library
 from xneuro.ops.gaps import fill_gaps
-from xneuro.ops.inputs import physical, require_samples
+from xneuro.ops.inputs import physical, require_samples, texts
 from xneuro.ops.trees import (
     artifact_tables,
     beside,
@@ -89,7 +89,7 @@ def to_mne(
         raise ValueError("only a tree has groups to name")
 
     signal = _signal_of(obj)
-    names, units = signal["channel"].to_numpy().astype(str).tolist(), _units_of(signal)
+    names, units = texts(signal["channel"]).tolist(), _units_of(signal)
     types = _channel_types(signal, names, units, channel_types)
     recorded, filled = clock_of(signal), _without_gaps(signal)
     clock = clock_of(filled)
@@ -130,7 +130,7 @@ def _signal_of(obj: xr.Dataset | xr.DataArray) -> xr.DataArray:
 
 def _units_of(signal: xr.DataArray) -> list[str]:
     units = signal.attrs.get("units") or signal.coords.get("unit", "")
-    return np.broadcast_to(np.asarray(units).astype(str), signal.sizes["channel"]).tolist()
+    return np.broadcast_to(texts(units), signal.sizes["channel"]).tolist()
 
 
 def _channel_types(
@@ -141,7 +141,7 @@ def _channel_types(
         raise ValueError(
             f"there is no channel {unknown[0]!r}. The channels are: {', '.join(names)}"
         )
-    stated = np.broadcast_to(np.asarray(signal.coords.get("type", "")).astype(str), len(names))
+    stated = np.broadcast_to(texts(signal.coords.get("type", "")), len(names))
     usual = _TYPES_BY_FORMAT.get(signal.attrs.get("source_format", ""), "eeg")
 
     def guess(name: str, unit: str, own: str) -> str:
@@ -198,12 +198,7 @@ def _notes(events: Any) -> pd.DataFrame:
 def _bad_channels(marks: xr.Dataset) -> list[str]:
     if "bad_channel" not in marks or "channel" not in marks.coords:
         return []
-    return (
-        marks["channel"]
-        .to_numpy()[marks["bad_channel"].to_numpy().astype(bool)]
-        .astype(str)
-        .tolist()
-    )
+    return texts(marks["channel"])[marks["bad_channel"].to_numpy().astype(bool)].tolist()
 
 
 def _annotations(

@@ -16,7 +16,7 @@ from xneuro.core.clock import Clock
 from xneuro.core.errors import warn
 from xneuro.core.index import clock_of
 from xneuro.ops.grid import is_regular
-from xneuro.ops.inputs import masked, number, require_samples
+from xneuro.ops.inputs import masked, number, require_samples, with_true_rate
 from xneuro.ops.tasks import Later, Rows, Tasks, chunks_of, columns_of
 
 Position = xr.Dataset | xr.DataArray | xr.DataTree
@@ -141,7 +141,7 @@ def _dataset_of(position: Position, operation: str) -> xr.Dataset:
     if "led" not in position.dims:
         single = [name for name in ("led_xy", "led_pixels") if name in position]
         position = position.assign({name: position[name].expand_dims("led", 1) for name in single})
-    position = masked(position)
+    position = with_true_rate(masked(position))
     xy = position["led_xy"]
     if set(xy.dims) != {"time", "led", "space"} or xy.sizes["space"] != 2 or not xy.sizes["led"]:
         raise ValueError(f"led_xy must be (time, led, space) with x and y, not {dict(xy.sizes)}")

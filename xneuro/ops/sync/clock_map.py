@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xneuro.core.errors import FormatError
-from xneuro.core.files import plain_errors, without_secrets
+from xneuro.core.remote import plain_errors, without_secrets
 from xneuro.core.sources import filesystem_of, locate
 from xneuro.core.text import decode_text
 from xneuro.ops.sync.trace import Floats

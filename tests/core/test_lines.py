@@ -1,5 +1,7 @@
 import gzip
 import pickle
+import re
+from itertools import product
 
 import numpy as np
 import pytest
@@ -49,6 +51,59 @@ def test_the_fast_parser_agrees_with_the_general_one(rows):
         if fast.plain:
             again = plain_table(memoryview(text), Layout(3), columns)
             np.testing.assert_array_equal(again, fast.values)
+
+
+@st.composite
+def integer_texts(draw):
+    """Lines that are alike but for a few, as the scan's shortcut wants them, and their numbers."""
+    width, most = draw(st.integers(1, 7)), draw(st.sampled_from([1, 2, 8, 9, 10, 15, 16, 20]))
+    blanks = st.sampled_from(["\t", "\t", " ", "  \t", " " * 300])
+    shape = st.tuples(blanks, st.sampled_from(["", "-"]), st.integers(1, most))
+    shapes = st.lists(shape, min_size=width, max_size=width)
+    usual, count = draw(shapes), draw(st.sampled_from([1, 3, 30, 70]))
+    odd = draw(st.dictionaries(st.integers(0, count - 1), shapes, max_size=3))
+    rng = np.random.default_rng(draw(st.integers(0, 99)))
+    rows = [
+        "".join(
+            blank + sign + "".join(rng.choice(list("01234567899"), digits))
+            for blank, sign, digits in odd.get(row, usual)
+        ).removeprefix("\t")
+        for row in range(count)
+    ]
+    end = draw(st.sampled_from(["\n", "\r\n", "\r", "\r\r\n", " \n", "\n\n", "\n \n"]))
+    text = end.join(rows) + draw(st.sampled_from(["", end]))
+    return text.encode(), np.array([[float(field) for field in row.split()] for row in rows])
+
+
+@given(integer_texts())
+@settings(max_examples=200)
+def test_integers_of_any_shape_are_what_python_reads(case):
+    text, wanted = case
+    layout = Layout(wanted.shape[1])
+    for columns in (slice(None), slice(-2, None), slice(1), slice(0), np.array([-1, 0])):
+        values, damaged, plain = parse_table(text, layout, columns)
+        np.testing.assert_array_equal(values, wanted[:, columns])
+        assert not damaged
+        assert plain or b" " * 300 in text or re.search(rb"\d{16}", text)
+        again = plain_table(memoryview(text), layout, columns)
+        np.testing.assert_array_equal(again, wanted[:, columns])
+
+
+def test_an_open_last_line_may_end_at_any_place():
+    for blanks in range(130):
+        text = b" " * blanks + b"12 -3"
+        assert parse_table(text, Layout(2), slice(0)).plain
+        assert plain_table(memoryview(text), Layout(2), slice(None)).tolist() == [[12, -3]]
+
+
+def test_any_wrong_byte_among_like_lines_is_noticed():
+    line, layout = b"-12\t345\t0\t1700\n", Layout(4)
+    for place, byte in product(range(len(line)), b"\x00\t\n\x0b\r\x1f !+-/07:\x8a\xb0"):
+        text = line * 9 + line[:place] + bytes([byte]) + line[place + 1 :] + line * 2
+        fast = parse_table(text, layout, slice(-2, None))
+        general = parse_table(text + b"1.0 1 1 1", layout, slice(-2, None))
+        np.testing.assert_array_equal(fast.values, general.values[:-1])
+        assert fast.damaged == general.damaged
 
 
 @pytest.mark.parametrize("field", ["-", "1-2", "--1", "1-", "1:", "\x001", "1 2", "", "é", "/"])

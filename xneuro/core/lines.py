@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from itertools import chain, pairwise
 from typing import Any, NamedTuple, Self
 
@@ -165,15 +165,11 @@ class _Text:
         try:
             size = _BATCH_PIECES * _PIECE_BYTES if self.file.local else SPAN_BYTES
             for span in plain_spans(self.file, self.storage, size):
+                text = b"".join([rest, span])  # Unlike `+`, this lets other threads run.
                 # A final CR may be half of a CRLF.
-                if end := span.rfind(b"\n") + 1 or span.rfind(b"\r", 0, -1) + 1:
-                    # Only the line that straddles two spans is copied.
-                    match = _LINE_END.search(span, 0, end) if rest else None
-                    begin = match.end() if match else 0
-                    if rest:
-                        yield memoryview(rest + span[:begin])
-                    yield memoryview(span)[begin:end]
-                rest = span[end:] if end else rest + span
+                if end := text.rfind(b"\n") + 1 or text.rfind(b"\r", 0, -1) + 1:
+                    yield memoryview(text)[:end]
+                rest = text[end:]
                 limits.require_at_most(len(rest), limits.HEADER_BYTES, "a line's length", self.file)
         except EOFError:
             self.cut = True
@@ -203,7 +199,7 @@ class _Summary(NamedTuple):
 
 def _summaries(layout: Layout, watch: Watch | None, batch: memoryview) -> list[_Summary]:
     """The pieces of a batch. Plain text is parsed in one go, and then cut up."""
-    text, columns = bytes(batch), watch.columns if watch else slice(0)
+    columns = watch.columns if watch else slice(0)
 
     def summary(size: int, table: Table, notable: NDArray[np.bool_] | None = None) -> _Summary:
         noted = np.flatnonzero(noteworthy(table.values) if notable is None else notable)
@@ -212,12 +208,12 @@ def _summaries(layout: Layout, watch: Watch | None, batch: memoryview) -> list[_
     def noteworthy(values: NDArray[np.float64]) -> NDArray[np.bool_]:
         return watch.notable(values) if watch and len(values) else np.zeros(len(values), bool)
 
-    if (found := integer_table(text, layout, columns)) is None:
-        pieces = (text[piece] for piece in _pieces(memoryview(text), _PIECE_BYTES))
+    if (found := integer_table(batch, layout, columns)) is None:
+        pieces = (bytes(batch[piece]) for piece in _pieces(batch, _PIECE_BYTES))
         return [summary(len(piece), parse_table(piece, layout, columns)) for piece in pieces]
     values, ends = found
     notable, step = noteworthy(values), max(-(-len(values) // _BATCH_PIECES), 1)
-    sizes = np.diff([0, *ends[step - 1 : -1 : step], len(text)]).tolist()
+    sizes = np.diff([0, *ends[step - 1 : -1 : step], len(batch)]).tolist()
     rows = (slice(at * step, (at + 1) * step) for at in range(len(sizes)))
     return [
         summary(size, Table(values[part], 0, True), notable[part])
@@ -225,7 +221,17 @@ def _summaries(layout: Layout, watch: Watch | None, batch: memoryview) -> list[_
     ]
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Spare each batch the page faults of getting its temporary arrays from the system anew.
+
+    glibc keeps up to twice the largest block that was ever freed. This one is never touched.
+    """
+    np.empty(3 * SPAN_BYTES, np.uint8)
+
+
 def _scan(file: File, layout: Layout, watch: Watch | None) -> Arrays:
+    _keep_freed_memory()
     text = _Text(file, layout.skip_lines)
     spans = iter(text)
     first = next(spans, memoryview(b""))
@@ -268,10 +274,13 @@ class LineReader(Reader):
         return slice(first, int(np.searchsorted(self.edges, stop, "left")) + 1)
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
+        _keep_freed_memory()
         covering = self._covering(start, stop)
         places, edges = self.places[covering].tolist(), self.edges[covering].tolist()
         if self.plain:
-            places, edges = ([*cuts[:-1:_BATCH_PIECES], cuts[-1]] for cuts in (places, edges))
+            pieces = len(places) - 1
+            step = -(-pieces // max(round(pieces / _BATCH_PIECES), 1))
+            places, edges = ([*cuts[:-1:step], cuts[-1]] for cuts in (places, edges))
         text = memoryview(read_plain(self.files[0], self.storage, places[0], places[-1]))
         parts = []
         for (begin, end), (first, last) in zip(pairwise(places), pairwise(edges), strict=True):

@@ -1,5 +1,6 @@
 """Lines of numbers, from text to a table."""
 
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,11 +10,20 @@ from numpy.typing import NDArray
 
 from xneuro.core.readers import Columns, as_slice
 
-_WINDOW = 16
-"""A field is shorter than this, and so much precedes the text. float64 holds any 15 digits."""
+_DIGITS = 15
+"""The longest integer that is parsed with array operations. float64 holds any 15 digits."""
 
 _TAIL = 32
-"""The bytes at a line's end in which its last two numbers are looked for."""
+"""The bytes at a line's end in which its last numbers are looked for."""
+
+_LEAD = np.frombuffer(b"0" * (_TAIL - 1) + b"\n", np.uint8)
+"""A line to precede the text, so that no field or line is a special case for being the first."""
+
+_ORIGIN = _DIGITS + 1
+"""Where in `_LEAD` places are counted from, so that a slice can shift them back over a number."""
+
+_Bits = NDArray[np.uint64]
+"""One bit for each byte of the text."""
 
 _AS_BLANKS = {".": bytes.maketrans(b',;"', b"   "), ",": bytes.maketrans(b',;".', b".  ?")}
 
@@ -51,7 +61,7 @@ def parse_table(text: bytes, layout: Layout, columns: Columns = slice(None)) -> 
     """Some columns of whole lines of text."""
     assert layout.width is not None
     given, text = text, with_blanks(text, layout.decimal)
-    if (found := integer_table(text, layout, columns)) is not None:
+    if b"." not in text and (found := integer_table(text, layout, columns)) is not None:
         return Table(found[0], 0, text is given)
     numbers: list[float] = []
     damaged = 0
@@ -71,19 +81,19 @@ def parse_table(text: bytes, layout: Layout, columns: Columns = slice(None)) -> 
 
 
 def integer_table(
-    text: bytes, layout: Layout, columns: Columns
+    text: bytes | memoryview, layout: Layout, columns: Columns
 ) -> tuple[NDArray[np.float64], NDArray[np.intp]] | None:
     """Some columns and the place after each row's line end, if the text is plain."""
     assert layout.width is not None
-    if layout.skip_columns or b"." in text:
+    if layout.skip_columns:
         return None
     codes = _padded(text)
-    line_ends = _plain_line_ends(text, codes, layout.width)
+    line_ends = _plain_line_ends(codes, layout.width)
     if line_ends is None:
         return None
     values = _last_columns(codes, line_ends, layout.width, columns)
     values = _any_columns(codes, layout.width, columns) if values is None else values
-    return None if values is None else (values.astype(np.float64), line_ends - _TAIL)
+    return None if values is None else (np.asarray(values, np.float64), line_ends - (_TAIL - 1))
 
 
 def plain_table(text: memoryview, layout: Layout, columns: Columns) -> NDArray[Any]:
@@ -93,136 +103,198 @@ def plain_table(text: memoryview, layout: Layout, columns: Columns) -> NDArray[A
 
 
 # Integers are parsed here, with array operations, because the parsers of numpy and pandas convert
-# every column, and a scan needs only the last ones.
+# every column, and a scan needs only the last ones. The operations are few and large, since each
+# may make a thread wait for Python's lock.
 
 
 def _padded(text: bytes | memoryview) -> NDArray[np.uint8]:
-    last = b"" if text[-1:] in (b"\n", b"\r") else b"\n"
-    return np.frombuffer(b"".join([b"0" * _TAIL, b"\n", text, last]), np.uint8)
+    """`text` after `_LEAD`, and before two or more line ends, to a multiple of 64 bytes."""
+    stop = _TAIL + len(text)
+    codes = np.empty(-(-(stop + 2) // 64) * 64, np.uint8)
+    codes[:_TAIL], codes[_TAIL:stop], codes[stop:] = _LEAD, np.frombuffer(text, np.uint8), ord("\n")
+    return codes
 
 
-def _plain_line_ends(text: bytes, codes: NDArray[np.uint8], width: int) -> NDArray[np.intp] | None:
+def _plain_line_ends(codes: NDArray[np.uint8], width: int) -> NDArray[np.intp] | None:
     """Where each line that is not blank ends, if all of them are `width` integers."""
-    flags = codes == ord("\n")
-    if b"\r" in text:
-        flags |= codes == ord("\r")
-    line_ends = flags.nonzero()[0]
-    known = len(line_ends) + np.count_nonzero(codes - ord("0") < 10)
-    for separator in b"\t ":
-        known += np.count_nonzero(np.equal(codes, separator, out=flags)) if separator in text else 0
+    scratch = np.empty_like(codes)
 
-    blank = _bits(np.less_equal(codes, ord(" "), out=flags))
-    minus = _bits(np.equal(codes, ord("-"), out=flags))
-    starts = _delayed(blank) & ~blank
-    known += np.bitwise_count(minus & starts).sum()
-    if known != len(codes) or (_delayed(minus) & blank).any():
+    def other_than(wanted: int | NDArray[np.uint8]) -> _Bits:
+        # Packing takes any byte but zero as true, and `^` is faster than `!=`.
+        return np.packbits(np.bitwise_xor(codes, wanted, out=scratch), bitorder="little").view(
+            "<u8"
+        )
+
+    no_digit, no_minus = other_than(_digits(codes, scratch)), other_than(ord("-"))
+    blank, no_break = no_digit & no_minus, other_than(ord("\n"))
+    unknown = blank & no_break
+    for separator in b"\t\r ":
+        others = other_than(separator)
+        unknown &= others
+        if separator == ord("\r"):
+            no_break &= others
+        if not unknown.any():
+            break
+    else:
         return None
+
+    after_blank = _delayed(blank)
+    minus = ~no_minus
+    if (minus & ~after_blank).any() or (_delayed(minus) & no_digit).any():
+        return None
+    starts = after_blank & ~blank
+    breaks = _set_bits(_delayed(no_break) & ~no_break)
     # The fields before a line's end are those up to the end of its word, less the later ones.
-    word, later = line_ends >> 6, (line_ends & 63).astype(np.uint64)
+    word, later = breaks >> 6, (breaks & 63).view(np.uint64)
     so_far = np.bitwise_count(starts).cumsum()[word] - np.bitwise_count(starts[word] >> later)
     counts = so_far[1:] - so_far[:-1]
-    return line_ends[1:][counts > 0] if ((counts == width) | (counts == 0)).all() else None
+    if (counts == width).all():
+        return breaks[1:]
+    return breaks[1:][counts > 0] if ((counts == width) | (counts == 0)).all() else None
 
 
-def _bits(flags: NDArray[np.bool_]) -> NDArray[np.uint64]:
-    words = np.zeros(len(flags) // 64 + 1, "<u8")
-    packed = np.packbits(flags, bitorder="little")
-    words.view(np.uint8)[: len(packed)] = packed
-    return words
+def _digits(codes: NDArray[np.uint8], out: NDArray[np.uint8] | None = None) -> NDArray[np.uint8]:
+    """`codes` with a digit in place of every other character, and `0` for blanks and signs."""
+    # `maximum` with a scalar is fifteen times as slow.
+    return codes.clip(np.uint8(ord("0")), np.uint8(ord("9")), out=out)
 
 
-def _delayed(bits: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def _delayed(bits: _Bits) -> _Bits:
     """Each bit moved to the next byte's place."""
     moved = bits << np.uint64(1)
     moved[1:] |= bits[:-1] >> 63
     return moved
 
 
+def _set_bits(bits: _Bits) -> NDArray[np.intp]:
+    """The places of the ones, which is quick if no two share a byte."""
+    octets = bits.astype("<u8", copy=False).view(np.uint8)
+    places = (octets != 0).nonzero()[0]
+    found = octets.take(places)
+    below = found - 1
+    if (found & below).any():
+        return np.unpackbits(octets, bitorder="little").view(bool).nonzero()[0]
+    places <<= 3
+    places += np.bitwise_count(below)
+    return places
+
+
 def _last_columns(
     codes: NDArray[np.uint8], line_ends: NDArray[np.intp], width: int, columns: Columns
-) -> NDArray[np.int64] | None:
-    """The columns, if they all lie in the last few bytes of each line."""
-    from_end = np.arange(-width, 0)[columns]
-    if not len(from_end) or not len(line_ends):
-        return np.empty((len(line_ends), len(from_end)), np.int64)
-    if from_end.min() < -2:
+) -> NDArray[np.float64] | None:
+    """The columns, if most lines have their digits at the same few places before the end."""
+    from_end = np.arange(-width, 0)[columns].tolist()
+    if not from_end or not len(line_ends):
+        return np.empty((len(line_ends), len(from_end)))
+    end = line_ends[len(line_ends) // 2]
+    model = codes[end - _TAIL : end].tobytes()
+    fields = list(re.finditer(rb"(?<=\s)(-?)(\d+)", model))
+    if len(fields) < -min(from_end) or any(len(fields[at][2]) > _DIGITS for at in from_end):
         return None
-    # One spare tail comes first, so that a whole window lies before each field's end.
-    tails = _windows(codes, _TAIL)[np.concatenate([[0], line_ends + 1 - _TAIL])].view(np.uint8)
-    tails[::_TAIL] = tails[_TAIL - 1] = ord(" ")
-    blank = tails <= ord(" ")
-    changes = (blank[1:] != blank[:-1]).nonzero()[0] + 1
-    starts, ends = changes[0::2], changes[1::2]
-    beginnings = _TAIL * np.arange(1, len(line_ends) + 1)
-    fields = np.maximum(ends.searchsorted(beginnings + _TAIL) + from_end[:, None], 0)
-    starts, ends = starts[fields], ends[fields]
-    if (starts <= beginnings + 1).any() or (ends - starts).max() >= _WINDOW:
+    size = _TAIL + 1 - fields[min(from_end)].start()
+    windows = np.ndarray(len(codes) - _TAIL + 1, f"V{_TAIL}", codes, strides=(1,))
+    tails = windows[line_ends - _TAIL].view(np.uint8).reshape(-1, _TAIL)
+    # Less the model with zeros for its digits, a like tail is digits, and zeros between them.
+    zeros = np.frombuffer(re.sub(rb"\d", b"0", model[-size:]), np.uint8)[:, None]
+    digits = tails[:, -size:].T.copy()
+    digits -= zeros
+    odd = (digits > np.uint8(9) * (zeros == ord("0"))).any(axis=0).nonzero()[0]
+    if len(odd) > len(line_ends) // 8:
         return None
-    spans = (ends - starts + 1).astype(np.uint8)
-    return _decode(tails, starts - 1 - _WINDOW, ends - _WINDOW, spans, int(spans.max())).T
+
+    values = np.empty((len(from_end), len(line_ends)))
+    for column, at in zip(values, from_end, strict=True):
+        first, last = (place + size - _TAIL for place in fields[at].span(2))
+        powers = 10 ** np.arange(last - first)[::-1] * (-1.0 if fields[at][1] else 1.0)
+        np.einsum("p,pr->r", powers, digits[first:last], out=column)
+    if len(odd):
+        begins = np.where(odd, line_ends[odd - 1], _TAIL - 1)
+        lines = b"".join(codes.data[a:b] for a, b in zip(begins, line_ends[odd], strict=True))
+        if (rest := _any_columns(_padded(lines), width, columns)) is None:
+            return None
+        values.T[odd] = rest
+    return values.T
 
 
 def _any_columns(codes: NDArray[np.uint8], width: int, columns: Columns) -> NDArray[Any] | None:
     """The columns of plain text, unless a number has too many digits."""
-    edges = (codes[_WINDOW:] <= ord(" ")).nonzero()[0]
-    before, ends = edges[:-1], edges[1:]
-    # A longer span wraps round, but then the spans no longer add up.
-    spans = np.subtract(ends, before, dtype=np.uint8, casting="unsafe")
-    if spans.sum(dtype=np.uint32) != edges[-1] - edges[0] or spans.max(initial=0) > _WINDOW:
+    edges = _field_ends(codes)
+    # A longer distance wraps round, but then the distances no longer add up.
+    wrapped = edges.astype(np.uint8)
+    lengths = wrapped[1:] - wrapped[:-1]
+    if len(lengths) % width or lengths.sum(dtype=np.uint32) != edges[-1] - edges[0]:
         return None
-    if spans.min(initial=2) == 1:
-        before, ends, spans = (part[spans > 1] for part in (before, ends, spans))
-    if len(ends) % width:
-        return None
+    lengths -= 1
+    negative = _strip_to_digits(codes, edges[:-1], lengths)
     chosen = np.arange(width)[columns]
+    parts: list[NDArray[Any]] = [part.reshape(-1, width) for part in (edges[1:], lengths, negative)]
+    # Where most columns are chosen, it costs less to decode the others too, as far as those need.
+    kept = as_slice(chosen)
     if 2 * len(chosen) < width:
-        before, ends, spans = (
-            part.reshape(-1, width).take(chosen, axis=1) for part in (before, ends, spans)
-        )
-        return _decode(codes, before, ends, spans, int(spans.max(initial=0)))
-    # It costs less to decode the other columns too, as far as the chosen ones need.
-    before, ends, spans = (part.reshape(-1, width) for part in (before, ends, spans))
-    longest = int(spans[:, as_slice(chosen)].max(initial=0))
-    return _decode(codes, before, ends, spans, longest)[:, as_slice(chosen)]
+        parts, kept = [part.take(chosen, axis=1) for part in parts], slice(None)
+    ends, lengths, negative = parts
+    longest = int(_column_maxima(lengths)[kept].max(initial=0))
+    if longest > _DIGITS:
+        return None
+    values = _decode(codes, ends, lengths, longest)
+    values *= 1 - 2 * negative.view(np.int8)
+    return values[:, kept]
 
 
-def _windows(codes: NDArray[np.uint8], size: int) -> NDArray[np.void]:
-    return np.ndarray(len(codes) - size + 1, f"V{size}", codes, strides=(1,))
+def _field_ends(codes: NDArray[np.uint8]) -> NDArray[np.intp]:
+    """The place of each field's last character, counted from `_ORIGIN`. The first is `_LEAD`'s."""
+    filled = codes[_ORIGIN:] > ord(" ")
+    last = filled[:-1] > filled[1:]
+    # `nonzero` costs most of all. No two ends are neighbours, so it need only see every other byte.
+    places = (last[: len(last) // 2 * 2].view(np.uint16) != 0).nonzero()[0]
+    places <<= 1
+    places += last[1:].take(places)
+    return places
+
+
+def _strip_to_digits(
+    codes: NDArray[np.uint8], before: NDArray[np.intp], lengths: NDArray[np.uint8]
+) -> NDArray[np.bool_]:
+    """Which of the fields after those ends are negative. Takes blanks and signs off `lengths`."""
+    firsts = codes[_ORIGIN + 2 :].take(before)
+    late, skipped = (firsts <= ord(" ")).nonzero()[0], 0
+    while len(late):
+        skipped += 1
+        lengths[late] -= 1
+        firsts[late] = found = codes[_ORIGIN + 2 + skipped :].take(before[late])
+        late = late[found <= ord(" ")]
+    negative: NDArray[np.bool_] = firsts == ord("-")
+    lengths -= negative.view(np.uint8)
+    return negative
+
+
+def _column_maxima(table: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    # numpy is slow over a short last axis, so many rows are treated as one.
+    whole, width = len(table) // 64 * 64, table.shape[1]
+    folded = table[:whole].reshape(whole // 64, 64 * width).max(axis=0, initial=0)
+    maxima: NDArray[np.uint8] = np.vstack([folded.reshape(64, width), table[whole:]]).max(axis=0)
+    return maxima
 
 
 def _decode(
-    codes: NDArray[np.uint8],
-    before: NDArray[np.intp],
-    ends: NDArray[np.intp],
-    spans: NDArray[Any],
-    longest: int,
+    codes: NDArray[np.uint8], ends: NDArray[np.intp], lengths: NDArray[np.uint8], longest: int
 ) -> NDArray[Any]:
-    """The integers between the blanks at `before` and `ends`, which count from `_WINDOW`.
-
-    `spans` are the distances between the two. Only those up to `longest` come out right.
-    """
-    digits = np.maximum(codes, ord("0"))
+    """The numbers of `lengths` digits at `ends`. Only those up to `longest` come out right."""
+    digits = _digits(codes)
     digits -= ord("0")
-    # numpy gathers single bytes ten times as fast as unaligned words, so a byte holds two digits.
+    # numpy gathers single bytes seven times as fast as unaligned words, so a byte holds two digits.
     pairs = digits[:-1] * 10
     pairs += digits[1:]
 
     def pair(place: int) -> NDArray[np.uint8]:
-        found = pairs[_WINDOW - 2 - 2 * place :].take(ends)
+        found = pairs[_ORIGIN - 1 - 2 * place :].take(ends)
         if place:
-            found *= (spans > 2 * place + 1).view(np.uint8)
+            found *= (lengths > 2 * place).view(np.uint8)
         return found
 
-    # Nine digits fit 32 bits; a tenth character may be a sign, or a digit that does not.
-    top, *rest = range(max(longest // 2, 1))[::-1]
-    values = pair(top)
-    narrow = top < 4 or (top == 4 and values.max(initial=0) < 21)
-    values = values.astype(np.int32 if narrow else np.int64)
+    top, *rest = range(max((longest + 1) // 2, 1))[::-1]
+    values: NDArray[Any] = pair(top).astype(np.int32 if longest <= 9 else np.int64)
     for place in rest:
         values *= 100
         values += pair(place)
-    signs = (codes[_WINDOW + 1 :].take(before) == ord("-")).view(np.int8)
-    signs *= -2
-    signs += 1
-    values *= signs
     return values

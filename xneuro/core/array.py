@@ -70,7 +70,10 @@ class LazyArray:
     def _read(self, rows: _Rows, others: list[_Rows]) -> NDArray[Any]:
         reader = self.reader
         shape = (len(rows), *map(len, others))
-        out = np.empty(shape, self.dtype, order="F" if reader.column_major else "C")
+        if reader.column_major and others:
+            out = np.empty((*shape[:-2], shape[-1], shape[-2]), self.dtype).swapaxes(-1, -2)
+        else:
+            out = np.empty(shape, self.dtype)
         if not out.size:
             return out
         columns: Columns = slice(None)

@@ -38,7 +38,7 @@ class Reader(ABC):
     """Whether `read` keeps Python's lock throughout, so that threads would only slow it."""
 
     column_major: bool = False
-    """Whether `read` gives each column contiguously. The result then keeps that layout."""
+    """Whether the last two axes are stored the other way round. The result keeps that layout."""
 
     def __init__(
         self,

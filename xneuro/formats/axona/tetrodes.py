@@ -20,6 +20,8 @@ def channel_names(number: int) -> list[str]:
 
 
 class _Waveforms(Reader):
+    column_major = True
+
     def __init__(self, wires: RecordReader) -> None:
         self.wires = wires
         samples = wires.dtype["samples"]

@@ -33,7 +33,7 @@ __all__ = ["Layout", "LineIndex", "LineReader", "Watch", "first_rows", "index_li
 _PIECE_BYTES = 2**18
 """The spacing of the index."""
 
-_BATCH_PIECES = 8
+_BATCH_PIECES = 16
 """How many pieces of plain text are parsed at once. With fewer, threads wait for Python's lock."""
 
 _GLANCE_BYTES = 2**12
@@ -267,7 +267,7 @@ class LineReader(Reader):
         row_bytes = int(self.places[-1] - self.places[0]) / max(index.rows, 1)
         super().__init__([index.file], shape, np.float64, row_bytes)
         # Blocks do not begin where pieces do, so each parses one piece too many.
-        self.block_bytes = 2 * (SPAN_BYTES if self.storage == "gzip" else self.block_bytes)
+        self.block_bytes = SPAN_BYTES * (2 if self.storage == "gzip" else 1)
 
     def _covering(self, start: int, stop: int) -> slice:
         first = int(np.searchsorted(self.edges, start, "right")) - 1

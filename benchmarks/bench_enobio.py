@@ -6,7 +6,7 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from benchmarks.harness import compare
+from benchmarks.harness import Row, compare
 
 CHANNELS = 20
 
@@ -49,10 +49,12 @@ def run(folder, scale):
     peers = {"pandas": partial(with_pandas, path)}
     if find_spec("polars"):
         peers["polars"] = partial(with_polars, path)
-    row = compare("`.easy`, 20 channels, whole", partial(ours, path), peers, tolerance=0)
-    yield replace(row, peers={"pandas": row.peers["pandas"]}, at_least=1)
+    row = compare(
+        "`.easy`, 20 channels, whole", partial(ours, path), peers, tolerance=0, at_least=1
+    )
+    yield replace(row, peers={"pandas": row.peers["pandas"]})
     if "polars" in peers:
-        yield replace(row, job="The same, beside polars", peers={"polars": row.peers["polars"]})
+        yield Row("The same, beside polars", row.ours, {"polars": row.peers["polars"]})
 
     if not find_spec("defusedxml"):  # MNE reads the header with it.
         return

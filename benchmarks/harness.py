@@ -8,6 +8,7 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from operator import attrgetter
 
 import numpy as np
 
@@ -79,8 +80,12 @@ def measure(work, repeats=4):
 
 def compare(job, ours, peers, *, limit=None, repeats=4, tolerance=1e-6, **row):
     """Measure us and each peer. All return the same array, to `tolerance` of its largest value."""
-    mine = measure(ours, repeats)
-    theirs = {name: measure(work, repeats) for name, work in peers.items()}
+    # Where a goal hangs on it they take turns, so that a busy moment does not decide.
+    contenders = [ours, *peers.values()]
+    turns = 3 if row.get("at_least") else 1
+    rounds = [[measure(work, repeats) for work in contenders] for _ in range(turns)]
+    mine, *others = (min(own, key=attrgetter("seconds")) for own in zip(*rounds, strict=True))
+    theirs = dict(zip(peers, others, strict=True))
     for name, peer in theirs.items():
         assert peer.shape == mine.shape, f"{job}: {name} gives {peer.shape}, not {mine.shape}"
         slack = tolerance * np.nanmax(np.abs(mine.sample))

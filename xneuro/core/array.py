@@ -6,6 +6,7 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
@@ -19,6 +20,12 @@ CHUNK_BYTES = 2**25
 """The most that a chunk holds, and the most of a file that it spans."""
 
 _CHUNK_ROWS = 2**22
+
+_PLAIN_WRAPPERS = (
+    indexing.MemoryCachedArray,
+    indexing.CopyOnWriteArray,
+    indexing.NumpyIndexingAdapter,
+)
 
 _Rows = range | NDArray[np.intp]
 
@@ -122,6 +129,17 @@ class XarrayAdapter(BackendArray):
 
     def __deepcopy__(self, memo: object) -> "XarrayAdapter":
         return self
+
+
+def source_of(variable: xr.Variable) -> object:
+    """What lies under xarray's lazy wrappers, as far down as they select nothing."""
+    data: Any = variable._data
+    while isinstance(data, _PLAIN_WRAPPERS) or (
+        isinstance(data, indexing.LazilyIndexedArray)
+        and all(isinstance(part, slice) and part == slice(None) for part in data.key.tuple)
+    ):
+        data = data.array
+    return data
 
 
 def _positions(key: Any, size: int) -> _Rows:

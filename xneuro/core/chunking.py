@@ -10,17 +10,11 @@ import xarray as xr
 from dask.array.core import getter, normalize_chunks, slices_from_chunks
 from dask.task_spec import DataNode, Task
 from dask.tokenize import tokenize
-from xarray.core import indexing
 
-from xneuro.core.array import LazyArray, XarrayAdapter
+from xneuro.core.array import LazyArray, XarrayAdapter, source_of
 from xneuro.core.index import TimeIndex
 
 _BUILDABLE_SAMPLES = 2**25
-_PLAIN_WRAPPERS = (
-    indexing.MemoryCachedArray,
-    indexing.CopyOnWriteArray,
-    indexing.NumpyIndexingAdapter,
-)
 
 
 def chunk_dataset(dataset: xr.Dataset, chunks: Any) -> xr.Dataset:
@@ -66,17 +60,6 @@ def chunk_time(obj: xr.Dataset | xr.DataArray, sizes: tuple[int, ...]) -> None:
         time = obj.coords.variables["time"]
         name = f"time-{tokenize(index.clock, sizes)}"
         time.data = time.chunk({"time": sizes}, from_array_kwargs={"name": name}).data
-
-
-def source_of(variable: xr.Variable) -> object:
-    """What lies under xarray's lazy wrappers, as far down as they select nothing."""
-    data: Any = variable._data
-    while isinstance(data, _PLAIN_WRAPPERS) or (
-        isinstance(data, indexing.LazilyIndexedArray)
-        and all(isinstance(part, slice) and part == slice(None) for part in data.key.tuple)
-    ):
-        data = data.array
-    return data
 
 
 def _sizes(variable: xr.Variable, chunks: Any, settled: Mapping[Any, Any]) -> tuple[Any, ...]:

@@ -292,7 +292,7 @@ class LineReader(Reader):
             if len(values) != last - first:
                 raise FormatError(f"{self.files[0]}: the file has changed since it was indexed")
             parts.append(values[max(start - first, 0) : stop - first])
-        return np.concatenate(parts)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def narrowed(self, start: int, stop: int) -> Self:
         part, covering = copy(self), self._covering(start, stop)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xneuro.core.array import source_of
 from xneuro.core.attributes import json_safe
-from xneuro.core.chunking import source_of
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import STAGES, kind_of
 

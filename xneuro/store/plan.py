@@ -15,8 +15,9 @@ from dask.tokenize import tokenize
 from xarray.indexes import PandasMultiIndex
 from zarr.storage import MemoryStore
 
+from xneuro.core.array import source_of
 from xneuro.core.attributes import json_safe
-from xneuro.core.chunking import chunk_dataset, source_of
+from xneuro.core.chunking import chunk_dataset
 from xneuro.core.index import EAGER_SAMPLES, TimeIndex, clock_of
 from xneuro.core.kinds import MEASURED
 from xneuro.store import layout

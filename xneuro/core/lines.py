@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 from itertools import chain, pairwise
 from typing import Any, NamedTuple, Self
 
@@ -221,17 +221,7 @@ def _summaries(layout: Layout, watch: Watch | None, batch: memoryview) -> list[_
     ]
 
 
-@cache
-def _keep_freed_memory() -> None:
-    """Spare each batch the page faults of getting its temporary arrays from the system anew.
-
-    glibc keeps up to twice the largest block that was ever freed. This one is never touched.
-    """
-    np.empty(3 * SPAN_BYTES, np.uint8)
-
-
 def _scan(file: File, layout: Layout, watch: Watch | None) -> Arrays:
-    _keep_freed_memory()
     text = _Text(file, layout.skip_lines)
     spans = iter(text)
     first = next(spans, memoryview(b""))
@@ -274,7 +264,6 @@ class LineReader(Reader):
         return slice(first, int(np.searchsorted(self.edges, stop, "left")) + 1)
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
-        _keep_freed_memory()
         covering = self._covering(start, stop)
         places, edges = self.places[covering].tolist(), self.edges[covering].tolist()
         if self.plain:

@@ -4,8 +4,11 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from itertools import chain
 from typing import TypeVar
+
+import numpy as np
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -24,10 +27,20 @@ def decoding_threads() -> int:
     return min(cores or 1, 8)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Spare each block the page faults of getting its temporary arrays from the system anew.
+
+    glibc keeps up to twice the largest block that was ever freed. This one is never touched.
+    """
+    np.empty(24 * 2**20, np.uint8)
+
+
 def map_threads(
     function: Callable[[_Item], _Result], items: Iterable[_Item], threads: int | None = None
 ) -> list[_Result]:
     """`list(map(function, items))` on a pool that ends with the call."""
+    _keep_freed_memory()
     items = list(items)
     threads = min(threads or decoding_threads(), len(items))
     if threads <= 1:
@@ -45,6 +58,7 @@ def map_threads(
 
 def map_stream(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
     """`map_threads` for items that are too large to hold: each thread fetches its next one."""
+    _keep_freed_memory()
     numbered, turn = enumerate(items), threading.Lock()
     results: dict[int, _Result] = {}
     stopped = threading.Event()

@@ -22,8 +22,8 @@ TEXT = "".join("\t".join(map(str, row)) + "\n" for row in TABLE)
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     monkeypatch.setattr(lines, "_PIECE_BYTES", 200)
+    monkeypatch.setattr(lines, "_BATCH_BYTES", 3001)
     monkeypatch.setattr(plain, "_PACKED_BYTES", 500)
-    monkeypatch.setattr(plain.plain_spans, "__defaults__", (1001,))
 
 
 def read(data, layout=None):

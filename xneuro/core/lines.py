@@ -13,28 +13,29 @@ from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, pairwise
+from itertools import accumulate, chain, pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from xneuro.core import limits
 from xneuro.core.cache import Arrays, cached_scan
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.files import File
 from xneuro.core.numbers import Layout, Table, integer_table, parse_table, plain_table, with_blanks
-from xneuro.core.plain import SPAN_BYTES, plain_spans, read_plain, storage_of
+from xneuro.core.plain import SPAN_BYTES, line_spans, plain_spans, read_plain, storage_of
 from xneuro.core.readers import Columns, Reader
 from xneuro.core.threads import map_stream
 
 __all__ = ["Layout", "LineIndex", "LineReader", "Watch", "first_rows", "index_lines"]
 
-_PIECE_BYTES = 2**18
+_PIECE_BYTES = 2**16
 """The spacing of the index."""
 
-_BATCH_PIECES = 16
-"""How many pieces of plain text are parsed at once. With fewer, threads wait for Python's lock."""
+_BATCH_BYTES = 2**22
+"""How much plain text is parsed at once. With less, threads wait for Python's lock; with more,
+the work no longer fits the CPU's cache."""
 
 _GLANCE_BYTES = 2**12
 _LINE_END = re.compile(rb"\r*\n|\r")
@@ -163,14 +164,11 @@ class _Text:
     def _whole_lines(self) -> Iterator[memoryview]:
         rest = b""
         try:
-            size = _BATCH_PIECES * _PIECE_BYTES if self.file.local else SPAN_BYTES
-            for span in plain_spans(self.file, self.storage, size):
-                text = b"".join([rest, span])  # Unlike `+`, this lets other threads run.
-                # A final CR may be half of a CRLF.
-                if end := text.rfind(b"\n") + 1 or text.rfind(b"\r", 0, -1) + 1:
+            size = _BATCH_BYTES if self.file.local else SPAN_BYTES
+            for text, end in line_spans(self.file, self.storage, size):
+                if end:
                     yield memoryview(text)[:end]
                 rest = text[end:]
-                limits.require_at_most(len(rest), limits.HEADER_BYTES, "a line's length", self.file)
         except EOFError:
             self.cut = True
             return
@@ -189,8 +187,10 @@ def _pieces(span: memoryview, size: int) -> Iterator[slice]:
 
 
 class _Summary(NamedTuple):
-    size: int
-    rows: int
+    """Some successive pieces."""
+
+    sizes: NDArray[np.intp]
+    rows: NDArray[np.intp]
     damaged: int
     plain: bool
     noted_rows: NDArray[np.intp]
@@ -201,24 +201,22 @@ def _summaries(layout: Layout, watch: Watch | None, batch: memoryview) -> list[_
     """The pieces of a batch. Plain text is parsed in one go, and then cut up."""
     columns = watch.columns if watch else slice(0)
 
-    def summary(size: int, table: Table, notable: NDArray[np.bool_] | None = None) -> _Summary:
-        noted = np.flatnonzero(noteworthy(table.values) if notable is None else notable)
-        return _Summary(size, len(table.values), *table[1:], noted, table.values[noted])
+    def summary(sizes: ArrayLike, rows: ArrayLike, table: Table) -> _Summary:
+        values = table.values
+        noted = np.flatnonzero(watch.notable(values) if watch and len(values) else [])
+        return _Summary(np.asarray(sizes), np.asarray(rows), *table[1:], noted, values[noted])
 
-    def noteworthy(values: NDArray[np.float64]) -> NDArray[np.bool_]:
-        return watch.notable(values) if watch and len(values) else np.zeros(len(values), bool)
+    def whole(piece: memoryview) -> _Summary:
+        table = parse_table(bytes(piece), layout, columns)
+        return summary([len(piece)], [len(table.values)], table)
 
     if (found := integer_table(batch, layout, columns)) is None:
-        pieces = (bytes(batch[piece]) for piece in _pieces(batch, _PIECE_BYTES))
-        return [summary(len(piece), parse_table(piece, layout, columns)) for piece in pieces]
+        return [whole(batch[piece]) for piece in _pieces(batch, _PIECE_BYTES)]
     values, ends = found
-    notable, step = noteworthy(values), max(-(-len(values) // _BATCH_PIECES), 1)
-    sizes = np.diff([0, *ends[step - 1 : -1 : step], len(batch)]).tolist()
-    rows = (slice(at * step, (at + 1) * step) for at in range(len(sizes)))
-    return [
-        summary(size, Table(values[part], 0, True), notable[part])
-        for size, part in zip(sizes, rows, strict=True)
-    ]
+    step = max(len(values) * _PIECE_BYTES // max(len(batch), 1), 1)
+    firsts = np.arange(step, len(values), step)
+    sizes = np.diff(ends[firsts - 1], prepend=0, append=len(batch))
+    return [summary(sizes, np.diff(firsts, prepend=0, append=len(values)), Table(values, 0, True))]
 
 
 def _scan(file: File, layout: Layout, watch: Watch | None) -> Arrays:
@@ -227,22 +225,20 @@ def _scan(file: File, layout: Layout, watch: Watch | None) -> Arrays:
     first = next(spans, memoryview(b""))
     layout = _settled(layout, bytes(first[: 2**16]))
     limits.require_at_most(layout.width or 0, limits.CHANNELS, "the number of columns", file)
-    pieces = [] if first else _summaries(replace(layout, skip_columns=0), watch, first)
-    size = _BATCH_PIECES * _PIECE_BYTES
-    batches = (span[batch] for span in chain([first], spans) for batch in _pieces(span, size))
-    pieces += chain(*map_stream(partial(_summaries, layout, watch), batches))
-    edges = np.cumsum([0, *(piece.rows for piece in pieces)])
-    starts = list(zip(edges, pieces, strict=False))
-    first_damage = next((row for row, piece in starts if piece.damaged), 0)
-    damaged = sum(piece.damaged for piece in pieces)
-    flags = text.open_ended, text.cut, all(piece.plain for piece in pieces)
+    parts = [] if first else _summaries(replace(layout, skip_columns=0), watch, first)
+    batches = (span[at] for span in chain([first], spans) for at in _pieces(span, _BATCH_BYTES))
+    parts += chain(*map_stream(partial(_summaries, layout, watch), batches))
+    starts = list(zip(accumulate((p.rows.sum() for p in parts), initial=0), parts, strict=False))
+    first_damage = next((row for row, part in starts if part.damaged), 0)
+    damaged = sum(part.damaged for part in parts)
+    flags = text.open_ended, text.cut, all(part.plain for part in parts)
     return {
-        "places": np.cumsum([text.start, *(piece.size for piece in pieces)]),
-        "edges": edges,
+        "places": np.concatenate([[text.start], *(part.sizes for part in parts)]).cumsum(),
+        "edges": np.concatenate([[0], *(part.rows for part in parts)]).cumsum(),
         "counts": np.array([layout.width, damaged, first_damage, *flags]),
         "texts": np.array([text.storage, layout.decimal]),
-        "noted_rows": np.concatenate([row + piece.noted_rows for row, piece in starts]),
-        "noted_values": np.concatenate([piece.noted_values for piece in pieces]),
+        "noted_rows": np.concatenate([row + part.noted_rows for row, part in starts]),
+        "noted_values": np.concatenate([part.noted_values for part in parts]),
     }
 
 
@@ -256,8 +252,8 @@ class LineReader(Reader):
         shape = (index.rows if rows is None else min(rows, index.rows), index.layout.width or 0)
         row_bytes = int(self.places[-1] - self.places[0]) / max(index.rows, 1)
         super().__init__([index.file], shape, np.float64, row_bytes)
-        # Blocks do not begin where pieces do, so each parses one piece too many.
-        self.block_bytes = SPAN_BYTES * (2 if self.storage == "gzip" else 1)
+        # gzip is inflated from the checkpoint before each block.
+        self.block_bytes = 2 * SPAN_BYTES if self.storage == "gzip" else _BATCH_BYTES
 
     def _covering(self, start: int, stop: int) -> slice:
         first = int(np.searchsorted(self.edges, start, "right")) - 1
@@ -267,8 +263,8 @@ class LineReader(Reader):
         covering = self._covering(start, stop)
         places, edges = self.places[covering].tolist(), self.edges[covering].tolist()
         if self.plain:
-            pieces = len(places) - 1
-            step = -(-pieces // max(round(pieces / _BATCH_PIECES), 1))
+            batches = max(round((places[-1] - places[0]) / _BATCH_BYTES), 1)
+            step = -(-(len(places) - 1) // batches)
             places, edges = ([*cuts[:-1:step], cuts[-1]] for cuts in (places, edges))
         text = memoryview(read_plain(self.files[0], self.storage, places[0], places[-1]))
         parts = []

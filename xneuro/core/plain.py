@@ -52,6 +52,29 @@ def plain_spans(file: File, storage: str, span: int = SPAN_BYTES) -> Iterator[by
         yield read_plain(file, storage, start, min(start + span, size))
 
 
+def line_spans(file: File, storage: str, span: int) -> Iterator[tuple[bytes, int]]:
+    """Spans of text, each with the place after its last line end. The next begins at that place."""
+    spans = plain_spans(file, storage, span)
+    size = 0 if storage == "gzip" else file.size // np.dtype(storage).itemsize
+    rest, place = b"", 0
+    while True:
+        if storage == "gzip":
+            if (following := next(spans, None)) is None:
+                return
+            text = b"".join([rest, following])  # Unlike `+`, this lets other threads run.
+        elif place < size:
+            # Reading the unfinished line again costs less than copying the span to follow it.
+            text = read_plain(file, storage, place - len(rest), min(place + span, size))
+            place += span
+        else:
+            return
+        # A final CR may be half of a CRLF.
+        end = text.rfind(b"\n") + 1 or text.rfind(b"\r", 0, -1) + 1
+        yield text, end
+        rest = text[end:]
+        limits.require_at_most(len(rest), limits.HEADER_BYTES, "a line's length", file)
+
+
 @lru_cache(maxsize=256)
 def _checkpoints(identity: str) -> dict[int, tuple[int, Any]]:
     """From a place in the text, to the place in the file and the inflater's state there.

@@ -1,20 +1,17 @@
 """One dask task for each shard that a store still lacks."""
 
-import json
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
 import numpy as np
-import zarr
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
 from dask.tokenize import tokenize
 from numpy.typing import NDArray
-from zarr.core.buffer import default_buffer_prototype
-from zarr.storage import MemoryStore
 
+from xneuro.store.encoding import ShardEncoder
 from xneuro.store.layout import METADATA
 from xneuro.store.lock import Lease
 from xneuro.store.packing import Packer
@@ -25,7 +22,7 @@ from xneuro.store.plan import Bulk
 class _ShardWriter:
     lease: Lease
     key: str
-    metadata: bytes
+    encoder: ShardEncoder
     packer: Packer | None
 
     def __call__(self, block: NDArray[Any], block_id: tuple[int, ...] = ()) -> NDArray[np.bool_]:
@@ -33,21 +30,10 @@ class _ShardWriter:
         block = np.asarray(block)
         values = block if self.packer is None else self.packer.pack(block)
         if values is not None:
-            content = self._encoded(values)
+            content = self.encoder.encode(values)
             self.lease.require()
             self.lease.target.put(shard_key(self.key, block_id), content)
         return np.full((1,) * block.ndim, values is not None)
-
-    def _encoded(self, values: NDArray[Any]) -> bytes:
-        # A shard is encoded alike wherever it lies, so treat it as an array of its own.
-        metadata = json.loads(self.metadata) | {"shape": values.shape}
-        buffer = default_buffer_prototype().buffer.from_bytes(json.dumps(metadata).encode())
-        buffers = {METADATA: buffer}
-        store = MemoryStore(buffers)
-        array = zarr.open_array(store, mode="r+", zarr_format=3)
-        # Chunks of zeros are written too: one that is absent is then known to be lost.
-        array.with_config({"write_empty_chunks": True})[...] = values
-        return buffers[shard_key("", (0,) * values.ndim).lstrip("/")].to_bytes()
 
 
 def shard_key(array: str, place: tuple[int, ...]) -> str:
@@ -76,7 +62,7 @@ def write_shards(
             missing[1 if item.packer and len(missing) > 1 else 0 :] = False
         if not missing.any():
             continue
-        writer = _ShardWriter(lease, key, files[f"{key}/{METADATA}"], item.packer)
+        writer = _ShardWriter(lease, key, ShardEncoder.of(files[f"{key}/{METADATA}"]), item.packer)
         done = da.map_blocks(
             writer,
             values,

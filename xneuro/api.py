@@ -4,15 +4,14 @@ from typing import Any
 
 import xarray as xr
 
-from xneuro.core.chunking import chunk_dataset
+from xneuro.core.chunking import PREFERRED, chunk_dataset
 
-_PREFERRED: dict[str, Any] = {}
 # With any of these the caller wants xarray's own way of chunking.
 _CHUNKING_OPTIONS = ("inline_array", "chunked_array_type", "from_array_kwargs")
 
 
 def open_dataset(
-    source: Any, *, engine: Any = "xneuro", chunks: Any = _PREFERRED, **options: Any
+    source: Any, *, engine: Any = "xneuro", chunks: Any = PREFERRED, **options: Any
 ) -> xr.Dataset:
     """Open one group of a recording or store as a lazy dataset.
 
@@ -38,7 +37,7 @@ def open_dataset(
 
 
 def open_datatree(
-    source: Any, *, engine: Any = "xneuro", chunks: Any = _PREFERRED, **options: Any
+    source: Any, *, engine: Any = "xneuro", chunks: Any = PREFERRED, **options: Any
 ) -> xr.DataTree:
     """Open a whole recording or store as a lazy tree, with a node for each group.
 

@@ -14,6 +14,9 @@ from dask.tokenize import tokenize
 from xneuro.core.array import LazyArray, XarrayAdapter, source_of
 from xneuro.core.index import TimeIndex
 
+PREFERRED: dict[str, Any] = {}
+"""The `chunks` that follow the format."""
+
 _BUILDABLE_SAMPLES = 2**25
 
 

@@ -16,7 +16,8 @@ GAP_PERIODS = 1.501
 """A longer step is a gap. Some devices correct their clocks by exactly half a period."""
 
 _SAME_RATE = 1e-2
-_BLOCK = 2**16
+_BLOCK = 2**13
+"""The temporary arrays of more times than this would be mapped afresh for every block."""
 
 
 class Gaps(NamedTuple):

@@ -14,7 +14,6 @@ from urllib.parse import unquote, urlsplit
 
 import numpy as np
 from fsspec import AbstractFileSystem
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 
 from xneuro.core import limits
@@ -107,7 +106,7 @@ class File(ABC):
             return np.empty((*offsets.shape, size), np.uint8)
         spans, owners, places = self._merged(offsets.ravel(), offsets.ravel() + size)
         bases = np.cumsum([0, *map(len, spans)])
-        windows = sliding_window_view(np.frombuffer(b"".join(spans), np.uint8), size)
+        windows = np.ndarray((bases[-1] - size + 1, size), np.uint8, b"".join(spans), 0, (1, 1))
         return windows[(bases[owners] + places).reshape(offsets.shape)]
 
     def open(self, buffer_size: int = 2**16) -> IO[bytes]:
@@ -125,10 +124,11 @@ class File(ABC):
             raise FormatError(f"{self}: a block has a negative length; the file is damaged")
         order = np.argsort(starts, kind="stable")
         first, reach = starts[order], np.maximum.accumulate(stops[order])
-        opens = np.r_[True, first[1:] > reach[:-1] + self.request_cost]
-        span_starts, span_stops = first[opens], reach[np.r_[opens[1:], True]]
+        apart = np.ones(len(first) + 1, bool)
+        np.greater(first[1:], reach[:-1] + self.request_cost, out=apart[1:-1])
+        span_starts, span_stops = first[apart[:-1]], reach[apart[1:]]
         owners = np.empty_like(starts)
-        owners[order] = np.cumsum(opens) - 1
+        owners[order] = apart[:-1].cumsum() - 1
         spans = self._checked(list(zip(span_starts.tolist(), span_stops.tolist(), strict=True)))
         return spans, owners, starts - span_starts[owners]
 

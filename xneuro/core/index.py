@@ -62,7 +62,7 @@ class TimeIndex(CoordinateTransformIndex):
         """The index for `clock`: this class if it is long, a pandas index otherwise."""
         if clock.size > EAGER_SAMPLES:
             return cls(_ClockTransform(clock, name, dim))
-        return PandasIndex(pd.Index(clock.times(), name=name), dim)
+        return PandasIndex(pd.Index(clock.times(), name=name, copy=False), dim)
 
     @property
     def clock(self) -> Clock:
@@ -82,7 +82,7 @@ class TimeIndex(CoordinateTransformIndex):
         return self.to_pandas_index()
 
     def to_pandas_index(self) -> "pd.Index[float]":
-        return pd.Index(self.clock.times(), name=self.name)
+        return pd.Index(self.clock.times(), name=self.name, copy=False)
 
     def _eager(self) -> PandasIndex:
         return PandasIndex(self.to_pandas_index(), self.dim)

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xneuro.core.attributes import with_history
-from xneuro.core.chunking import chunk_dataset
+from xneuro.core.chunking import PREFERRED, chunk_dataset
 from xneuro.core.clock import Clock
 from xneuro.core.datasets import Options
 from xneuro.core.groups import Groups
@@ -23,7 +23,6 @@ from xneuro.formats.axona.header import Header
 from xneuro.ops.position import process_position
 from xneuro.ops.selection import POSITION_INDEX, intervals_of, merged, without
 
-_PREFERRED: dict[str, Any] = {}
 _USUAL_FRAME_RATE = 50.0
 
 
@@ -48,7 +47,7 @@ def load_trial(
     volts: bool = True,
     units: Literal["cm", "pixels"] = "cm",
     discard_minutes: Any = None,
-    chunks: Any = _PREFERRED,
+    chunks: Any = PREFERRED,
     identifying: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> xr.DataTree:

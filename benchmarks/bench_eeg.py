@@ -23,10 +23,10 @@ def our_length(path):
     return xr.open_dataset(path, engine=engine).sizes["time"]
 
 
-def our_mean(path):
+def our_mean(path, skipna=None):
     import xneuro
 
-    return xneuro.open_dataset(path, dtype="float64").signal.mean("time").values
+    return xneuro.open_dataset(path, dtype="float64").signal.mean("time", skipna=skipna).values
 
 
 def edfio_file(path):
@@ -138,6 +138,8 @@ def parts(title, path, peers, rate, seconds):
     for place, (job, (work, options)) in enumerate(jobs.items()):
         theirs = {name: partial(PEERS[name][place], path, **options) for name in peers}
         yield compare(f"{title}, {job}", partial(work, path, **options), theirs)
+    # The peers' means do not look for NaN either.
+    yield compare(f"{title}, the same with `skipna=False`", partial(our_mean, path, False), theirs)
 
 
 def run(folder, scale):

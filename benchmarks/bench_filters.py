@@ -9,6 +9,8 @@ from benchmarks.harness import Row, compare, measure
 RATE, CHANNELS, CHUNK_ROWS = 30_000, 64, 2**17
 """A chunk is 32 MB of float32."""
 
+IMPORTS = ["xneuro.ops.filters"]
+
 JOBS = {
     "bandpass": (300, 6000),
     "resample": (1000,),
@@ -83,7 +85,7 @@ def run(folder, scale):
     for low, gigabytes in [(300, 1), (300, 10), (0.1, 1), (0.1, 10)]:
         chunks = max(round(30 * gigabytes * scale), 2)
         job = f"`bandpass` from {low} Hz, {chunks * 2**25 / 1e9:.1f} GB on two threads"
-        yield Row(job, measure(partial(filtered_mean, chunks, low), 1), most_bytes=1e9)
+        yield Row(job, measure(partial(filtered_mean, chunks, low), 1, IMPORTS), most_bytes=1e9)
     for name in JOBS:
         job = f"`{name}`: the graph for 1.1 TB with 150,000 gaps"
-        yield Row(job, measure(partial(graph_only, name), 1))
+        yield Row(job, measure(partial(graph_only, name), 1, IMPORTS))

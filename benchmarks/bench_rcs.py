@@ -64,10 +64,10 @@ def run(folder, scale):
     yield Row(
         "RC+S time domain, the same through dask", measure(partial(ours, path, {})), row.peers
     )
-    to_csv = measure(partial(unravel, path, folder / "table.csv"), 1)
+    to_csv = measure(partial(unravel, path, folder / "table.csv"), 1, ["xneuro.jobs.unravel"])
     yield Row(f"RC+S, {100 * scale:g} MB unravelled to CSV", to_csv, most_bytes=1e9)
     shutil.rmtree(path.parent)
 
     path = write_session(folder / "day", 2e9 * scale)
-    converted = measure(partial(convert, path, folder / "day.zarr"), 1)
+    converted = measure(partial(convert, path, folder / "day.zarr"), 1, ["xneuro.jobs.convert"])
     yield Row(f"RC+S, {2 * scale:g} GB converted to Zarr", converted, most_bytes=1e9)

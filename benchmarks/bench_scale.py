@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.harness import Measure, Row, measure, peak_bytes
+from benchmarks.harness import Measure, Row, load, measure, peak_bytes
 
 
 def convert(source, store):
@@ -28,24 +28,26 @@ def plain_xarray_convert(source, store):
     xr.open_dataset(source, engine="axona", chunks={}).to_zarr(store, mode="w")
 
 
-def on_workers(count, work):
+def on_workers(count, work, imports):
     """Seconds without the cluster's start, and the memory of its largest process."""
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
     with LocalCluster(n_workers=count, threads_per_worker=1, **options) as c, Client(c) as client:
+        load(imports)
+        client.run(load, imports)
         start = time.perf_counter()
         work()
         return [time.perf_counter() - start, max(peak_bytes(), *client.run(peak_bytes).values())]
 
 
-def measure_on_workers(count, work):
+def measure_on_workers(count, work, imports):
     from concurrent.futures import ProcessPoolExecutor
     from multiprocessing import get_context
 
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return Measure(*pool.submit(on_workers, count, work).result())
+        return Measure(*pool.submit(on_workers, count, work, imports).result())
 
 
 def write_bin(path, size):
@@ -73,7 +75,9 @@ def run(folder, scale):
         write_bin(source, gigabytes * 1e9)
         for name, job in (("Convert", convert), ("Band-pass and store", filter_and_store)):
             work = partial(job, source, store)
-            row = Row(f"{name} {gigabytes:g} GB of `.bin`", measure(work, 1), most_bytes=1e9)
+            imports = ["xneuro.jobs.convert", *(() if job is convert else ["xneuro.ops.filters"])]
+            ours = measure(work, 1, imports)
+            row = Row(f"{name} {gigabytes:g} GB of `.bin`", ours, most_bytes=1e9)
             row.note = f"store is {size_of(store) / source.stat().st_size:.2f} of the source"
             shutil.rmtree(store)
             if name in first:
@@ -83,13 +87,13 @@ def run(folder, scale):
             first[name] = row.ours.seconds
             if job is convert:
                 row.peers["xarray's `to_zarr`"] = measure(
-                    partial(plain_xarray_convert, source, store), 1
+                    partial(plain_xarray_convert, source, store), 1, imports
                 )
                 row.note += f", xarray's {size_of(store) / source.stat().st_size:.2f}"
                 shutil.rmtree(store)
             yield row
             pair = []
             for count in (1, 2):
-                pair.append(measure_on_workers(count, work))
+                pair.append(measure_on_workers(count, work, imports))
                 shutil.rmtree(store)
             yield Row(f"{row.job} on two workers", pair[1], {"one worker": pair[0]}, most_bytes=1e9)

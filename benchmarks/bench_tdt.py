@@ -105,7 +105,7 @@ def run(folder, scale):
         },
     )
     yield compare(
-        "TDT stream: mean over time, with dask",
+        'TDT stream, `chunks={}`, `.mean("time", skipna=False)`',
         partial(ours_mean, tsq),
         {"tdt": partial(vendor_mean, tsq)},
         tolerance=1e-3,

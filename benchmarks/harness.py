@@ -8,6 +8,7 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from importlib import import_module
 from operator import attrgetter
 
 import numpy as np
@@ -50,7 +51,13 @@ def peak_bytes(pid="self"):
         return next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))
 
 
-def _run(work, repeats):
+def load(modules):
+    for name in modules:
+        import_module(name)
+
+
+def _run(work, repeats, imports):
+    load(imports)
     warnings.simplefilter("ignore")
     best, result = float("inf"), None
     for _ in range(repeats):
@@ -69,13 +76,14 @@ def _run(work, repeats):
     return measure
 
 
-def measure(work, repeats=4):
+def measure(work, repeats=4, imports=()):
     """The best of some calls of `work`, which is picklable and imports what it needs itself.
 
-    The first call pays for the imports, so the best is without them.
+    The first call pays for the imports, so the best is without them. Work that is called only
+    once names its heavy `imports`.
     """
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_run, work, repeats).result()
+        return pool.submit(_run, work, repeats, imports).result()
 
 
 def compare(job, ours, peers, *, limit=None, repeats=4, tolerance=1e-6, **row):

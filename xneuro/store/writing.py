@@ -126,30 +126,45 @@ def _replace(target: Target, make_plan: Callable[..., Plan], fingerprint: str) -
     _require_usable(new)
     with locked(new) as lease:
         plan = _fill(lease, make_plan, fingerprint, restart=True)
-        if target.local:
-            if _require_usable(old) != "vacant":
-                old.delete()
-            os.replace(target.path, old.path)
-            try:
-                os.replace(new.path, target.path)
-            except BaseException:
-                os.replace(old.path, target.path)
-                raise
-            target.remove([LOCK])
+        if _require_usable(old) != "vacant":
             old.delete()
-        else:
-            _copy_over(target, new)
-            new.delete()
+        (_exchange_by_renaming if target.local else _exchange_by_copying)(target, new, old)
+        old.delete()
     return plan
 
 
-def _copy_over(target: Target, new: Target) -> None:
-    """Object stores cannot rename. `new` stays whole until `target` is."""
+def _exchange_by_renaming(target: Target, new: Target, old: Target) -> None:
+    os.replace(target.path, old.path)
+    try:
+        os.replace(new.path, target.path)
+    except BaseException:
+        os.replace(old.path, target.path)
+        raise
+    target.remove([LOCK])
+
+
+def _exchange_by_copying(target: Target, new: Target, old: Target) -> None:
+    """Object stores cannot rename. Both stores stay whole elsewhere until `target` is."""
     with locked(target):
+        _copy(target, old)
         try:
-            target.put(UNFINISHED, b"{}")
-            target.clear()
-            target.copy_from(new, new.listing() - {LOCK})
-            target.remove([UNFINISHED])
+            _copy(new, target)
         except OSError as error:
-            raise OSError(f"{error}. The new store is whole at {new}") from None
+            try:
+                _copy(old, target)
+            except OSError:
+                raise OSError(
+                    f"{error}. The old store is whole at {old}, and the new one at {new}"
+                ) from None
+            old.delete()
+            raise OSError(
+                f"{error}. The old store is back in place, and the new one is whole at {new}"
+            ) from None
+    new.delete()
+
+
+def _copy(source: Target, copy: Target) -> None:
+    copy.put(UNFINISHED, b"{}")
+    copy.clear()
+    copy.copy_from(source, source.listing() - {LOCK, UNFINISHED})
+    copy.remove([UNFINISHED])

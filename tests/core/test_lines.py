@@ -159,6 +159,17 @@ def test_a_cut_gzip_stream_gives_its_whole_lines():
         index.warn_of_damage()
 
 
+@pytest.mark.parametrize("saved", [bytes, gzip.compress, lambda t: t.decode().encode("utf-16")])
+def test_a_line_may_be_longer_than_a_batch(monkeypatch, saved):
+    monkeypatch.setattr(lines, "_BATCH_BYTES", 17)
+    np.testing.assert_array_equal(read(saved(TEXT.encode()))[1], TABLE)
+
+
+def test_a_short_first_line_is_not_read_past_its_end():
+    values = parse_table(b"7\n123\n" + b"456\n" * 30, Layout(1), slice(-1, None)).values
+    assert values[:, 0].tolist() == [7, 123] + [456] * 30
+
+
 def test_an_endless_line_is_refused(monkeypatch):
     monkeypatch.setattr(lines.limits, "HEADER_BYTES", 5000)
     with pytest.raises(xneuro.FormatError, match="line's length"):

@@ -37,7 +37,7 @@ def line_ends(codes: _Codes, width: int) -> NDArray[np.intp] | None:
     def other_than(wanted: int | _Codes) -> _Bits:
         # Packing takes any byte but zero as true, and `^` is faster than `!=`.
         np.bitwise_xor(codes, wanted, out=body)
-        after[:] = not isinstance(wanted, int) or wanted != ord("\n")
+        after[:] = not (isinstance(wanted, int) and wanted == ord("\n"))
         return np.packbits(scratch, bitorder="little").view("<u8")
 
     no_digit, no_minus = other_than(_as_digits(codes, body)), other_than(ord("-"))
@@ -118,14 +118,13 @@ def last_columns(
         return None
     size = _TAIL + 1 - fields[min(from_end)].start()
     windows = np.ndarray(len(codes) - size + 1, f"V{size}", codes, strides=(1,))
+    # A tail that is moved to lie inside the text has a line end in it, and so is not like.
     tails = windows[np.maximum(ends - size, 0)].view(np.uint8).reshape(-1, size)
     # Less the model with zeros for its digits, a like tail is digits, and zeros between them.
     zeros = np.frombuffer(re.sub(rb"\d", b"0", model[-size:]), np.uint8)[:, None]
     digits = tails.T.copy()
     digits -= zeros
-    unlike = (digits > np.uint8(9) * (zeros == ord("0"))).any(axis=0)
-    unlike[: ends.searchsorted(size)] = True
-    odd = unlike.nonzero()[0]
+    odd = (digits > np.uint8(9) * (zeros == ord("0"))).any(axis=0).nonzero()[0]
     if len(odd) > len(ends) // 8:
         return None
 

@@ -33,9 +33,8 @@ __all__ = ["Layout", "LineIndex", "LineReader", "Watch", "first_rows", "index_li
 _PIECE_BYTES = 2**16
 """The spacing of the index."""
 
-_BATCH_BYTES = 2**22
-"""How much plain text is parsed at once. With less, threads wait for Python's lock; with more,
-the work no longer fits the CPU's cache."""
+_BATCH_BYTES = Reader.block_bytes
+"""How much plain text is parsed at once."""
 
 _GLANCE_BYTES = 2**12
 _LINE_END = re.compile(rb"\r*\n|\r")

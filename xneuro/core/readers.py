@@ -31,8 +31,9 @@ class Reader(ABC):
     record_rows: int = 1
     """Blocks and chunks begin at multiples of this."""
 
-    block_bytes: int = 2**21
-    """About how many bytes to decode at once from a local file: what the CPU's cache holds."""
+    block_bytes: int = 2**22
+    """About how many bytes to decode at once from a local file. With fewer, threads wait for
+    Python's lock; with more, the work leaves the CPU's cache."""
 
     holds_gil: bool = False
     """Whether `read` keeps Python's lock throughout, so that threads would only slow it."""

@@ -88,10 +88,9 @@ def measure(work, repeats=4, imports=()):
 
 def compare(job, ours, peers, *, limit=None, repeats=4, tolerance=1e-6, **row):
     """Measure us and each peer. All return the same array, to `tolerance` of its largest value."""
-    # Where a goal hangs on it they take turns, so that a busy moment does not decide.
+    # They take turns, so that a busy moment does not decide.
     contenders = [ours, *peers.values()]
-    turns = 3 if row.get("at_least") else 1
-    rounds = [[measure(work, repeats) for work in contenders] for _ in range(turns)]
+    rounds = [[measure(work, repeats) for work in contenders] for _ in range(3)]
     mine, *others = (min(own, key=attrgetter("seconds")) for own in zip(*rounds, strict=True))
     theirs = dict(zip(peers, others, strict=True))
     for name, peer in theirs.items():

@@ -3,6 +3,7 @@
 import logging
 import shutil
 import time
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -28,13 +29,29 @@ def plain_xarray_convert(source, store):
     xr.open_dataset(source, engine="axona", chunks={}).to_zarr(store, mode="w")
 
 
-def on_workers(count, work, imports):
-    """Seconds without the cluster's start, and the memory of its largest process."""
+@contextmanager
+def default_cluster(count):
     from distributed import Client, LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
     options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
-    with LocalCluster(n_workers=count, threads_per_worker=1, **options) as c, Client(c) as client:
+    with LocalCluster(n_workers=count, threads_per_worker=1, **options) as c, Client(c):
+        yield
+
+
+def our_cluster(count):
+    """What `--workers` starts."""
+    from xneuro.cli.cluster import compute_on
+
+    return compute_on(None, count)
+
+
+def on_workers(cluster, count, work, imports):
+    """Seconds without the cluster's start, and the memory of its largest process."""
+    from distributed import get_client
+
+    with cluster(count):
+        client = get_client()
         load(imports)
         client.run(load, imports)
         start = time.perf_counter()
@@ -42,12 +59,12 @@ def on_workers(count, work, imports):
         return [time.perf_counter() - start, max(peak_bytes(), *client.run(peak_bytes).values())]
 
 
-def measure_on_workers(count, work, imports):
+def measure_on_workers(*arguments):
     from concurrent.futures import ProcessPoolExecutor
     from multiprocessing import get_context
 
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return Measure(*pool.submit(on_workers, count, work, imports).result())
+        return Measure(*pool.submit(on_workers, *arguments).result())
 
 
 def write_bin(path, size):
@@ -92,8 +109,10 @@ def run(folder, scale):
                 row.note += f", xarray's {size_of(store) / source.stat().st_size:.2f}"
                 shutil.rmtree(store)
             yield row
-            pair = []
-            for count in (1, 2):
-                pair.append(measure_on_workers(count, work, imports))
+            runs = []
+            for cluster, count in ((our_cluster, 2), (our_cluster, 1), (default_cluster, 2)):
+                runs.append(measure_on_workers(cluster, count, work, imports))
                 shutil.rmtree(store)
-            yield Row(f"{row.job} on two workers", pair[1], {"one worker": pair[0]}, most_bytes=1e9)
+            two, one, default = runs
+            yield Row(f"{row.job} on two workers", two, {"one worker": one}, most_bytes=1e9)
+            yield Row("The same, beside dask's own memory setting", two, {"default": default})

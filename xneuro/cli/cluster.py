@@ -11,6 +11,10 @@ from xneuro.cli.terminal import dask_progress, progress
 Watch = Callable[[str], AbstractContextManager[None]]
 """Given a label, a context in which dask's work shows as a bar."""
 
+_WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
+# dask has glibc return all freed memory at once, and getting it back then takes half the time.
+_KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**25}
+
 
 @contextmanager
 def compute_on(scheduler: str | None, workers: int | None) -> Iterator[Watch]:
@@ -20,11 +24,15 @@ def compute_on(scheduler: str | None, workers: int | None) -> Iterator[Watch]:
         return
     if scheduler is not None and workers is not None:
         raise ValueError("give --scheduler or --workers, not both")
+    import dask
+
     try:
         from distributed import Client, LocalCluster
     except ImportError:
         raise ImportError("--scheduler and --workers need xneuro's 'cluster' extra") from None
     with ExitStack() as stack:
+        environment = dask.config.get(_WORKER_ENVIRONMENT) | _KEEP_FREED_MEMORY
+        stack.enter_context(dask.config.set({_WORKER_ENVIRONMENT: environment}))
         address = scheduler or stack.enter_context(
             LocalCluster(
                 n_workers=workers,

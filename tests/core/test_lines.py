@@ -22,7 +22,6 @@ TEXT = "".join("\t".join(map(str, row)) + "\n" for row in TABLE)
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     monkeypatch.setattr(lines, "_PIECE_BYTES", 200)
-    monkeypatch.setattr(lines, "_BATCH_BYTES", 3001)
     monkeypatch.setattr(plain, "_PACKED_BYTES", 500)
 
 
@@ -161,7 +160,7 @@ def test_a_cut_gzip_stream_gives_its_whole_lines():
 
 @pytest.mark.parametrize("saved", [bytes, gzip.compress, lambda t: t.decode().encode("utf-16")])
 def test_a_line_may_be_longer_than_a_batch(monkeypatch, saved):
-    monkeypatch.setattr(lines, "_BATCH_BYTES", 17)
+    monkeypatch.setattr(lines, "_PIECE_BYTES", 1)
     np.testing.assert_array_equal(read(saved(TEXT.encode()))[1], TABLE)
 
 

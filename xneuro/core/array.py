@@ -21,6 +21,10 @@ CHUNK_BYTES = 2**25
 
 _CHUNK_ROWS = 2**22
 
+_BLOCK_BYTES = 2**22
+"""About how much of a local file to decode at once. With less, threads wait for Python's lock;
+with more, the work leaves the CPU's cache."""
+
 _PLAIN_WRAPPERS = (
     indexing.MemoryCachedArray,
     indexing.CopyOnWriteArray,
@@ -105,7 +109,8 @@ class LazyArray:
                 decode(stored, out[part])
 
         local = all(file.local for file in reader.files)
-        block = self._rows_in(min(reader.block_bytes, CHUNK_BYTES) if local else CHUNK_BYTES)
+        size = max(reader.block_bytes, _BLOCK_BYTES) if local else CHUNK_BYTES
+        block = self._rows_in(min(size, CHUNK_BYTES))
         map_threads(fill, _by_block(rows, block), 1 if local and reader.holds_gil else None)
         if not local:
             require_unchanged(reader.narrowed(int(rows[0]), int(rows[-1]) + 1).files)

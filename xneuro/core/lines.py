@@ -30,11 +30,11 @@ from xneuro.core.threads import map_stream
 
 __all__ = ["Layout", "LineIndex", "LineReader", "Watch", "first_rows", "index_lines"]
 
-_PIECE_BYTES = 2**16
+_PIECE_BYTES = 2**18
 """The spacing of the index."""
 
-_BATCH_BYTES = Reader.block_bytes
-"""How much plain text is parsed at once."""
+_BATCH_PIECES = 16
+"""How many pieces of plain text are parsed at once. With fewer, threads wait for Python's lock."""
 
 _GLANCE_BYTES = 2**12
 _LINE_END = re.compile(rb"\r*\n|\r")
@@ -163,7 +163,7 @@ class _Text:
     def _whole_lines(self) -> Iterator[memoryview]:
         rest = b""
         try:
-            size = _BATCH_BYTES if self.file.local else SPAN_BYTES
+            size = _BATCH_PIECES * _PIECE_BYTES if self.file.local else SPAN_BYTES
             for text, end in line_spans(self.file, self.storage, size):
                 if end:
                     yield memoryview(text)[:end]
@@ -212,7 +212,7 @@ def _summaries(layout: Layout, watch: Watch | None, batch: memoryview) -> list[_
     if (found := integer_table(batch, layout, columns)) is None:
         return [whole(batch[piece]) for piece in _pieces(batch, _PIECE_BYTES)]
     values, ends = found
-    step = max(len(values) * _PIECE_BYTES // max(len(batch), 1), 1)
+    step = max(-(-len(values) // _BATCH_PIECES), 1)
     firsts = np.arange(step, len(values), step)
     sizes = np.diff(ends[firsts - 1], prepend=0, append=len(batch))
     return [summary(sizes, np.diff(firsts, prepend=0, append=len(values)), Table(values, 0, True))]
@@ -225,7 +225,8 @@ def _scan(file: File, layout: Layout, watch: Watch | None) -> Arrays:
     layout = _settled(layout, bytes(first[: 2**16]))
     limits.require_at_most(layout.width or 0, limits.CHANNELS, "the number of columns", file)
     parts = [] if first else _summaries(replace(layout, skip_columns=0), watch, first)
-    batches = (span[at] for span in chain([first], spans) for at in _pieces(span, _BATCH_BYTES))
+    size = _BATCH_PIECES * _PIECE_BYTES
+    batches = (span[batch] for span in chain([first], spans) for batch in _pieces(span, size))
     parts += chain(*map_stream(partial(_summaries, layout, watch), batches))
     starts = list(zip(accumulate((p.rows.sum() for p in parts), initial=0), parts, strict=False))
     first_damage = next((row for row, part in starts if part.damaged), 0)
@@ -251,8 +252,8 @@ class LineReader(Reader):
         shape = (index.rows if rows is None else min(rows, index.rows), index.layout.width or 0)
         row_bytes = int(self.places[-1] - self.places[0]) / max(index.rows, 1)
         super().__init__([index.file], shape, np.float64, row_bytes)
-        # gzip is inflated from the checkpoint before each block.
-        self.block_bytes = 2 * SPAN_BYTES if self.storage == "gzip" else _BATCH_BYTES
+        # Blocks do not begin where pieces do, so each parses one piece too many.
+        self.block_bytes = SPAN_BYTES * (2 if self.storage == "gzip" else 1)
 
     def _covering(self, start: int, stop: int) -> slice:
         first = int(np.searchsorted(self.edges, start, "right")) - 1
@@ -262,8 +263,8 @@ class LineReader(Reader):
         covering = self._covering(start, stop)
         places, edges = self.places[covering].tolist(), self.edges[covering].tolist()
         if self.plain:
-            batches = max(round((places[-1] - places[0]) / _BATCH_BYTES), 1)
-            step = -(-(len(places) - 1) // batches)
+            pieces = len(places) - 1
+            step = -(-pieces // max(round(pieces / _BATCH_PIECES), 1))
             places, edges = ([*cuts[:-1:step], cuts[-1]] for cuts in (places, edges))
         text = memoryview(read_plain(self.files[0], self.storage, places[0], places[-1]))
         parts = []

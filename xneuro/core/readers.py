@@ -31,9 +31,8 @@ class Reader(ABC):
     record_rows: int = 1
     """Blocks and chunks begin at multiples of this."""
 
-    block_bytes: int = 2**22
-    """About how many bytes to decode at once from a local file. With fewer, threads wait for
-    Python's lock; with more, the work leaves the CPU's cache."""
+    block_bytes: int = 2**21
+    """The fewest bytes of a local file that this reader decodes well at once."""
 
     holds_gil: bool = False
     """Whether `read` keeps Python's lock throughout, so that threads would only slow it."""
@@ -71,6 +70,8 @@ class Reader(ABC):
     def __dask_tokenize__(self) -> object:
         from dask.tokenize import normalize_token
 
+        # A store's fingerprint comes from this. Changing what a reader holds, even a size, makes
+        # `convert` take the stores of earlier releases for those of other data.
         return type(self).__qualname__, normalize_token(vars(self))
 
 

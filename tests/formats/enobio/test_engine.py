@@ -67,8 +67,7 @@ def test_time_is_the_timestamps(tmp_path_factory, odd):
     table = easy_table(numbers(len(stamps)), stamps=START + stamps)
     path = write_easy(tmp_path_factory.mktemp("easy") / "a.easy", table)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(lines, "_PIECE_BYTES", 200)
-        patch.setattr(lines, "_BATCH_BYTES", 700)
+        patch.setattr(lines, "_PIECE_BYTES", 40)
         found = eeg(path)
     assert_array_equal(found.time, stamps / 1000)
     assert found.sampling_rate == 500

@@ -24,7 +24,7 @@ class Vectorized(Reader):
     ) -> None:
         self.offset, self.stored = offset, stored
         super().__init__([file], shape, stored)
-        self.block_bytes = max(Reader.block_bytes, 2**15 * shape[1])
+        self.block_bytes = max(2**22, 2**15 * shape[1])
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         size = self.stored.itemsize

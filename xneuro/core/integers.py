@@ -34,14 +34,14 @@ def line_ends(codes: _Codes, width: int) -> NDArray[np.intp] | None:
     scratch = np.empty(len(codes) // 64 * 64 + 64, np.uint8)
     body, after = scratch[: len(codes)], scratch[len(codes) :]
 
-    def other_than(wanted: int | _Codes) -> _Bits:
+    def other_than(wanted: int | _Codes, past_the_end: bool = True) -> _Bits:
         # Packing takes any byte but zero as true, and `^` is faster than `!=`.
         np.bitwise_xor(codes, wanted, out=body)
-        after[:] = not (isinstance(wanted, int) and wanted == ord("\n"))
+        after[:] = past_the_end
         return np.packbits(scratch, bitorder="little").view("<u8")
 
     no_digit, no_minus = other_than(_as_digits(codes, body)), other_than(ord("-"))
-    blank, no_break = no_digit & no_minus, other_than(ord("\n"))
+    blank, no_break = no_digit & no_minus, other_than(ord("\n"), past_the_end=False)
     unknown = blank & no_break
     for separator in b"\t\r ":
         others = other_than(separator)

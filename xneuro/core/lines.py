@@ -164,10 +164,9 @@ class _Text:
         rest = b""
         try:
             size = _BATCH_PIECES * _PIECE_BYTES if self.file.local else SPAN_BYTES
-            for text, end in line_spans(self.file, self.storage, size):
-                if end:
-                    yield memoryview(text)[:end]
-                rest = text[end:]
+            for lines, rest in line_spans(self.file, self.storage, size):  # noqa: B007
+                if lines:
+                    yield lines
         except EOFError:
             self.cut = True
             return

@@ -52,27 +52,28 @@ def plain_spans(file: File, storage: str, span: int = SPAN_BYTES) -> Iterator[by
         yield read_plain(file, storage, start, min(start + span, size))
 
 
-def line_spans(file: File, storage: str, span: int) -> Iterator[tuple[bytes, int]]:
-    """Spans of text, each with the place after its last line end. The next begins at that place."""
-    spans = plain_spans(file, storage, span)
-    size = 0 if storage == "gzip" else file.size // np.dtype(storage).itemsize
-    rest, place = b"", 0
-    while True:
-        if storage == "gzip":
-            if (following := next(spans, None)) is None:
-                return
-            text = b"".join([rest, following])  # Unlike `+`, this lets other threads run.
-        elif place < size:
-            # Reading the unfinished line again costs less than copying the span to follow it.
-            text = read_plain(file, storage, place - len(rest), min(place + span, size))
-            place += span
-        else:
-            return
-        # A final CR may be half of a CRLF.
-        end = text.rfind(b"\n") + 1 or text.rfind(b"\r", 0, -1) + 1
-        yield text, end
-        rest = text[end:]
-        limits.require_at_most(len(rest), limits.HEADER_BYTES, "a line's length", file)
+def line_spans(file: File, storage: str, span: int) -> Iterator[tuple[memoryview, bytes]]:
+    """Whole lines, each time with the unfinished one after them, which begins the next span."""
+    rest = b""
+    if storage == "gzip":
+        for following in plain_spans(file, storage, span):
+            # Unlike `+`, joining lets other threads run.
+            lines, rest = _at_last_line_end(b"".join([rest, following]), file)
+            yield lines, rest
+        return
+    size = file.size // np.dtype(storage).itemsize
+    for start in range(0, size, span):
+        # Reading the unfinished line again costs less than copying the span to follow it.
+        text = read_plain(file, storage, start - len(rest), min(start + span, size))
+        lines, rest = _at_last_line_end(text, file)
+        yield lines, rest
+
+
+def _at_last_line_end(text: bytes, file: File) -> tuple[memoryview, bytes]:
+    # A final CR may be half of a CRLF.
+    end = text.rfind(b"\n") + 1 or text.rfind(b"\r", 0, -1) + 1
+    limits.require_at_most(len(text) - end, limits.HEADER_BYTES, "a line's length", file)
+    return memoryview(text)[:end], text[end:]
 
 
 @lru_cache(maxsize=256)

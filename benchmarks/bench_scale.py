@@ -1,14 +1,12 @@
 """Converting and filtering 1 GB and 10 GB: memory for each process, growth, and two workers."""
 
-import logging
 import shutil
 import time
-from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
 
-from benchmarks.harness import Measure, Row, load, measure, peak_bytes
+from benchmarks.harness import Measure, Row, in_new_process, load, measure, peak_bytes
 
 
 def convert(source, store):
@@ -29,42 +27,19 @@ def plain_xarray_convert(source, store):
     xr.open_dataset(source, engine="axona", chunks={}).to_zarr(store, mode="w")
 
 
-@contextmanager
-def default_cluster(count):
-    from distributed import Client, LocalCluster
-
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.CRITICAL}
-    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
-    with LocalCluster(n_workers=count, threads_per_worker=1, **options) as c, Client(c):
-        yield
-
-
-def our_cluster(count):
-    """What `--workers` starts."""
-    from xneuro.cli.cluster import compute_on
-
-    return compute_on(None, count)
-
-
-def on_workers(cluster, count, work, imports):
+def on_workers(cluster_options, work, imports):
     """Seconds without the cluster's start, and the memory of its largest process."""
-    from distributed import get_client
+    from distributed import Client
 
-    with cluster(count):
-        client = get_client()
+    from xneuro.cli.cluster import local_cluster
+
+    with local_cluster(**cluster_options) as cluster, Client(cluster) as client:
         load(imports)
         client.run(load, imports)
         start = time.perf_counter()
         work()
-        return [time.perf_counter() - start, max(peak_bytes(), *client.run(peak_bytes).values())]
-
-
-def measure_on_workers(*arguments):
-    from concurrent.futures import ProcessPoolExecutor
-    from multiprocessing import get_context
-
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return Measure(*pool.submit(on_workers, *arguments).result())
+        seconds = time.perf_counter() - start
+        return Measure(seconds, max(peak_bytes(), *client.run(peak_bytes).values()))
 
 
 def write_bin(path, size):
@@ -110,8 +85,8 @@ def run(folder, scale):
                 shutil.rmtree(store)
             yield row
             runs = []
-            for cluster, count in ((our_cluster, 2), (our_cluster, 1), (default_cluster, 2)):
-                runs.append(measure_on_workers(cluster, count, work, imports))
+            for options in ({"workers": 2}, {"workers": 1}, {"workers": 2, "environment": {}}):
+                runs.append(in_new_process(on_workers, options, work, imports))
                 shutil.rmtree(store)
             two, one, default = runs
             yield Row(f"{row.job} on two workers", two, {"one worker": one}, most_bytes=1e9)

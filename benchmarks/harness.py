@@ -82,8 +82,12 @@ def measure(work, repeats=4, imports=()):
     The first call pays for the imports, so the best is without them. Work that is called only
     once names its heavy `imports`.
     """
+    return in_new_process(_run, work, repeats, imports)
+
+
+def in_new_process(function, *arguments):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_run, work, repeats, imports).result()
+        return pool.submit(function, *arguments).result()
 
 
 def compare(job, ours, peers, *, limit=None, repeats=4, tolerance=1e-6, **row):

@@ -114,18 +114,11 @@ def web(tmp_path_factory):
         server.shutdown()
 
 
-def local_cluster(workers=2):
-    from distributed import LocalCluster
+def local_cluster():
+    """Two workers, with dask's own environment, as on a user's cluster."""
+    from xneuro.cli.cluster import local_cluster as start
 
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        processes=True,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-        silence_logs=logging.CRITICAL,
-    )
+    return start(2, environment={})
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,7 @@
 """Where a command's dask work runs, and its progress bar."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -24,26 +24,35 @@ def compute_on(scheduler: str | None, workers: int | None) -> Iterator[Watch]:
         return
     if scheduler is not None and workers is not None:
         raise ValueError("give --scheduler or --workers, not both")
-    import dask
-
     try:
-        from distributed import Client, LocalCluster
+        from distributed import Client
     except ImportError:
         raise ImportError("--scheduler and --workers need xneuro's 'cluster' extra") from None
     with ExitStack() as stack:
-        environment = dask.config.get(_WORKER_ENVIRONMENT) | _KEEP_FREED_MEMORY
-        stack.enter_context(dask.config.set({_WORKER_ENVIRONMENT: environment}))
-        address = scheduler or stack.enter_context(
-            LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-                silence_logs=logging.CRITICAL,
-            )
-        )
+        address = scheduler or stack.enter_context(local_cluster(workers))
         yield partial(_cluster_progress, stack.enter_context(Client(address, timeout=20)))
+
+
+@contextmanager
+def local_cluster(
+    workers: int | None, environment: Mapping[str, int] = _KEEP_FREED_MEMORY
+) -> Iterator[Any]:
+    """Worker processes of one thread each, with `environment` added to what dask gives them."""
+    import dask
+    from distributed import LocalCluster
+
+    with (
+        dask.config.set({_WORKER_ENVIRONMENT: dask.config.get(_WORKER_ENVIRONMENT) | environment}),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
 
 
 @contextmanager

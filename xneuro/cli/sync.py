@@ -79,10 +79,11 @@ def command(
 
 def _refuse_to_replace_data(output: str, storage_options: dict[str, object]) -> None:
     from xneuro.core.sources import locate
+    from xneuro.ops.sync.clock_map import FORMAT
 
     try:
         file = locate(output, storage_options).require_file("a file for the clock map")
     except FileNotFoundError:
         return
-    if file.size and b"xneuro clock map" not in file.head(64):
+    if file.size and FORMAT.encode() not in file.head(64):
         raise FileExistsError(f"{file}: this is not a clock map, so it is not replaced")

@@ -53,6 +53,11 @@ class Window(NamedTuple):
     def holds(self, times: Any) -> NDArray[np.bool_]:
         return np.asarray((times >= self.start) & (times <= self.stop))
 
+    def around(self, first: float, last: float) -> tuple[float, float]:
+        """Those seconds with a small margin, as far as they lie in the window."""
+        margin = (last - first) / 50 or 1
+        return max(first - margin, self.start), min(last + margin, self.stop)
+
     def cut(self, obj: Any) -> Any:
         """The part of a dataset or an array whose `time` lies in the window."""
         if self == Window():

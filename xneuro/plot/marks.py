@@ -72,8 +72,7 @@ def raster(figure: Figure, table: pd.DataFrame, window: Window) -> None:
     """Events alone."""
     ends = table["time"] + table["duration"].where(np.isfinite(table["duration"]), 0)
     first, last = (table["time"].min(), ends.max()) if len(table) else (0.0, 1.0)
-    margin = (last - first) / 50 or 1
-    span = max(first - margin, window.start), min(last + margin, window.stop)
+    span = window.around(first, last)
     rows = event_rows(table, span, _MOST_ROWS)
     (axes,) = stacked(figure, [max(0.3 * len(rows), 1)])
     draw_rows(axes, rows, span, [f"C{row % 10}" for row in range(len(rows))])

@@ -52,7 +52,7 @@ def fit(figure: Figure, clock_map: ClockMap, window: Window) -> None:
     if len(source):
         rms, worst = np.sqrt(np.mean(residuals**2)), np.abs(residuals).max()
         below.set_title(f"rms {rms:.3f} ms; largest {worst:.3f} ms")
-    time_axis(below, *_padded(first, last, window), "source time")
+    time_axis(below, *window.around(first, last), "source time")
 
 
 def pulse_channel(figure: Figure, signal: xr.DataArray, pulses: Floats, window: Window) -> None:
@@ -83,12 +83,7 @@ def pulse_train(figure: Figure, pulses: Floats, window: Window) -> None:
         axes.set_ylim(np.array(axes.get_ylim()) * (0.3, 3))
     axes.set_ylabel("since the pulse before (s)")
     first, last = (pulses.min(), pulses.max()) if len(pulses) else (0, 1)
-    _number(axes, pulses, _padded(first, last, window))
-
-
-def _padded(first: float, last: float, window: Window) -> tuple[float, float]:
-    margin = (last - first) / 50 or 1
-    return max(first - margin, window.start), min(last + margin, window.stop)
+    _number(axes, pulses, window.around(first, last))
 
 
 def _number(axes: Axes, pulses: Floats, span: tuple[float, float]) -> None:

@@ -16,7 +16,7 @@ from xneuro.core.sources import filesystem_of, locate
 from xneuro.core.text import decode_text
 from xneuro.ops.sync.trace import Floats
 
-_FORMAT = "xneuro clock map"
+FORMAT = "xneuro clock map"
 _VERSION = 1
 _ARRAYS = ("source_knots", "target_knots", "source_times", "target_times")
 
@@ -129,7 +129,7 @@ class ClockMap:
         content = {
             field.name: np.asarray(getattr(self, field.name)).tolist() for field in fields(self)
         }
-        return json.dumps({"format": _FORMAT, "version": _VERSION, **content}, indent=1) + "\n"
+        return json.dumps({"format": FORMAT, "version": _VERSION, **content}, indent=1) + "\n"
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -138,7 +138,7 @@ class ClockMap:
             content = json.loads(text)
         except (ValueError, RecursionError) as error:
             raise FormatError(f"this is not whole JSON ({error})") from None
-        if not isinstance(content, dict) or content.get("format") != _FORMAT:
+        if not isinstance(content, dict) or content.get("format") != FORMAT:
             raise FormatError("this is JSON, but not a clock map")
         if content.get("version") != _VERSION:
             raise FormatError(

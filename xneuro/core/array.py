@@ -6,11 +6,11 @@ from math import prod
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 from xarray.backends import BackendArray
-from xarray.core import indexing
 
+from xneuro.core.compat import read_outer
+from xneuro.core.compat import source_of as source_of
 from xneuro.core.files import require_unchanged
 from xneuro.core.readers import Columns, Reader, as_slice
 from xneuro.core.scaling import Scale
@@ -24,12 +24,6 @@ _CHUNK_ROWS = 2**22
 _BLOCK_BYTES = 2**22
 """About how much of a local file to decode at once. With less, threads wait for Python's lock;
 with more, the work leaves the CPU's cache."""
-
-_PLAIN_WRAPPERS = (
-    indexing.MemoryCachedArray,
-    indexing.CopyOnWriteArray,
-    indexing.NumpyIndexingAdapter,
-)
 
 _Rows = range | NDArray[np.intp]
 
@@ -124,27 +118,11 @@ class XarrayAdapter(BackendArray):
         self.values = values
         self.shape, self.dtype = values.shape, values.dtype
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> NDArray[Any]:
-        if isinstance(key, indexing.VectorizedIndexer):
-            support = indexing.IndexingSupport.OUTER
-            return indexing.explicit_indexing_adapter(
-                key, self.shape, support, self.values.__getitem__
-            )
-        return self.values[key.tuple]
+    def __getitem__(self, key: Any) -> NDArray[Any]:
+        return read_outer(key, self.shape, self.values.__getitem__)
 
     def __deepcopy__(self, memo: object) -> "XarrayAdapter":
         return self
-
-
-def source_of(variable: xr.Variable) -> object:
-    """What lies under xarray's lazy wrappers, as far down as they select nothing."""
-    data: Any = variable._data
-    while isinstance(data, _PLAIN_WRAPPERS) or (
-        isinstance(data, indexing.LazilyIndexedArray)
-        and all(isinstance(part, slice) and part == slice(None) for part in data.key.tuple)
-    ):
-        data = data.array
-    return data
 
 
 def _positions(key: Any, size: int) -> _Rows:

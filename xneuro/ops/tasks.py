@@ -13,11 +13,12 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask._task_spec import convert_legacy_graph
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import Alias, GraphNode, List, Task, TaskRef
 from dask.tokenize import tokenize
 from numpy.typing import DTypeLike, NDArray
+
+from xneuro.core.compat import as_task_objects
 
 Later = Any
 """A value, or on dask input the task that will give it."""
@@ -79,7 +80,7 @@ class Tasks:
         each pass, idle threads would still read ahead of a pass that has to wait.
         """
         columns = columns_of(array)
-        graph = convert_legacy_graph(dict(array.dask))
+        graph = as_task_objects(array.dask)
         own = _own_tasks(graph, [block.key for rows in columns for block in rows.blocks])
         self._deep_layers.update(array.dask.layers)
 

@@ -9,8 +9,7 @@ import xarray as xr
 from xneuro.core.datasets import Options, build_dataset
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.recording import Contents, Family, Group, Recording
-
-_SHARED_ATTRS = ("source_format", "start_time")
+from xneuro.core.time_zero import share_time_zero, time_zero_attrs
 
 
 class Groups:
@@ -71,9 +70,11 @@ class Groups:
             contents = group.of_channels(options.channels)
         else:
             contents = group.describe()
-        attrs = self._recording.attrs
-        shared = {key: attrs[key] for key in _SHARED_ATTRS if key in attrs}
-        return build_dataset(replace(contents, attrs=shared | contents.attrs), options)
+        shared = time_zero_attrs(self._recording.attrs)
+        dataset = build_dataset(replace(contents, attrs=shared | contents.attrs), options)
+        if not shared:
+            return dataset  # The arrays of a Zarr store come back as they were saved.
+        return share_time_zero(dataset)
 
     def _spelling(self, name: str) -> str:
         return self._recording.aliases(str(name)).strip("/")

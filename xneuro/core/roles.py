@@ -149,7 +149,7 @@ def channel_marks(roles: Sequence[Role]) -> dict[str, tuple[str, Any]]:
 
 def marked(array: xr.DataArray, role: Role) -> xr.DataArray:
     """`array` with `role` for all its values, in place of the marks that it had."""
-    result = array.drop_vars(ROLE, errors="ignore")
+    result = array.copy(deep=False).drop_vars(ROLE, errors="ignore")
     result.attrs = without_marks(array.attrs) | role.attrs
     return result
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 from xneuro.core.attributes import with_history
 from xneuro.core.stages import checked_epoch_length
+from xneuro.core.time_zero import share_time_zero
 from xneuro.formats.scoring.labels import Stages
 from xneuro.jobs.night import joining
 from xneuro.jobs.night.inputs import Inputs
@@ -128,4 +129,4 @@ def _with_landmarks(group: xr.Dataset, landmarks: Mapping[str, Any]) -> xr.Datas
         attrs = group.variables["stage"].attrs
         attrs.pop("lights_off", None)
         attrs |= {name: value for name, value in landmarks.items() if name == "lights_off"}
-    return group
+    return share_time_zero(group)

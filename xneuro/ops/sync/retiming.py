@@ -12,6 +12,7 @@ import xarray as xr
 from xneuro.core.attributes import with_history
 from xneuro.core.clock import Clock
 from xneuro.core.index import clock_of, time_coordinates
+from xneuro.core.time_zero import share_time_zero
 from xneuro.ops.sync.clock_map import ClockMap, slopes_of
 from xneuro.ops.sync.pulses import PULSE_TIME
 
@@ -101,7 +102,7 @@ def _retimed(obj: Any, clock_map: ClockMap) -> Any:
         if isinstance(obj, xr.DataArray) and obj.name in ("time", PULSE_TIME):
             result = result.copy(data=result["time"].data)
     result.attrs = attrs
-    return result
+    return share_time_zero(result)
 
 
 def _mapped_clock(clock: Clock, clock_map: ClockMap) -> Clock:

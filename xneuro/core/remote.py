@@ -58,6 +58,22 @@ def plain_errors(url: str) -> Iterator[None]:
         raise _plain(error, url) from None
 
 
+def http_status(error: BaseException) -> int | None:
+    """The HTTP status behind an error of aiohttp, s3fs, gcsfs or adlfs, if it has one."""
+    for candidate in (error, error.__cause__):
+        for name in ("status", "status_code", "code"):
+            status = getattr(candidate, name, None)
+            if isinstance(status, int):
+                return status
+        response = getattr(candidate, "response", None)
+        if isinstance(response, dict):
+            return response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    # gcsfs raises a plain OSError for this status.
+    if isinstance(error, OSError) and str(error).startswith("Forbidden: "):
+        return 403
+    return None
+
+
 def _plain(error: BaseException, url: str) -> OSError:
     cause = error.__cause__
     status = getattr(cause, "status", None)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from xneuro.jobs.sync import sync_enobio as sync_enobio
     from xneuro.jobs.trial import load_trial as load_trial
     from xneuro.jobs.unravel import unravel as unravel
+    from xneuro.ops.crop import crop as crop
     from xneuro.ops.filters import bandpass as bandpass
     from xneuro.ops.gaps import fill_gaps as fill_gaps
     from xneuro.ops.gaps import find_gaps as find_gaps
@@ -50,6 +51,7 @@ _HOMES = {
     "Header": "formats.axona.header",
     "to_zarr": "store.writing",
     "convert": "jobs.convert",
+    "crop": "ops.crop",
     "discard": "ops.selection",
     "find_gaps": "ops.gaps",
     "fill_gaps": "ops.gaps",

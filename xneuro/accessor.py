@@ -27,6 +27,7 @@ class NeuroAccessor:
         self._obj = obj
 
     bandpass = _Method()
+    crop = _Method()
     discard = _Method()
     epochs = _Method()
     fill_gaps = _Method()

@@ -151,8 +151,8 @@ def test_bad_arguments(psg, text, night, tmp_path):
         "time of day": lambda: xneuro.load_night(psg, start="late"),
         "pass start=": lambda: xneuro.load_night(None, text(), lights_off="23:00"),
         "no sleep stage": lambda: xneuro.select_stages(night, ["N5"]),
-        "names no stage": lambda: xneuro.select_stages(night, []),
-        "needs a tree": lambda: xneuro.select_stages(night["hypnogram"].dataset, "N2"),
+        "is empty": lambda: xneuro.select_stages(night, []),
+        "needs a hypnogram, or": lambda: xneuro.select_stages(xr.Dataset(), "N2"),
         "must end in": lambda: xneuro.write_scores(night, psg),
         "labels are for text": lambda: xneuro.write_scores(night, "a.mat", labels={}),
     }
@@ -170,7 +170,8 @@ def test_select_stages(night):
         chosen["signals_10hz"].to_dataset(), signals.isel(time=np.r_[900:1200, 2100:2950])
     )
     assert chosen["events"].label.values.tolist() == ["Lights on"]
-    assert xneuro.select_stages(night, "N4")["signals_1hz"].sizes["time"] == 0
+    with pytest.warns(xneuro.DataWarning, match="no clean epoch of N4"):
+        assert xneuro.select_stages(night, "N4")["signals_1hz"].sizes["time"] == 0
     xr.testing.assert_equal(xneuro.select_stages(night.compute(), ["n2", "R"]), chosen)
 
 

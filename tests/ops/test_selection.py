@@ -105,7 +105,7 @@ def test_events_in_any_order_and_hypnograms():
     events = build_dataset(kinds.events([5, np.nan, 1, 3], list("abcd")))
     assert xneuro.discard(events, (3, None)).label.values.tolist() == ["b", "c"]
     night = build_dataset(kinds.hypnogram([0, 1, 2, 3], 30))
-    assert xneuro.discard(night, [(None, 1), (45, 90)]).stage.values.tolist() == [1, 3]
+    assert xneuro.discard(night, [(None, 1), (45, 90)]).stage.values.tolist() == [0, 1, 3]
 
 
 def test_events_serve_as_intervals():

@@ -16,12 +16,14 @@ from xneuro.core.clock import Clock
 from xneuro.core.datasets import Options
 from xneuro.core.groups import Groups
 from xneuro.core.index import clock_of
+from xneuro.core.intervals import merged
 from xneuro.core.recording import Recording
+from xneuro.core.row_numbers import POSITION_INDEX, guard_tree_selection
 from xneuro.core.sources import locate
 from xneuro.formats import axona
 from xneuro.formats.axona.header import Header
 from xneuro.ops.position import process_position
-from xneuro.ops.selection import POSITION_INDEX, intervals_of, merged, without
+from xneuro.ops.selection import intervals_of, remove_intervals
 
 _USUAL_FRAME_RATE = 50.0
 
@@ -138,7 +140,9 @@ def load_trial(
     if bounds is not None:
         # mTint keeps a sample at either bound, since each is labelled with the end of its period.
         inner = np.c_[np.nextafter(bounds[:, 0], np.inf), bounds[:, 1]]
-        tree = without(tree, inner, "load_trial", discard_minutes=bounds / 60)
+        arguments = {"discard_minutes": bounds / 60}
+        advice = "discard_minutes are the minutes to remove, not those to keep."
+        tree = remove_intervals(tree, inner, "load_trial", arguments, advice=advice)
     return tree if position else tree.drop_nodes("position", errors="ignore")
 
 
@@ -231,6 +235,7 @@ def _with_position_index(spikes: xr.Dataset, position: xr.Dataset | None) -> xr.
         rows = xr.apply_ufunc(
             clock.searchsorted, time, dask="parallelized", output_dtypes=[np.int64]
         ).data
+    guard_tree_selection()
     return spikes.assign_coords({POSITION_INDEX: (time.dims, rows)})
 
 

@@ -1,35 +1,30 @@
 """Finding the gaps in a recording, and filling them."""
 
 import math
-from collections.abc import Iterator
-from itertools import pairwise
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from xneuro.core import kinds
+from xneuro.core import kinds, roles
 from xneuro.core.array import CHUNK_BYTES
 from xneuro.core.clock import Clock
 from xneuro.core.datasets import build_dataset
 from xneuro.core.errors import warn
 from xneuro.core.index import EAGER_SAMPLES, TimeIndex, clock_of
+from xneuro.core.row_numbers import renumber_rows
+from xneuro.ops.containers import Container, apply_to_samples, lag_as_time, map_groups
+from xneuro.ops.filling import fill_variable, mark_new_samples
 from xneuro.ops.grid import Grid, grid_of, is_regular, too_many
 from xneuro.ops.inputs import Timed, masked, noted, number, rebuilt, require_samples
-from xneuro.ops.interpolation import Knots, interpolate
-from xneuro.ops.lanes import float_type
-from xneuro.ops.ranges import Ranges, positions_in, ranges_within
-from xneuro.ops.selection import Object, over_groups
-from xneuro.ops.tasks import Tasks, chunks_of, columns_of
+from xneuro.ops.ranges import positions_in
 
 METHODS = ("nan", "zero", "previous", "linear")
 
 # A filled recording may always be four times the size of its input. Past that, these hold.
 _MOST_ADDED_BYTES = 2**30
 _MOST_CHUNKS = 2**15
-
-_BLANKS = {"b": False, "U": "", "T": "", "O": "", "S": b"", "M": "NaT", "m": "NaT"}
 
 
 def find_gaps(obj: xr.Dataset | xr.DataArray | xr.DataTree) -> Any:
@@ -40,27 +35,38 @@ def find_gaps(obj: xr.Dataset | xr.DataArray | xr.DataTree) -> Any:
     Parameters
     ----------
     obj
-        A dataset or an array with a `time` dimension, or a tree.
+        A dataset or an array with a `time` dimension, the result of `epochs`, a tree or a node.
 
     Returns
     -------
-    An events dataset with a row for each gap: `time`, when the first missing sample was due;
-    `duration`, from then to the next recorded sample; and `missing_samples`. A tree gives a tree
-    with such a dataset for each regularly sampled group.
+    Dataset or DataTree
+        An events dataset with a row for each gap: `time`, when the first missing sample was due;
+        `duration`, the seconds from then to the next recorded sample; and `missing_samples`. A
+        tree gives a tree with such a dataset for each regularly sampled group.
+
+    Examples
+    --------
+    >>> import xarray as xr, xneuro
+    >>> signal = xr.DataArray([5.0, 6, 7, 10], {"time": [0.0, 1, 2, 5]})
+    >>> xneuro.find_gaps(signal).missing_samples.values
+    array([2])
     """
     if isinstance(obj, xr.DataTree):
-        groups = {path: node.to_dataset() for path, node in obj.subtree_with_keys}
-        found = {path: find_gaps(ds) for path, ds in groups.items() if _is_sampled(ds, path)}
+        groups = _sampled_groups(obj, "find_gaps")
+        found = {path: find_gaps(group) for path, group in groups.items()}
         return xr.DataTree.from_dict(found, name=obj.name)
+    if isinstance(obj, xr.Dataset | xr.DataArray):
+        obj = lag_as_time(obj)
     require_samples(obj, "find_gaps")
     clock = clock_of(obj)
     position, missing = clock.gaps()
     before = clock.runs[np.searchsorted(clock.edges, position) - 1]
-    due = before["origin"] + (before["first"] + before["size"] * before["step"]) / before["rate"]
-    duration, whole = clock.times(position) - due, missing / clock.rate
-    duration = np.where(
-        np.abs(duration - whole) <= 4 * np.spacing(np.abs(due) + whole), whole, duration
-    )
+    next_tick = before["first"] + before["size"] * before["step"]
+    due = before["origin"] + next_tick / before["rate"]
+    measured = clock.times(position) - due
+    whole_periods = missing / clock.rate
+    rounding = 4 * np.spacing(np.abs(due) + whole_periods)
+    duration = np.where(np.abs(measured - whole_periods) <= rounding, whole_periods, measured)
     shared = ("source_format", "start_time", "history")
     attrs = {key: obj.attrs[key] for key in shared if key in obj.attrs}
     events = kinds.events(due, "gap", np.nan, duration, {"missing_samples": missing}, attrs)
@@ -68,10 +74,10 @@ def find_gaps(obj: xr.Dataset | xr.DataArray | xr.DataTree) -> Any:
 
 
 def fill_gaps(
-    obj: Object,
+    obj: Container,
     method: Literal["nan", "zero", "previous", "linear"] = "nan",
     max_gap: float | None = None,
-) -> Object:
+) -> Container:
     """Put a recording on a regular grid, with made-up samples in its gaps.
 
     Recorded values never change, NaN among them. Recorded times do not change either if they lie on
@@ -82,17 +88,26 @@ def fill_gaps(
     Parameters
     ----------
     obj
-        A dataset or an array with a `time` dimension, or a tree. In a tree, groups that are not
-        regularly sampled (spikes, events, hypnograms) pass through.
+        A dataset or an array with a `time` dimension, the result of `epochs`, a tree or a node.
+        In a tree, spikes, events and hypnograms pass through, and `position_index` is renumbered.
     method
         What the new samples hold: NaN, zero, the sample before the gap, or the straight line across
-        it. `"nan"` and `"linear"` turn integers into floats.
+        it. `"nan"` and `"linear"` turn integers into floats. Codes, such as a trigger channel, get
+        NaN or else keep their last value. The line between two angles takes the shorter way round.
     max_gap
         Gaps that last longer than this many seconds stay gaps.
 
     Returns
     -------
-    The same kind of object, with a coordinate `filled(time)` that is true for the new samples.
+    Dataset, DataArray or DataTree
+        The same kind of object, with a coordinate `filled(time)` that is true for the new samples.
+
+    Examples
+    --------
+    >>> import xarray as xr, xneuro
+    >>> signal = xr.DataArray([5.0, 6, 7, 10], {"time": [0.0, 1, 2, 5]})
+    >>> xneuro.fill_gaps(signal, "linear").values
+    array([ 5.,  6.,  7.,  8.,  9., 10.])
     """
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, not {method!r}")
@@ -101,24 +116,45 @@ def fill_gaps(
         longest = number("max_gap", max_gap, positive=False)
     if longest < 0:
         raise ValueError(f"max_gap must not be negative, but is {max_gap!r}")
-    if isinstance(obj, xr.DataTree):
-        return over_groups(
-            obj,
-            lambda ds, path: fill_gaps(ds, method, max_gap) if _is_sampled(ds, path) else ds,
-            "fill_gaps",
-            method=method,
-            max_gap=max_gap,
-        )
-    require_samples(obj, "fill_gaps")
-    clock = clock_of(obj)
+    arguments = {"method": method, "max_gap": max_gap}
+    if not isinstance(obj, xr.DataTree):
+        fill = partial(_fill, method=method, longest=longest)
+        return apply_to_samples(obj, fill, "fill_gaps", arguments)
+
+    groups = _sampled_groups(obj, "fill_gaps")
+    filled = {path: fill_gaps(group, method, max_gap) for path, group in groups.items()}
+    tree = map_groups(obj, lambda group, path: filled.get(path, group), "fill_gaps", arguments)
+    return renumber_rows(obj, tree)
+
+
+def _fill(samples: Timed, method: str, longest: float) -> Timed:
+    """`samples` with its gaps of up to `longest` seconds filled."""
+    clock = clock_of(samples)
     if not clock.increasing:
         raise ValueError("time repeats or runs backwards; select a part in which it increases")
-    obj = masked(obj) if method in ("nan", "linear") else obj
-    filled = _on_grid(obj, clock, grid_of(clock, longest), method)
-    return noted(filled, "fill_gaps", method=method, max_gap=max_gap)
+    if method in ("nan", "linear"):
+        samples = masked(samples)
+    return _on_grid(samples, clock, grid_of(clock, longest), method)
+
+
+def _sampled_groups(tree: xr.DataTree, operation: str) -> dict[str, xr.Dataset]:
+    """The groups that can have gaps, by their path. If there are none, a warning says so."""
+    groups = {path: node.to_dataset() for path, node in tree.subtree_with_keys}
+    sampled = {
+        path: group for path, group in groups.items() if _is_sampled(lag_as_time(group), path)
+    }
+    # A group that states a rate and was skipped has had a warning of its own.
+    states_rate = any("sampling_rate" in g.attrs and "time" in g.dims for g in groups.values())
+    if not sampled and not states_rate:
+        warn(
+            f"{operation} found no group with regular samples along `time`, so it did nothing. "
+            "Pass a signal or a position track."
+        )
+    return sampled
 
 
 def _is_sampled(group: xr.Dataset, path: str) -> bool:
+    """Whether a group's gaps can be told. One that states a rate and fails gives a warning."""
     time = group.coords.get("time")
     if time is None or time.dims != ("time",) or time.dtype.kind not in "fiu":
         return False
@@ -130,27 +166,44 @@ def _is_sampled(group: xr.Dataset, path: str) -> bool:
         return is_regular(clock) or stated
     except ValueError as error:
         if stated:
-            warn(f"the gaps of group {path!r} are passed over: {error}")
+            warn(f"the gaps of group {path!r} are skipped: {error}")
         return False
 
 
 def _on_grid(obj: Timed, clock: Clock, grid: Grid, method: str) -> Timed:
+    """`obj` with every variable along time spread over `grid`, and the new samples marked."""
     time = obj.coords.variables["time"]
     whole = obj.to_dataset(name="<values>") if isinstance(obj, xr.DataArray) else obj
     arrays = [v for name, v in whole.variables.items() if "time" in v.dims and name != "time"]
     chunked = [item for item in arrays if item.chunks]
     edges = _chunk_edges(chunked or arrays, clock.size, grid.clock.size)
 
-    def change(variable: xr.Variable, method: str = method) -> xr.Variable:
+    channel_marks = {
+        name: coordinate.variable
+        for name, coordinate in obj.coords.items()
+        if name in (roles.ROLE, "unit") and "time" not in coordinate.dims
+    }
+
+    def fill_coordinate(variable: xr.Variable) -> xr.Variable:
+        return fill(variable, [roles.role_of(variable)], method)
+
+    def fill_values(variable: xr.Variable) -> xr.Variable:
+        marks = {n: mark for n, mark in channel_marks.items() if {*mark.dims} <= {*variable.dims}}
+        return fill(variable, roles.channel_roles(xr.DataArray(variable, marks)), method)
+
+    def fill(variable: xr.Variable, channel_roles: list[roles.Role], how: str) -> xr.Variable:
         if chunked and not variable.chunks:
             variable = variable.chunk({"time": chunked[0].chunksizes["time"]})
-        return _filled(variable, grid, edges, method)
+        return fill_variable(variable, channel_roles, grid, edges, how)
 
-    result = rebuilt(obj.drop_vars("filled", errors="ignore"), change, grid.clock, change)
-    flags = _flags(grid, edges, chunked[0].data if chunked else None)
-    if "filled" in whole.variables:
-        flags = flags | change(whole.variables["filled"], "zero").data.astype(bool)
-    result.coords["filled"] = xr.Variable("time", flags)
+    result = rebuilt(
+        obj.drop_vars("filled", errors="ignore"), fill_values, grid.clock, fill_coordinate
+    )
+    is_new = mark_new_samples(grid, edges, chunked)
+    if "filled" in whole.variables and "time" in whole.variables["filled"].dims:
+        was_filled = fill(whole.variables["filled"], [roles.MEASUREMENT], "zero")
+        is_new = was_filled.astype(bool) | is_new
+    result.coords["filled"] = is_new
 
     # A clock that was inferred from plain labels gives them back only to rounding.
     plain = not isinstance(obj.xindexes.get("time"), TimeIndex) and not grid.moved
@@ -175,87 +228,3 @@ def _chunk_edges(arrays: list[xr.Variable], recorded: int, size: int) -> list[in
     if size > 4 * recorded and size / rows > _MOST_CHUNKS:
         raise too_many(size - recorded)
     return [*range(0, max(size, 1), rows), size]
-
-
-def _flags(grid: Grid, edges: list[int], like: Any) -> Any:
-    tasks = Tasks("gap_flags", [like], grid.starts, grid.stops, edges)
-    blocks = [
-        tasks.call(_is_new, ranges_within(grid.starts, grid.stops, low, high), high - low)
-        for low, high in pairwise(edges)
-    ]
-    return tasks.array("filled", blocks, [np.diff(edges).tolist()], bool)
-
-
-def _filled(variable: xr.Variable, grid: Grid, edges: list[int], method: str) -> xr.Variable:
-    dtype = variable.dtype
-    if method == "linear" and "flag_values" in variable.attrs:
-        method = "previous"  # Half-way between two codes is no code.
-    if dtype.kind in _BLANKS and method != "previous":
-        method = "blank"
-    elif dtype.kind in "iu" and method in ("nan", "linear"):
-        dtype = float_type(dtype)
-    if grid.clock.size == variable.sizes["time"]:
-        return variable if dtype == variable.dtype else variable.astype(dtype)
-
-    ordered = variable.to_base_variable().transpose("time", ...)
-    values = ordered.data
-    tasks = Tasks("fill_gaps", [values], grid.starts, grid.stops, edges, method)
-    others, columns, blocks = chunks_of(values)[1:], columns_of(values), []
-    for size, first, last, ranges in _sources(grid, edges, method in ("previous", "linear")):
-        for column in columns:
-            rows = np.empty((0, *column.row_shape), dtype)
-            if last > first:
-                rows = tasks.window(column, first, last)
-            blocks.append(tasks.call(_spread, rows, ranges, size, method, dtype))
-    values = tasks.array("gapless", blocks, (np.diff(edges).tolist(), *others), dtype)
-    return xr.Variable(ordered.dims, values, variable.attrs).transpose(*variable.dims)
-
-
-def _sources(grid: Grid, edges: list[int], reach: bool) -> Iterator[tuple[int, int, int, Ranges]]:
-    """For each chunk: its length, the recorded rows that it needs, and where on it they lie.
-
-    With `reach`, a chunk that starts or ends in a gap needs the row beyond, however far away.
-    """
-    counted = np.r_[0, np.cumsum(grid.stops - grid.starts)]
-    for low, high in pairwise(edges):
-        start, stop = low, high
-        early, late = np.searchsorted(grid.starts, [low, high - 1], "right") - 1
-        if reach:
-            start = min(low, int(grid.stops[early]) - 1)
-            stop = high if high <= grid.stops[late] else int(grid.starts[late + 1]) + 1
-        starts, stops = ranges_within(grid.starts, grid.stops, start, stop)
-        first = int(counted[early] + min(start, grid.stops[early]) - grid.starts[early])
-        last = first + int(np.sum(stops - starts))
-        yield high - low, first, last, (starts + (start - low), stops + (start - low))
-
-
-def _is_new(recorded: Ranges, size: int) -> NDArray[np.bool_]:
-    edges = np.clip(np.r_[0, np.column_stack(recorded).ravel(), size], 0, size)
-    return np.repeat(np.arange(len(edges) - 1) % 2 == 0, np.diff(edges))
-
-
-def _spread(
-    rows: NDArray[Any], recorded: Ranges, size: int, method: str, dtype: np.dtype[Any]
-) -> NDArray[Any]:
-    """`size` rows, with `rows` in the `recorded` ranges. The outer ones may lie beyond the ends."""
-    starts, stops = recorded
-    blank = np.array(_BLANKS.get(dtype.kind, np.nan if method == "nan" else 0)).astype(dtype)
-    if not len(rows):
-        return np.full((size, *rows.shape[1:]), blank, dtype)
-    # Repeating the row before each gap moves whole rows, which is faster than scattering them.
-    lasts = np.cumsum(stops - starts) - 1
-    counts = np.ones(len(rows), np.intp)
-    counts[lasts] = np.diff(np.clip([stops - 1, np.r_[starts[1:], size]], 0, size), axis=0)[0]
-    counts[0] += max(starts[0], 0)
-    out = np.repeat(rows.astype(dtype, copy=False), counts, axis=0)
-    if method != "previous":
-        new = np.flatnonzero(_is_new(recorded, size))
-        if method == "linear":
-            places = np.column_stack([stops[:-1] - 1, starts[1:]]).ravel()
-            knots = Knots(places, rows[np.column_stack([lasts[:-1], lasts[:-1] + 1]).ravel()])
-            # In parts, so that the working copies in float64 stay in the processor's cache.
-            for part in np.array_split(new, 1 + len(new) * out[0].size // 2**16):
-                out[part] = interpolate(knots, part)
-        else:
-            out[new] = blank
-    return out

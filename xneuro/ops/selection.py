@@ -1,43 +1,42 @@
 """Leaving out stretches of time."""
 
-from collections.abc import Callable, Hashable
-from functools import partial
+from collections.abc import Hashable, Iterable, Mapping
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from xneuro.core.attributes import with_history
+from xneuro.core import intervals as time_intervals
 from xneuro.core.chunking import chunk_dataset
 from xneuro.core.clock import Clock
+from xneuro.core.errors import warn
 from xneuro.core.index import TimeIndex
+from xneuro.core.intervals import Intervals, merged
+from xneuro.core.row_numbers import renumber_rows
+from xneuro.ops.containers import Container, map_groups
 from xneuro.ops.inputs import Timed, noted, rebuilt, with_true_rate
 from xneuro.ops.ranges import Ranges, positions_in, ranges_within
 from xneuro.ops.tasks import Tasks, columns_of
-
-Object = TypeVar("Object", xr.Dataset, xr.DataArray, xr.DataTree)
-
-POSITION_INDEX = "position_index"
-"""A coordinate that holds rows of the `position` group beside its own."""
+from xneuro.ops.trees import beside, epoch_length
 
 _MOST_POSITIONS = 2**24
 """Without dask a lazy selection holds each position that it keeps. Past this many we use dask."""
 
 
-def discard(obj: Object, intervals: Any) -> Object:
+def discard(obj: Container, intervals: Any) -> Container:
     """Leave out some stretches of time. The times of what remains do not shift.
 
-    A row goes if its `time` lies in an interval: a sample, a spike, an event by its onset, or an
-    epoch of a hypnogram by its start. No sample is read. Times of spikes that are still in their
-    file are read, since they decide the result's length.
+    A sample or a spike goes if its `time` lies in an interval, and an event if its onset does. An
+    epoch of a hypnogram goes only if the intervals cover all of it. No sample is read. Times of
+    spikes that are still in their file are read, since they decide the result's length.
 
     Parameters
     ----------
     obj
-        A dataset, an array or a tree. Whatever has no `time` passes through. In a tree, each
-        spike's `position_index` is renumbered to the rows that remain.
+        A dataset, an array, a tree or one of its nodes. Whatever has no `time` passes through. The
+        result of `epochs` loses the epochs whose event lies in an interval.
     intervals
         `(start, end)` in seconds, or many such pairs, in any order; they may overlap. The start is
         discarded and the end is kept. `None` leaves an end open. An events dataset stands for the
@@ -45,56 +44,65 @@ def discard(obj: Object, intervals: Any) -> Object:
 
     Returns
     -------
-    The same kind of object. In a signal each interval becomes a gap.
+    Dataset, DataArray or DataTree
+        The same kind of object. In a signal each interval becomes a gap. Spikes and events note
+        the time that remains, and in a tree `position_index` is renumbered. If nothing is left,
+        there is a `DataWarning`.
+
+    Examples
+    --------
+    >>> import xarray as xr, xneuro
+    >>> signal = xr.DataArray([5.0, 6, 7, 8], {"time": [0.0, 1, 2, 3]})
+    >>> xneuro.discard(signal, (1, 3)).time.values
+    array([0., 3.])
     """
     bounds = intervals_of(intervals)
-    return without(obj, merged(bounds), "discard", intervals=bounds)
+    advice = "The intervals are the seconds to remove. To keep an interval, use crop."
+    return remove_intervals(obj, merged(bounds), "discard", {"intervals": bounds}, advice=advice)
 
 
-def without(obj: Object, bounds: NDArray[np.float64], operation: str, **arguments: Any) -> Object:
-    """`discard` for rising, disjoint `bounds`, under the name that `history` should show."""
-    kept: dict[str, tuple[Ranges, int]] = {}
+def remove_intervals(
+    obj: Container, removed: Intervals, operation: str, arguments: Mapping[str, Any], *, advice: str
+) -> Container:
+    """`obj` without some rising, disjoint intervals, and with the call in its `history`.
 
-    def change(group: Timed, path: str = "") -> Timed:
-        if "time" not in group.coords or not group.coords["time"].ndim:
+    `advice` ends the warning that is given if nothing is left.
+    """
+    before = datasets_in(obj, operation)
+
+    def cut(group: Timed, neighbours: Iterable[xr.Dataset] = ()) -> Timed:
+        if not _has_rows_in_time(group):
             return group.copy(deep=False)
         time = group.coords["time"].variable
         if time.ndim > 1 or time.dtype.kind not in "fiu":
             raise ValueError(f"{operation} needs a `time` in seconds along one dimension")
-        kept[path] = _outside(group, bounds), time.size
-        result = keep_ranges(with_true_rate(group), *kept[path][0], time.dims[0])
+        starts, stops = _remaining_rows(group, removed)
+        result = keep_ranges(with_true_rate(group), starts, stops, time.dims[0])
+        if time_intervals.has_point_times(group):
+            result = _with_remaining_intervals(result, group, removed, neighbours)
         return noted(result, operation, **arguments)
 
-    if not isinstance(obj, xr.DataTree):
-        if not isinstance(obj, xr.Dataset | xr.DataArray):
-            raise TypeError(f"expected a Dataset, DataArray or DataTree, not {type(obj).__name__}")
-        return change(obj)
-    tree = over_groups(obj, change, operation, **arguments)
-    for path, node in tree.subtree_with_keys:
-        track = f"{path[: path.rfind('/') + 1]}position"
-        if POSITION_INDEX in node.coords and track in kept:
-            node.coords[POSITION_INDEX] = xr.apply_ufunc(
-                partial(_renumbered, *kept[track]),
-                node.coords[POSITION_INDEX].variable,
-                dask="parallelized",
-                output_dtypes=[np.int64],
-                keep_attrs=True,
-            )
-    return tree
+    if isinstance(obj, xr.DataTree):
+
+        def cut_group(group: xr.Dataset, path: str) -> xr.Dataset:
+            return cut(group, _neighbours(obj, path))
+
+        result = renumber_rows(obj, map_groups(obj, cut_group, operation, arguments))
+    else:
+        result = cut(obj)
+    _warn_if_emptied(before, datasets_in(result, operation), operation, advice)
+    return result
 
 
-def over_groups(
-    tree: xr.DataTree,
-    change: Callable[[xr.Dataset, str], xr.Dataset],
-    operation: str,
-    /,
-    **arguments: Any,
-) -> xr.DataTree:
-    """`tree` with `change(dataset, path)` for each group, and the call in the root's `history`."""
-    groups = {path: change(node.to_dataset(), path) for path, node in tree.subtree_with_keys}
-    if groups["."].attrs.get("history") == tree.attrs.get("history"):
-        groups["."] = groups["."].assign_attrs(with_history(tree.attrs, operation, **arguments))
-    return xr.DataTree.from_dict(groups, name=tree.name)
+def datasets_in(obj: object, operation: str) -> list[xr.Dataset | xr.DataArray]:
+    """Each group of a tree, or else the dataset or the array itself."""
+    if isinstance(obj, xr.DataTree):
+        return [node.to_dataset() for node in obj.subtree]
+    if isinstance(obj, xr.Dataset | xr.DataArray):
+        return [obj]
+    raise TypeError(
+        f"{operation} takes a Dataset, a DataArray or a DataTree, not {type(obj).__name__}"
+    )
 
 
 def intervals_of(intervals: Any) -> NDArray[np.float64]:
@@ -122,15 +130,93 @@ def intervals_of(intervals: Any) -> NDArray[np.float64]:
     return bounds
 
 
-def merged(bounds: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The same stretches of time in rising order, joined where they touch or overlap."""
-    bounds = bounds[bounds[:, 0] < bounds[:, 1]]
-    if not len(bounds):
-        return bounds
-    starts, ends = bounds[np.argsort(bounds[:, 0])].T
-    ends = np.maximum.accumulate(ends)
-    apart = starts[1:] > ends[:-1]
-    return np.c_[starts[np.r_[True, apart]], ends[np.r_[apart, True]]]
+def _has_rows_in_time(group: xr.Dataset | xr.DataArray) -> bool:
+    return "time" in group.coords and group.coords["time"].ndim > 0
+
+
+def _neighbours(tree: xr.DataTree, path: str) -> Iterable[xr.Dataset]:
+    """The groups on the same clock as `path`. They are looked up only if they are needed."""
+    yield from beside(tree, path).values()
+
+
+def _with_remaining_intervals(
+    result: Timed, whole: Timed, removed: Intervals, neighbours: Iterable[xr.Dataset]
+) -> Timed:
+    """Cut spikes or events, with the time in which `whole` was recorded less the `removed`."""
+    recorded = time_intervals.recorded_intervals(whole, neighbours)
+    # Callers move a bound by a hair to settle which side a sample on it belongs to.
+    rounded = merged(np.round(removed, 6))
+    return time_intervals.with_intervals(result, time_intervals.subtract(recorded, rounded))
+
+
+def _warn_if_emptied(
+    before: list[xr.Dataset | xr.DataArray],
+    after: list[xr.Dataset | xr.DataArray],
+    operation: str,
+    advice: str,
+) -> None:
+    """Warn if no sample is left or, where there were no samples, no spike, event or epoch."""
+    filled = [
+        (whole["time"].variable, cut["time"].variable)
+        for whole, cut in zip(before, after, strict=True)
+        if _has_rows_in_time(whole) and whole["time"].size
+    ]
+    sampled = [(whole, cut) for whole, cut in filled if whole.dims == ("time",)]
+    judged = sampled or filled
+    if not judged or any(cut.size for _, cut in judged):
+        return
+    ends = [whole[[0, -1]].to_numpy() if sampled else whole.to_numpy() for whole, _ in judged]
+    times = np.concatenate(ends)
+    first, last = np.fmin.reduce(times), np.fmax.reduce(times)
+    warn(f"{operation} left nothing. The input's time runs from {first:g} to {last:g} s. {advice}")
+
+
+def _remaining_rows(obj: xr.Dataset | xr.DataArray, removed: Intervals) -> Ranges:
+    """The ranges of the rows that stay."""
+    index = obj.xindexes.get("time")
+    if isinstance(index, TimeIndex):
+        return _outside_on(index.clock, removed)
+    time = obj.coords["time"]
+    if time.dims == ("epoch",):
+        stays = ~_covered_epochs(obj, removed)
+    else:
+        stays = ~time_intervals.contains(removed, time.to_numpy())
+    edges = np.flatnonzero(np.diff(stays, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def epoch_edges(scores: xr.Dataset | xr.DataArray) -> tuple[NDArray[Any], NDArray[Any]]:
+    """When each scored epoch starts and stops.
+
+    An epoch stops where the next one starts, even if `retime` has stretched the clock a little.
+    """
+    starts = scores["time"].to_numpy().astype(np.float64)
+    length = epoch_length(xr.Dataset(coords={"time": ("epoch", starts)}, attrs=scores.attrs))
+    following = np.append(starts[1:], np.nan)[: len(starts)]
+    adjoins = np.abs(following - starts - length) < 0.01 * length
+    return starts, np.where(adjoins, following, starts + length)
+
+
+def _covered_epochs(scores: xr.Dataset | xr.DataArray, removed: Intervals) -> NDArray[np.bool_]:
+    """Whether each scored epoch lies wholly inside one interval."""
+    starts, stops = epoch_edges(scores)
+    bounds = removed.ravel()
+    bounds_before_start = np.searchsorted(bounds, starts + time_intervals.RESOLUTION, "right")
+    bounds_before_stop = np.searchsorted(bounds, stops - time_intervals.RESOLUTION, "right")
+    starts_inside = bounds_before_start % 2 == 1
+    return np.asarray(starts_inside & (bounds_before_start == bounds_before_stop))
+
+
+def _outside_on(clock: Clock, bounds: NDArray[np.float64]) -> Ranges:
+    # Recordings that were joined end to end may each start from zero.
+    parts = [0, clock.size] if clock.increasing else clock.stretches().tolist()
+    edges = np.concatenate(
+        [
+            np.r_[start, start + clock[start:stop].searchsorted(bounds.ravel()), stop]
+            for start, stop in pairwise(parts)
+        ]
+    )
+    return edges[::2], edges[1::2]
 
 
 def keep_ranges(obj: Timed, starts: ArrayLike, stops: ArrayLike, dim: Hashable = "time") -> Timed:
@@ -167,29 +253,6 @@ def keep_ranges(obj: Timed, starts: ArrayLike, stops: ArrayLike, dim: Hashable =
     return xr.Dataset({name: variables[name] for name in obj.data_vars}, coords, obj.attrs)
 
 
-def _outside(obj: xr.Dataset | xr.DataArray, bounds: NDArray[np.float64]) -> Ranges:
-    """The rows whose time is in no interval."""
-    if isinstance(index := obj.xindexes.get("time"), TimeIndex):
-        return _outside_on(index.clock, bounds)
-    times = obj.coords["time"].to_numpy()
-    # An odd number of bounds at or before a time puts it inside an interval.
-    outside = (np.searchsorted(bounds.ravel(), times, "right") % 2 == 0) | np.isnan(times)
-    edges = np.flatnonzero(np.diff(outside, prepend=False, append=False))
-    return edges[::2], edges[1::2]
-
-
-def _outside_on(clock: Clock, bounds: NDArray[np.float64]) -> Ranges:
-    # Recordings that were joined end to end may each start from zero.
-    parts = [0, clock.size] if clock.increasing else clock.stretches().tolist()
-    edges = np.concatenate(
-        [
-            np.r_[start, start + clock[start:stop].searchsorted(bounds.ravel()), stop]
-            for start, stop in pairwise(parts)
-        ]
-    )
-    return edges[::2], edges[1::2]
-
-
 def _indexer(starts: NDArray[np.int64], stops: NDArray[np.int64]) -> slice | NDArray[np.int64]:
     if len(starts) > 1:
         return positions_in(starts, stops)
@@ -217,15 +280,3 @@ def _kept(
 
 def _take(block: NDArray[Any], starts: NDArray[np.int64], stops: NDArray[np.int64]) -> NDArray[Any]:
     return block[_indexer(starts, stops)]
-
-
-def _renumbered(kept: Ranges, size: int, rows: NDArray[np.int64]) -> NDArray[np.int64]:
-    """Where some of `size` rows are once only `kept` remain; -1 if they are gone."""
-    remaining = positions_in(*kept)
-    lookup = np.full(size + 1, -1)
-    lookup[remaining] = np.arange(len(remaining))
-    # A spike takes the frame that follows it. If an interval starts between the two, the frame
-    # before is as near.
-    lookup[1:size] = np.where(lookup[1:size] < 0, lookup[: max(size - 1, 0)], lookup[1:size])
-    inside = lookup[np.clip(rows, -1, size)]
-    return np.where(rows >= size, rows - size + len(remaining), inside)

@@ -34,9 +34,11 @@ ROLE = "role"
 INSTANT_ATTRS = ("lights_off", "lights_on", "trial_start", "trial_end")
 """The attributes that hold seconds on the clock of `time`. The name is the mark."""
 
+CODE_UNIT = "boolean"
+"""BioSemi's unit for its trigger channel, in lower case. It marks a code too."""
+
 _CF_FLAGS = ("flag_values", "flag_masks", "flag_meanings")
 _MARKS = (ROLE, "modulo", "rows_of", *_CF_FLAGS)
-_CODE_UNIT = "boolean"  # BioSemi's unit for its trigger channel.
 
 
 @dataclass(frozen=True)
@@ -170,7 +172,7 @@ def _declared(attrs: Mapping[Any, Any], dtype: np.dtype[Any]) -> Role | None:
         return Role(kind)
     if dtype.kind in "bOSTU" or any(name in attrs for name in _CF_FLAGS):
         return CODE
-    if str(attrs.get("units")).lower() == _CODE_UNIT:
+    if str(attrs.get("units")).lower() == CODE_UNIT:
         return CODE
     return None
 
@@ -206,7 +208,7 @@ def _parsed(mark: str, unit: str) -> Role:
         return angle(float(period or _usual_period(unit)))
     if kind in (MEASUREMENT.kind, CODE.kind, INSTANT.kind):
         return Role(kind)
-    if unit.lower() == _CODE_UNIT:
+    if unit.lower() == CODE_UNIT:
         return CODE
     return MEASUREMENT
 

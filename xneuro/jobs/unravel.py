@@ -16,12 +16,14 @@ from fsspec.core import OpenFile
 from numpy.typing import NDArray
 
 from xneuro.api import open_datatree
+from xneuro.core import roles
 from xneuro.core.attributes import with_history
 from xneuro.core.clock import Clock
 from xneuro.core.errors import FormatError
 from xneuro.core.index import clock_of, time_coordinates
 from xneuro.core.remote import without_secrets
 from xneuro.core.sources import filesystem_of, locate
+from xneuro.core.time_zero import share_time_zero, time_zero_attrs
 from xneuro.formats.rcs.session import head_of, stem_by_content
 from xneuro.formats.rcs.streams import ACCELEROMETER, POWER, TIME_DOMAIN
 from xneuro.ops.gaps import fill_gaps
@@ -81,7 +83,7 @@ def table_of(
 ) -> xr.Dataset:
     group = group or _named_stream(source, options)
     parts = _open_parts(source, group, options)
-    attrs = {k: v for k, v in parts[0].attrs.items() if k in ("source_format", "start_time")}
+    attrs = time_zero_attrs(parts[0].attrs)
     attrs |= _loss([clock_of(part) for part in parts])
     attrs = with_history(attrs, "unravel", group=group, gap_rows=gap_rows)
     if gap_rows:
@@ -96,7 +98,9 @@ def table_of(
     )
     for name in channels:
         table[name].attrs = dict(parts[0].signal.attrs)
-    return table
+    for name in (*_PACKET_COLUMNS, "sampling_rate", "part"):
+        table[name].attrs = roles.CODE.attrs
+    return share_time_zero(table)
 
 
 def _named_stream(source: Any, options: Mapping[str, Any]) -> str:

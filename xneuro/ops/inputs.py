@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xneuro.core import stored
 from xneuro.core.array import CHUNK_BYTES
 from xneuro.core.attributes import with_history
 from xneuro.core.chunking import chunk_time
@@ -48,39 +49,61 @@ def number(name: str, value: Any, *, positive: bool = True) -> float:
 
 
 def masked(obj: Timed) -> Timed:
-    """`obj` with NaN for each stored number that an attribute declares to stand for no value."""
+    """`obj` with NaN for each stored number that an attribute declares to stand for no value.
 
-    def change(stored: xr.Variable) -> xr.Variable:
-        attrs = dict(stored.attrs)
-        codes = [code for name in _NO_VALUE for code in np.ravel(attrs.pop(name, ()))]
-        values = stored.astype(float_type(stored.dtype)).data
-        return xr.Variable(stored.dims, np.where(np.isin(values, codes), np.nan, values), attrs)
-
-    def coded(array: xr.DataArray) -> bool:
-        return array.dtype.kind in "fiu" and any(name in array.attrs for name in _NO_VALUE)
-
+    Unscaled numbers are marked as such, so that they are still known once they are floats.
+    """
     if isinstance(obj, xr.DataArray):
-        return obj._replace(change(obj.variable)) if coded(obj) else obj
-    changed = {name: change(item.variable) for name, item in obj.items() if coded(item)}
+        return _masked_array(obj)
+    changed = {}
+    for name, array in obj.items():
+        if _has_no_value_code(array) or (name in MEASURED and stored.has_gain(array)):
+            changed[name] = _masked_array(array).variable
     return obj.assign(changed) if changed else obj
 
 
+def _has_no_value_code(array: xr.DataArray) -> bool:
+    return array.dtype.kind in "fiu" and any(name in array.attrs for name in _NO_VALUE)
+
+
+def _masked_array(array: xr.DataArray) -> xr.DataArray:
+    if stored.has_gain(array) and array.dtype.kind in "fiu":
+        array = array.copy(deep=False)
+        array.attrs = stored.attrs_as_type(array, float_type(array.dtype))
+    if not _has_no_value_code(array):
+        return array
+    attrs = dict(array.attrs)
+    codes = [code for name in _NO_VALUE for code in np.ravel(attrs.pop(name, ()))]
+    values = array.variable.astype(float_type(array.dtype)).data
+    result = array.copy(deep=False, data=np.where(np.isin(values, codes), np.nan, values))
+    result.attrs = attrs
+    result.encoding = {}
+    return result
+
+
 def physical(obj: Timed) -> Timed:
-    """`obj` in physical values, if it was opened with `mask_and_scale=False`."""
+    """`obj` in physical values, if it was opened with `mask_and_scale=False`.
+
+    Values that have been multiplied by `gain` already are not scaled again.
+    """
     obj = masked(obj)
-    if not {"gain", "offset"} <= set(obj.coords):
+    if not stored.has_gain(obj):
         return obj
-    gain, offset = obj.coords["gain"].variable, obj.coords["offset"].variable
-
-    def scaled(stored: xr.Variable) -> xr.Variable:
-        values = (stored * gain + offset).transpose(*stored.dims)
-        values.attrs = dict(stored.attrs)
-        return values
-
-    obj = obj.drop_vars(["gain", "offset"])
     if isinstance(obj, xr.DataArray):
-        return obj.copy(deep=False, data=scaled(obj.variable).data)
-    return obj.assign({name: scaled(obj.variables[name]) for name in MEASURED if name in obj})
+        return _scaled_once(obj)
+    scaled = {name: _scaled_once(obj[name]).variable for name in MEASURED if name in obj}
+    return obj.drop_vars(["gain", "offset"]).assign(scaled)
+
+
+def _scaled_once(array: xr.DataArray) -> xr.DataArray:
+    """The physical values of an array that has `gain` and `offset`, without those two."""
+    stored.warn_if_scaling_is_unknown(array)
+    result = array.copy(deep=False)
+    if stored.is_unscaled(array):
+        values = array.variable * array["gain"].variable + array["offset"].variable
+        result = array.copy(deep=False, data=values.transpose(*array.dims).data)
+    result.attrs = stored.without_scaling_marks(array.attrs)
+    return result.drop_vars(["gain", "offset"], errors="ignore")
 
 
 def texts(values: Any) -> NDArray[np.str_]:

@@ -9,7 +9,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xneuro.core import roles
 from xneuro.core.scaling import voltage_exponent
+from xneuro.core.stored import is_unscaled
 from xneuro.core.text import printable
 from xneuro.ops.inputs import texts
 
@@ -67,11 +69,23 @@ class Window(NamedTuple):
         return obj.isel({obj["time"].dims[0]: self.holds(obj["time"].to_numpy())})
 
 
+class _FigureShownOnce(Figure):
+    """A figure that a notebook shows once, even if it is also the value of its cell."""
+
+    def _repr_mimebundle_(self, **options: Any) -> None:
+        """IPython calls this as it shows a figure. It then uses its own formats."""
+        # At the end of a cell, the inline backend shows every figure that is still open.
+        if "inline" in pyplot.get_backend():
+            pyplot.close(self)
+
+
 @contextmanager
 def new_figure() -> Iterator[Figure]:
     """A figure to draw on, which is closed again if drawing fails."""
+    # The first figure loads the backend, and Jupyter's turns interactive mode on as it loads.
+    # Leaving `rc_context` would undo that, and no later figure of the notebook would show.
+    figure = pyplot.figure(layout="constrained", FigureClass=_FigureShownOnce)
     with pyplot.rc_context(_STYLE):
-        figure = pyplot.figure(layout="constrained")
         try:
             yield figure
         except BaseException:
@@ -95,8 +109,10 @@ def text(value: object, most: int = 32) -> str:
 
 def unit_of(array: xr.DataArray) -> str:
     """The one unit of an array's values, or nothing."""
-    if {"gain", "offset"} <= set(array.coords):
+    if is_unscaled(array):
         return "stored"
+    if roles.role_of(array) == roles.CODE:
+        return ""
     unit = array.coords.get("unit")
     return str(
         array.attrs.get("units") or ("" if unit is None or unit.size != 1 else np.ravel(unit)[0])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xneuro.core import roles
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import STAGES
 from xneuro.ops.spectra import spectrogram
@@ -60,12 +61,21 @@ def likely_eeg(signals: dict[str, xr.Dataset]) -> tuple[str, list[str] | None]:
     places = [
         (group, str(name))
         for group, dataset in signals.items()
-        for name in np.ravel(dataset.coords.get("channel", ()))
+        for name in _measured_channels(dataset)
     ]
     if not places:
         return next(iter(signals)), None
     group, name = next((place for place in places if _EEG.search(place[1])), places[0])
     return group, [name]
+
+
+def _measured_channels(dataset: xr.Dataset) -> list[str]:
+    """The names of the channels that have a spectrum, which leaves out triggers."""
+    if "channel" not in dataset.coords or "signal" not in dataset:
+        return []
+    measured = roles.is_role(dataset["signal"], roles.MEASUREMENT)
+    names: list[str] = np.ravel(dataset["channel"])[np.ravel(measured)].tolist()
+    return names
 
 
 def _draw_stages(axes: Axes, scores: xr.Dataset, window: Window) -> tuple[float, float]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xneuro.core import roles
 from xneuro.core.index import clock_of
 from xneuro.ops.inputs import texts
 from xneuro.plot import marks
@@ -35,6 +36,7 @@ class _Trace(NamedTuple):
     unit: str
     times: Floats
     values: Floats
+    role: roles.Role
 
 
 def traces(figure: Figure, data: xr.Dataset, events: pd.DataFrame) -> None:
@@ -61,13 +63,34 @@ def traces(figure: Figure, data: xr.Dataset, events: pd.DataFrame) -> None:
 def averages(figure: Figure, data: xr.Dataset, over: str, along: str) -> None:
     """The mean of windows around events, or of a file's trials."""
     columns = [name for name, item in data.coords.items() if over in item.dims]
-    mean = data.drop_vars(columns)[_drawable(data, along)].mean(over, keep_attrs=True)
+    windows = data.drop_vars(columns)[_drawable(data, along)]
+    mean = xr.Dataset({name: _mean(array, over) for name, array in windows.items()})
+    mean.attrs = data.attrs
     if along != "time":
         mean = mean.rename({along: "time"})
     (axes,) = _draw(figure, mean, [], comparable=True)
     axes.set_title(f"mean of {data.sizes[over]:,} {over}s", loc="right")
     axes.axvline(0, color="C3", linewidth=0.7)
     time_axis(axes, *extent(clock_of(mean)), along)
+
+
+def _mean(array: xr.DataArray, over: str) -> xr.DataArray:
+    """The mean of measurements, the circular mean of angles, and the largest of codes."""
+    if over not in array.dims:
+        return array
+    mean = array.mean(over, keep_attrs=True)
+    for role in set(roles.channel_roles(array)):
+        if role == roles.CODE:
+            summary = array.max(over)
+        elif role.period is not None:
+            radians = array * (2 * np.pi / role.period)
+            direction: Any = np.arctan2(np.sin(radians).mean(over), np.cos(radians).mean(over))
+            summary = direction * (role.period / (2 * np.pi))
+            summary = summary.where((array < 0).any(), summary % role.period)
+        else:
+            continue
+        mean = mean.where(~roles.is_role(array, role), summary)
+    return mean
 
 
 def _drawable(data: xr.Dataset, along: str = "time") -> list[Any]:
@@ -92,7 +115,8 @@ def _draw(
     for row, trace in enumerate(shown):
         peers = [other.unit == trace.unit for other in shown] if comparable else [row]
         scale = np.fmax.reduce(np.diff(ends[peers]), None) or 1
-        draw_line(axes, trace.times, row - 0.88 * (trace.values - ends[row].mean()) / scale)
+        times, values = _line_of(trace)
+        draw_line(axes, times, row - 0.88 * (values - ends[row].mean()) / scale)
     ranges = [_range_text(pair, trace.unit) for pair, trace in zip(ends, shown, strict=True)]
     named_rows(axes, [trace.name for trace in shown])
     scales = axes.secondary_yaxis("right")
@@ -103,6 +127,18 @@ def _draw(
     if len(shown) < total:
         panels[0].set_title(f"the first {len(shown)} of {total:,} traces")
     return panels
+
+
+def _line_of(trace: _Trace) -> tuple[Floats, Floats]:
+    """The points to join. A code moves in steps, and an angle is broken where it wraps."""
+    if trace.role == roles.CODE:
+        return np.repeat(trace.times, 2)[1:], np.repeat(trace.values, 2)[:-1]
+    if trace.role.period is None:
+        return trace.times, trace.values
+    jumps = np.abs(np.diff(trace.values)) > trace.role.period / 2
+    # The two extremes of one column of a long signal share a time, and stay joined.
+    wraps = np.flatnonzero(jumps & (np.diff(trace.times) > 0)) + 1
+    return np.insert(trace.times, wraps, np.nan), np.insert(trace.values, wraps, np.nan)
 
 
 def draw_line(axes: Axes, times: Floats, values: Floats) -> None:
@@ -136,8 +172,11 @@ def _traces(data: xr.Dataset) -> Iterator[_Trace]:
         times, values = outline(array.variable, clock)
         places = product(*(np.asarray(array[dim]).tolist() for dim in array.dims[1:]))
         own = [] if name == "signal" and array.ndim > 1 else [_name_of(array)]
-        for place, unit, lane in zip(places, _units(array), values.T[:room], strict=False):
-            yield _Trace(text(" ".join(map(str, [*own, *place]))), unit, times, lane)
+        lanes = zip(places, _units(array), _roles(array), values.T[:room], strict=False)
+        for place, unit, role, lane in lanes:
+            label = text(" ".join(map(str, [*own, *place])))
+            shown_unit = "" if role == roles.CODE else unit
+            yield _Trace(label, shown_unit, times, lane, role)
         room -= min(values.shape[1], room)
 
 
@@ -145,6 +184,16 @@ def _name_of(array: xr.DataArray) -> object:
     channel = array.coords.get("channel")
     lone = array.name == "signal" and channel is not None and not channel.ndim
     return array.coords["channel"].to_numpy().item() if lone else array.name
+
+
+def _roles(array: xr.DataArray) -> list[roles.Role]:
+    """The role of each lane."""
+    by_channel = roles.channel_roles(array)
+    row = array.variable[0]
+    if "channel" not in row.dims:
+        return by_channel * row.size
+    channels = xr.Variable("channel", np.arange(len(by_channel))).set_dims(row.sizes)
+    return [by_channel[channel] for channel in channels.values.ravel()]
 
 
 def _units(array: xr.DataArray) -> list[str]:

@@ -20,6 +20,7 @@ from xneuro.core.scaling import Scale
 from xneuro.core.sources import Source
 from xneuro.core.threads import REQUESTS, map_threads
 from xneuro.store import layout
+from xneuro.store.old_marks import with_missing_marks
 
 _IN_MEMORY = 2**24
 """The most elements of a coordinate or a table's column that are read on opening."""
@@ -77,7 +78,7 @@ def describe(source: Source, *, identifying: bool = False) -> Recording:
         with _damage(f"{source}: group {path!r}"):
             place, url = (f"{top}/{path}".rstrip("/") for top in (source.folder.path, source))
             store = CheckedStore(source.folder.fs, place, url, json.dumps(nodes[path]).encode())
-            contents = _contents(store, root, path)
+            contents = with_missing_marks(_contents(store, root, path))
         channel = contents.coords.get("channel")
         indexed = isinstance(channel, tuple) and channel[0] == ("channel",)
         names = [str(name) for name in channel[1]] if indexed else []  # type: ignore[index]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from xneuro.core import kinds, limits
+from xneuro.core.code_channels import code_channel_marks
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.files import File
 from xneuro.core.recording import Variable
@@ -57,6 +58,7 @@ class Header(Sections):
                 )
         units = [row[3] or "\N{MICRO SIGN}V" for row in rows]
         coords = kinds.channel_coords(self.names, units, reference=[row[1] for row in rows])
+        coords |= code_channel_marks(coords)
         return coords | self._positions(), Scale.of(gains)
 
     def attrs(self, identifying: bool) -> dict[str, Any]:

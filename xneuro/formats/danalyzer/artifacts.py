@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
+from xneuro.core import kinds, roles
 from xneuro.core.errors import FormatError
 from xneuro.core.recording import Contents, Variable
 from xneuro.formats.danalyzer.stages import field_of
@@ -21,8 +21,8 @@ _SEGMENT_COLUMNS = {
     "epoch": {"long_name": "the epoch in which it was marked, from 1"},
     "stage": {"long_name": "that epoch's stage"},
     "kind": {"long_name": "the kind of mark, 1 to 3"},
-    "start": kinds.SECONDS,
-    "end": kinds.SECONDS,
+    "start": kinds.SECONDS | roles.INSTANT.attrs,
+    "end": kinds.SECONDS | roles.INSTANT.attrs,
     "duration": kinds.SECONDS,
     "start_sample": {},
     "end_sample": {},

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from xneuro.core import kinds, limits
+from xneuro.core.code_channels import code_channel_marks
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.recording import Contents, Family, Group, Recording, by_rate
 from xneuro.core.sources import Source
@@ -89,6 +90,7 @@ def _describe_signals(
         transducer=[signal.fields["transducer"] for signal in signals],
         prefiltering=[signal.fields["prefiltering"] for signal in signals],
     )
+    channels |= code_channel_marks(channels)
     attrs = {"header": fields | {"signals": {name: s.fields for name, s in named.items()}}}
     clock = segments().clock(signals[0].samples)
     return kinds.signal(Samples(header, signals), clock, channels, scale, attrs)

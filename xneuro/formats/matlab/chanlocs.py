@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from xneuro.core import kinds
+from xneuro.core.code_channels import code_channel_marks
 from xneuro.core.errors import warn
 from xneuro.core.recording import Variable
 from xneuro.formats.matlab.nodes import Node, Opaque, as_number, as_text
@@ -37,6 +38,7 @@ def channel_locations(chanlocs: Node | None, count: int, unit: str) -> dict[str,
         values = np.array([as_number(value) for value in columns.get(field, ())])
         if np.isfinite(values).any():
             coords[name] = ("channel", values, {"long_name": _MEANINGS[name]})
+    coords |= code_channel_marks(coords)
     return coords
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from xneuro.core.files import File
 from xneuro.core.readers import Columns
 from xneuro.core.recording import Contents, Field, Variable
+from xneuro.core.roles import CODE, MEASUREMENT, Role
 from xneuro.formats.rcs.outline import Outline, Places
 from xneuro.formats.rcs.parts import Part
 from xneuro.formats.rcs.readers import PacketReader, fields_at, vectors_at
@@ -41,6 +42,14 @@ class _Quantity:
     bits: tuple[int, ...] = ()
     units: str | None = None
     none: int | None = None
+    role: Role = MEASUREMENT
+    """Counters and settings are codes. Bits need no mark, since they are booleans."""
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        if self.units is None:
+            return self.role.attrs
+        return {"units": self.units, **self.role.attrs}
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -48,19 +57,19 @@ class _Quantity:
 
 
 _QUANTITIES = {
-    "state": _Quantity("CurrentAdaptiveState", none=_NO_STATE),
-    "previous_state": _Quantity("PreviousAdaptiveState", none=_NO_STATE),
-    "state_entry_count": _Quantity("StateEntryCount"),
-    "state_time": _Quantity("StateTime", units="FFT intervals"),
+    "state": _Quantity("CurrentAdaptiveState", none=_NO_STATE, role=CODE),
+    "previous_state": _Quantity("PreviousAdaptiveState", none=_NO_STATE, role=CODE),
+    "state_entry_count": _Quantity("StateEntryCount", role=CODE),
+    "state_time": _Quantity("StateTime", units="FFT intervals", role=CODE),
     "startup_hold_off": _Quantity("IsInHoldOffOnStartup", bits=(0,)),
     "amplitude": _Quantity("CurrentProgramAmplitudesInMilliamps", "program", units="mA"),
     "ramping": _Quantity("StimFlags", "program", bits=(0, 1, 2, 3)),
-    "stimulation_rate": _Quantity("StimRateInHz", units="Hz"),
+    "stimulation_rate": _Quantity("StimRateInHz", units="Hz", role=CODE),
     "sensing": _Quantity("SensingStatus", "function", bits=(0, 1, 2, 4, 5, 6, 7)),
     "output": _Quantity("{}Status.output"),
-    "low_threshold": _Quantity("{}Status.lowThreshold"),
-    "high_threshold": _Quantity("{}Status.highThreshold"),
-    "fixed_decimal_point": _Quantity("{}Status.fixedDecimalPoint"),
+    "low_threshold": _Quantity("{}Status.lowThreshold", role=CODE),
+    "high_threshold": _Quantity("{}Status.highThreshold", role=CODE),
+    "fixed_decimal_point": _Quantity("{}Status.fixedDecimalPoint", role=CODE),
     "feature_input": _Quantity("{}Status.featureInputs", "feature"),
     "detection": _Quantity("{}DetectionStatus", "status", bits=tuple(range(8))),
 }
@@ -98,7 +107,7 @@ def describe(part: Part) -> Contents:
         name: Field(
             ("time", *quantity.dims),
             _QuantityReader(part.file, spans, quantity),
-            attrs={"units": quantity.units} if quantity.units else {},
+            attrs=quantity.attrs,
         )
         for name, quantity in _QUANTITIES.items()
     }

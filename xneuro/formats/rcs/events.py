@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xneuro.core import kinds
+from xneuro.core import kinds, roles
 from xneuro.core.recording import Contents
 from xneuro.formats.rcs.logs import (
     OFFSET,
@@ -34,7 +34,8 @@ def _table(
 ) -> Contents:
     stamps = np.array(times, np.float64)
     contents = kinds.events(host.nominal(stamps), label, value, duration, extras)
-    contents.variables["aligned_time"] = ("event", host.aligned(stamps), kinds.SECONDS)
+    instant = kinds.SECONDS | roles.INSTANT.attrs
+    contents.variables["aligned_time"] = ("event", host.aligned(stamps), instant)
     return contents
 
 

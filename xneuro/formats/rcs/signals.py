@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from xneuro.core import kinds
+from xneuro.core import kinds, roles
 from xneuro.core.clock import Clock
 from xneuro.core.errors import warn
 from xneuro.core.readers import MemoryReader, Reader
@@ -121,6 +121,8 @@ def nothing() -> Contents:
 def packet_headers(part: Part) -> dict[str, Variable]:
     spans = part.spans()
     return {
-        name: Field(("time",), readers.HeaderReader(spans, part.packets[column]))
+        name: Field(
+            ("time",), readers.HeaderReader(spans, part.packets[column]), attrs=roles.CODE.attrs
+        )
         for name, column in _PACKET_HEADERS.items()
     }

@@ -11,7 +11,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from xneuro.core import roles
 from xneuro.core.clock import Clock
+from xneuro.core.code_channels import is_state, is_trigger
 from xneuro.core.errors import warn
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import STAGES, kind_of
@@ -34,7 +36,6 @@ _TYPES_BY_NAME = {
     "ecg": r"E[CK]G",
     "resp": r"^(resp|thor|abd|airflow|flow|nasal)",
 }
-_TRIGGER = r"^(status|trigger|STI ?\d+)$"
 _TYPES_BY_FORMAT = {"axona": "seeg", "tdt": "seeg", "rcs": "dbs"}
 _IN_VOLTS = ("eeg", "seeg", "ecog", "dbs", "eog", "emg", "ecg", "resp", "bio")
 
@@ -67,8 +68,8 @@ def to_mne(
         The signal's group, if a tree has several.
     channel_types
         MNE's type for all channels, or for some by name. Otherwise it comes from the file's own
-        type, the channel's name or the format. A channel that is no voltage is `misc`, and keeps
-        its values.
+        type, the channel's name or the format. A trigger channel is `stim`, and any other that is
+        not a voltage is `misc`. Both keep their values.
 
     Returns
     -------
@@ -129,8 +130,9 @@ def _signal_of(obj: xr.Dataset | xr.DataArray) -> xr.DataArray:
 
 
 def _units_of(signal: xr.DataArray) -> list[str]:
+    """The unit of each channel. A code has none, whatever its file states."""
     units = signal.attrs.get("units") or signal.coords.get("unit", "")
-    return np.broadcast_to(texts(units), signal.sizes["channel"]).tolist()
+    return np.where(roles.is_role(signal, roles.CODE), "", texts(units)).tolist()
 
 
 def _channel_types(
@@ -144,16 +146,17 @@ def _channel_types(
     stated = np.broadcast_to(texts(signal.coords.get("type", "")), len(names))
     usual = _TYPES_BY_FORMAT.get(signal.attrs.get("source_format", ""), "eeg")
 
-    def guess(name: str, unit: str, own: str) -> str:
-        if own == "stim" or re.search(_TRIGGER, name, re.IGNORECASE):
+    def guess(name: str, unit: str, own: str, role: roles.Role) -> str:
+        if is_trigger(name, own) or (role == roles.CODE and not is_state(name)):
             return "stim"
-        if own == "misc" or voltage_exponent(unit) is None:
+        if own == "misc" or role != roles.MEASUREMENT or voltage_exponent(unit) is None:
             return "misc"
         named = (k for k, text in _TYPES_BY_NAME.items() if re.search(text, name, re.IGNORECASE))
         return own if own in _IN_VOLTS else next(named, usual)
 
-    rows = zip(names, units, np.char.lower(stated).tolist(), strict=True)
-    return [given.get(name) or guess(name, unit, own) for name, unit, own in rows]
+    own_types = np.char.lower(stated).tolist()
+    rows = zip(names, units, own_types, roles.channel_roles(signal), strict=True)
+    return [given.get(name) or guess(name, unit, own, role) for name, unit, own, role in rows]
 
 
 def _to_volts(names: list[str], units: list[str], types: list[str]) -> NDArray[np.float64]:

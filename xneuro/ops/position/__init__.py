@@ -10,7 +10,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xneuro.core import roles
 from xneuro.core.errors import warn
+from xneuro.core.time_zero import share_time_zero
 from xneuro.ops.inputs import noted, number
 from xneuro.ops.lanes import float_type
 from xneuro.ops.position import jumps, motion, swaps
@@ -19,7 +21,13 @@ from xneuro.ops.tasks import Later, Rows, columns_of
 
 __all__ = ["led_speed_filter", "led_swap_filter", "process_position"]
 
-_UNITS = {"direction": "degrees", "heading": "degrees", "speed": "cm/s", "acceleration": "cm/s^2"}
+_DEGREES = {"units": "degrees", **roles.angle(360).attrs}
+_ATTRS = {
+    "direction": _DEGREES,
+    "heading": _DEGREES,
+    "speed": {"units": "cm/s"},
+    "acceleration": {"units": "cm/s^2"},
+}
 _LONGEST_BOX_CAR = 2**20
 """In frames: nearly six hours at 50 Hz."""
 
@@ -169,13 +177,14 @@ def process_position(
     xy = tasks.array("xy", columns.pop("xy"), [rows, [2]], float)
     variables: dict[str, Any] = {"xy": (("time", "space"), xy, {"units": units})}
     for name, blocks in columns.items():
-        variables[name] = "time", tasks.array(name, blocks, [rows], float), {"units": _UNITS[name]}
+        variables[name] = "time", tasks.array(name, blocks, [rows], float), _ATTRS[name]
     variables["swapped"] = "time", tasks.array("swapped", swapped, [rows], bool)
     variables |= jumpy | {"n_leds": ((), tasks.array("n_leds", [seen], [], np.int64))}
     source = tracking.dataset
     attrs = source.attrs | {"sampling_rate": rate, "pixels_per_metre": scale}
+    track = source.drop_vars(source.data_vars).assign(variables).assign_attrs(attrs)
     return noted(
-        source.drop_vars(source.data_vars).assign(variables).assign_attrs(attrs),
+        share_time_zero(track),
         "process_position",
         max_speed=max_speed,
         box_car=box_car,

@@ -1,0 +1,82 @@
+"""The marks that a store lacks if it was written before variables had roles.
+
+The names here are those that xneuro wrote at that time, so the tables never grow.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+from xneuro.core import roles
+from xneuro.core.code_channels import code_channel_marks
+from xneuro.core.recording import Contents, Field, Variable
+from xneuro.core.time_zero import time_zero_attrs
+
+_BY_NAME_AND_UNIT = {
+    ("direction", "degrees"): roles.angle(360),
+    ("heading", "degrees"): roles.angle(360),
+    ("aligned_time", "s"): roles.INSTANT,
+    ("segment_start", "s"): roles.INSTANT,
+    ("segment_end", "s"): roles.INSTANT,
+    ("position_index", ""): roles.row_number("position"),
+}
+_RCS_CODES = (
+    *("state", "previous_state", "state_entry_count", "state_time", "stimulation_rate"),
+    *("low_threshold", "high_threshold", "fixed_decimal_point"),
+    *("systemTick", "timestamp", "dataTypeSequence", "sampling_rate", "part"),
+)
+_EEG_FORMATS = ("edf", "brainvision", "eeglab", "danalyzer")
+
+
+def with_missing_marks(contents: Contents) -> Contents:
+    """A stored group with the roles, and the zero of time on each array, that its reader gives."""
+    if _has_marks(contents):
+        return contents
+    source_format = contents.attrs.get("source_format")
+    zero = {}
+    if source_format is not None:
+        zero = time_zero_attrs(contents.attrs)
+
+    def mark(name: str, variable: Variable) -> Variable:
+        added = _role_of(name, variable, source_format).attrs
+        if name in contents.variables or name == "time":
+            added |= zero
+        return _with_attrs(variable, added)
+
+    variables = {name: mark(name, item) for name, item in contents.variables.items()}
+    coords = {name: mark(name, item) for name, item in contents.coords.items()}
+    if source_format in _EEG_FORMATS and "signal" in variables and roles.ROLE not in coords:
+        coords |= code_channel_marks(coords)
+    time_attrs = contents.time_attrs
+    if time_attrs is not None:
+        time_attrs = {**zero, **time_attrs}
+    return replace(contents, variables=variables, coords=coords, time_attrs=time_attrs)
+
+
+def _has_marks(contents: Contents) -> bool:
+    """Whether the group was written with marks. Its arrays then know their format."""
+    variables = [*contents.variables.values(), *contents.coords.values()]
+    all_attrs = [contents.time_attrs or {}, *map(_attrs_of, variables)]
+    return any("source_format" in attrs for attrs in all_attrs)
+
+
+def _role_of(name: str, variable: Variable, source_format: object) -> roles.Role:
+    if source_format == "rcs" and name in _RCS_CODES:
+        return roles.CODE
+    unit = str(_attrs_of(variable).get("units", ""))
+    return _BY_NAME_AND_UNIT.get((name, unit), roles.MEASUREMENT)
+
+
+def _attrs_of(variable: Variable) -> dict[str, Any]:
+    if isinstance(variable, Field):
+        return dict(variable.attrs)
+    if len(variable) > 2:
+        return dict(variable[2])
+    return {}
+
+
+def _with_attrs(variable: Variable, added: dict[str, Any]) -> Variable:
+    """`variable` with more attributes. Those that it has already stay as they are."""
+    attrs = added | _attrs_of(variable)
+    if isinstance(variable, Field):
+        return replace(variable, attrs=attrs)
+    return (*variable[:2], attrs, *variable[3:])

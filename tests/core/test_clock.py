@@ -140,14 +140,39 @@ class TestLongRecording:
         time = day.time.variable.chunk(2**24)
         assert (time[30000].values.tolist(), time[-1].compute().shape) == (1.0, ())
 
-    def test_the_documented_way_to_align_with_a_short_one(self, day, monkeypatch):
-        monkeypatch.setattr("xneuro.core.limits.memory_bytes", lambda: 16e9)
-        short = day.sel(time=slice(5, 6)) + 1
-        with pytest.raises(xr.AlignmentError):
-            day[: 2**21] - short
-        with pytest.raises(MemoryError, match=r"long\.sel\(time=short\.time\)"):
-            day - short
-        assert (day.sel(time=short.time) - short).mean() == -1
+
+@settings(max_examples=60)
+@given(
+    st.sampled_from(RATES),
+    st.sampled_from([0.0, 0.3945312, -2.5, 1.7e9, 1e15]),
+    st.integers(1, 3),
+    st.sampled_from(["left", "right"]),
+)
+def test_searchsorted_is_that_of_numpy(rate, origin, step, side):
+    # At 1e15 s, rounding gives many samples the same time.
+    sizes, firsts = [2000, 1, 3000], [7, 9000, 20_000]
+    clock = Clock.regular(rate, sizes, origin=origin, first=firsts)[::step]
+    times = clock.times()
+    some = times[::11]
+    outside = [-np.inf, np.inf, np.nan, -1e308, 1e308, origin + 5000 / rate]
+    edges = clock.times(np.r_[clock.edges[:-1], clock.edges[1:] - 1])
+    for labels in (some, np.nextafter(some, np.inf), np.nextafter(some, -np.inf), outside, edges):
+        assert_array_equal(clock.searchsorted(labels, side), np.searchsorted(times, labels, side))
+    assert clock.searchsorted(times[5], side) == np.searchsorted(times, times[5], side)
+
+
+def test_searchsorted_does_not_bisect_ordinary_times(monkeypatch):
+    monkeypatch.delattr(Clock, "_search_by_bisection")
+    clock = Clock.regular(30000.0, [10**9, 10**9], first=[0, 2 * 10**9])
+    found = clock.searchsorted([-1, 1.0, 1.00001, 50_000, 70_000, 1e9])
+    assert found.tolist() == [0, 30_000, 30_001, 10**9, 11 * 10**8, 2 * 10**9]
+
+
+@pytest.mark.parametrize(("periods", "gaps"), [(1.4, 0), (1.5, 0), (1.6, 1), (1.8, 1)])
+def test_a_gap_is_a_step_of_over_one_and_a_half_periods(periods, gaps):
+    clock = Clock.regular(100, [50, 50], origin=[0, (49 + periods) / 100])
+    assert clock.gaps().position.tolist() == [50] * gaps
+    assert len(clock.stretches()) == 2 + gaps
 
 
 @given(clocks(), st.data())

@@ -1,6 +1,6 @@
 """Dask arrays over lazy ones, named by their source's content and light to send to workers."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from itertools import product
 from typing import Any
 
@@ -11,13 +11,14 @@ from dask.array.core import getter, normalize_chunks, slices_from_chunks
 from dask.task_spec import DataNode, Task
 from dask.tokenize import tokenize
 
-from xneuro.core.array import LazyArray, XarrayAdapter, source_of
-from xneuro.core.index import TimeIndex
+from xneuro.core.array import LazyArray, XarrayAdapter
+from xneuro.core.compat import TimeVariable, UnchunkedCoordinate, is_in_memory, source_of
 
 PREFERRED: dict[str, Any] = {}
 """The `chunks` that follow the format."""
 
-_BUILDABLE_SAMPLES = 2**25
+_Sizes = dict[Hashable, tuple[int, ...]]
+"""The chunk sizes along each dimension."""
 
 
 def chunk_dataset(dataset: xr.Dataset, chunks: Any) -> xr.Dataset:
@@ -27,65 +28,69 @@ def chunk_dataset(dataset: xr.Dataset, chunks: Any) -> xr.Dataset:
     results for a rewritten file. It would also hand each worker the whole packet index.
     """
     dataset = dataset.copy()
+    lazy = {}
     for name, variable in dataset.variables.items():
-        if name not in dataset.xindexes and isinstance(values := source_of(variable), np.ndarray):
-            variable.data = values
-    lazy = [
-        name
-        for name, variable in dataset.variables.items()
-        if name not in dataset.xindexes and not variable._in_memory
-    ]
-    sizes: dict[Any, tuple[int, ...]] = {}
-    # The largest variable settles "auto", so that all of them agree.
-    for name in sorted(lazy, key=lambda name: -dataset.variables[name].nbytes):
-        variable = dataset.variables[name]
-        sizes = dict(zip(variable.dims, _sizes(variable, chunks, sizes), strict=True)) | sizes
+        if name in dataset.xindexes:
+            continue
+        source = source_of(variable)
+        if isinstance(source, np.ndarray):
+            variable.data = source
+        elif not is_in_memory(variable):
+            lazy[name] = variable
 
-    for name in lazy:
-        variable = dataset.variables[name]
-        own = {dim: sizes[dim] for dim in variable.dims}
-        if isinstance(source := source_of(variable), XarrayAdapter):
-            variable.data = _dask_array(source.values, tuple(own.values()), str(name))
+    # The largest variable decides what "auto" means, so that all variables agree.
+    sizes: _Sizes = {}
+    for variable in sorted(lazy.values(), key=lambda variable: -variable.nbytes):
+        sizes = _chunk_sizes(variable, chunks, sizes) | sizes
+
+    for name, variable in lazy.items():
+        if isinstance(variable, UnchunkedCoordinate) and name in dataset.coords:
+            continue
+        own_sizes = {dim: sizes[dim] for dim in variable.dims}
+        source = source_of(variable)
+        if isinstance(source, XarrayAdapter):
+            variable.data = _dask_array(source.values, tuple(own_sizes.values()), str(name))
         else:
-            variable.data = variable.chunk(own).data
+            variable.data = variable.to_base_variable().chunk(own_sizes).data
     if "time" in sizes:
         chunk_time(dataset, sizes["time"])
     return dataset
 
 
 def chunk_time(obj: xr.Dataset | xr.DataArray, sizes: tuple[int, ...]) -> None:
-    """Make a very long `time` a dask array, in place, so that arithmetic on it stays lazy too.
-
-    A shorter one is better built on demand: `idxmax` and `where(drop=True)` refuse dask labels.
-    """
-    index = obj.xindexes.get("time")
-    if isinstance(index, TimeIndex) and index.clock.size > _BUILDABLE_SAMPLES:
-        time = obj.coords.variables["time"]
-        name = f"time-{tokenize(index.clock, sizes)}"
-        time.data = time.chunk({"time": sizes}, from_array_kwargs={"name": name}).data
+    """Give a very long `time` these chunks, in place, so that arithmetic on it stays lazy."""
+    time = obj.coords.variables.get("time")
+    if isinstance(time, TimeVariable):
+        time.set_chunks(sizes)
 
 
-def _sizes(variable: xr.Variable, chunks: Any, settled: Mapping[Any, Any]) -> tuple[Any, ...]:
-    asked = chunks if isinstance(chunks, Mapping) else dict.fromkeys(variable.dims, chunks)
-    stored = variable.encoding.get("preferred_chunks", {})
-    preferred = tuple(stored.get(dim, max(size, 1)) for dim, size in variable.sizes.items())
-    wanted = tuple(
-        settled.get(dim) or asked.get(dim) or default
-        for dim, default in zip(variable.dims, preferred, strict=True)
-    )
+def _chunk_sizes(variable: xr.Variable, chunks: Any, decided: _Sizes) -> _Sizes:
+    """The chunks of `variable`: those already decided, else those asked for, else the format's."""
     if not variable.size:
-        return tuple(settled.get(dim, (size,)) for dim, size in variable.sizes.items())
-    return normalize_chunks(wanted, variable.shape, dtype=variable.dtype, previous_chunks=preferred)
+        return {dim: decided.get(dim, (size,)) for dim, size in variable.sizes.items()}
+    if not isinstance(chunks, Mapping):
+        chunks = dict.fromkeys(variable.dims, chunks)
+    stored = variable.encoding.get("preferred_chunks", {})
+    preferred = {dim: stored.get(dim, size) for dim, size in variable.sizes.items()}
+    wanted = tuple(decided.get(dim) or chunks.get(dim) or preferred[dim] for dim in variable.dims)
+    sizes = normalize_chunks(
+        wanted, variable.shape, dtype=variable.dtype, previous_chunks=tuple(preferred.values())
+    )
+    return dict(zip(variable.dims, sizes, strict=True))
 
 
 def _dask_array(array: LazyArray, chunks: tuple[tuple[int, ...], ...], label: str) -> da.Array:
+    """A dask array in which each task holds only its own part of the reader's index."""
     name = f"open_{label}-{tokenize(array, chunks)}"
     meta = np.empty((0,) * array.ndim, array.dtype)
-    if not array.shape[0] or len(chunks[0]) == 1 or array.narrowed(0, 1) is array:
+    one_chunk = not array.shape[0] or len(chunks[0]) == 1
+    if one_chunk or array.narrowed(0, 1) is array:
         return da.from_array(array, chunks, name=name, meta=meta, asarray=False)
+
+    graph = {}
     keys = product([name], *(range(len(sizes)) for sizes in chunks))
-    graph = {
-        key: Task(key, getter, DataNode(None, array.narrowed(at[0].start, at[0].stop)), at)
-        for key, at in zip(keys, slices_from_chunks(chunks), strict=True)
-    }
+    for key, slices in zip(keys, slices_from_chunks(chunks), strict=True):
+        rows = slices[0]
+        part = DataNode(None, array.narrowed(rows.start, rows.stop))
+        graph[key] = Task(key, getter, part, slices)
     return da.Array(graph, name, chunks, meta=meta)

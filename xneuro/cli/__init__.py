@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import xneuro
+from xneuro.cli.flags import FLAGS
 from xneuro.cli.terminal import BAD_INPUT, complain
 from xneuro.core.errors import DataWarning
 
@@ -22,11 +23,20 @@ def _version(asked: bool) -> None:
 
 
 def _about(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_version, help="Print the version.")
     ] = False,
 ) -> None:
     """Inspect, convert and plot neuroscience recordings, on disk or in the cloud."""
+    group: Any = context.command
+    command = group.get_command(context, context.invoked_subcommand)
+    flags = {}
+    for parameter in command.params:
+        flag = max(parameter.opts, key=len)
+        if flag.startswith("--"):
+            flags[parameter.name] = flag
+    FLAGS.set(flags)
 
 
 def _app() -> typer.Typer:
@@ -56,4 +66,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 raise
             complain("error", error)
             return 1
+        finally:
+            FLAGS.set({})
     return 0

@@ -7,10 +7,11 @@ from typing import Annotated, Any
 import typer
 
 from xneuro.cli.options import Engine, EngineOptions, SourceArgument, StorageOptions, open_options
-from xneuro.cli.terminal import say, say_table, size_text
+from xneuro.cli.terminal import BAD_INPUT, say, say_table, size_text
 
 EXAMPLES = [
     "xneuro info rat99/trial.set",
+    "xneuro info archive/",
     "xneuro info s3://lab/night.edf --storage-option anon=true --json",
 ]
 
@@ -25,18 +26,49 @@ def command(
     options: EngineOptions = None,
     storage_options: StorageOptions = None,
 ) -> None:
-    """Show a recording's or a store's groups, channels, rates, durations, gaps and clusters."""
+    """Show a recording's groups, channels, rates, gaps and clusters, or a folder's recordings."""
     import xarray as xr
 
     from xneuro.core.remote import without_secrets
+    from xneuro.core.sources import locate
+    from xneuro.jobs.discovery import find_recordings, is_one_recording, is_recognised
     from xneuro.jobs.summary import summarise
 
-    tree = xr.open_datatree(source, **open_options(engine, options, storage_options))
-    summary = {"source": without_secrets(source), **summarise(tree)}
+    opening = open_options(engine, options, storage_options)
+    located = locate(source, opening["storage_options"])
+    summary: dict[str, Any] = {"source": without_secrets(source)}
+    can_open = True
+    if not is_one_recording(located):
+        summary["recordings"] = [path for path, _ in find_recordings(located.folder)]
+        # A TDT tank, or a folder of Enobio files, also opens as one recording.
+        can_open = engine != "xneuro" or is_recognised(located)
+        if not can_open and not summary["recordings"]:
+            raise ValueError(f"{located}: there is no recording in this folder")
+
+    try:
+        if can_open:
+            summary |= summarise(xr.open_datatree(source, **opening))
+    except BAD_INPUT:
+        if not as_json:
+            _say_recordings(summary)
+        raise
     if as_json:
         print(json.dumps(summary, indent=2))
-    else:
+        return
+    if can_open:
         say_summary(summary)
+    _say_recordings(summary)
+
+
+def _say_recordings(summary: dict[str, Any]) -> None:
+    """List the recordings in a folder, if the source is one that holds any."""
+    recordings = summary.get("recordings")
+    if not recordings:
+        return
+    plural = "s" * (len(recordings) > 1)
+    say(f"{summary['source']} holds {len(recordings):,} recording{plural}:")
+    for path in recordings:
+        say(f"  {path}")
 
 
 def say_summary(summary: dict[str, Any]) -> None:

@@ -39,8 +39,28 @@ def pairs(items: list[str] | None) -> dict[str, Any]:
     return parsed
 
 
+def our_engines() -> dict[str, Any]:
+    """xneuro's xarray engines by name."""
+    import xarray as xr
+
+    installed = xr.backends.list_engines().items()
+    return {name: item for name, item in installed if type(item).__module__ == "xneuro.backends"}
+
+
+def _require_engine(engine: str) -> None:
+    import xarray as xr
+
+    if engine not in xr.backends.list_engines():
+        formats = sorted(set(our_engines()) - {"xneuro"})
+        raise ValueError(
+            f"Unknown engine {engine!r}. Leave out --engine to detect the format, "
+            f"or use one of: {', '.join(formats)}"
+        )
+
+
 def open_options(
     engine: str, options: list[str] | None, storage_options: list[str] | None
 ) -> dict[str, Any]:
     """The keywords of `open_dataset` that the shared flags stand for."""
+    _require_engine(engine)
     return {"engine": engine, "storage_options": pairs(storage_options), **pairs(options)}

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from xneuro.cli.flags import with_flags
 from xneuro.core.remote import without_secrets
 from xneuro.core.text import printable
 
@@ -20,7 +21,8 @@ def say(line: object = "") -> None:
 def describe_error(error: object) -> str:
     if isinstance(error, OSError) and error.filename and error.strerror:
         error = f"{error.filename}: {error.strerror}"
-    return printable(without_secrets(" ".join(str(error).splitlines())))
+    one_line = " ".join(str(error).splitlines())
+    return printable(with_flags(without_secrets(one_line)))
 
 
 def complain(level: str, message: object) -> None:

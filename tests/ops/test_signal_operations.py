@@ -124,6 +124,7 @@ def test_other_gaps_give_other_dask_keys(operation):
     assert values(operation(one)).data.name == values(operation(one)).data.name
 
 
+@pytest.mark.filterwarnings("ignore:Every spectrum is NaN")
 def test_a_long_recording_takes_a_few_tasks_a_chunk_and_no_time_labels(operation, monkeypatch):
     data, times = terabyte(gaps=150_000).isel(time=slice(2**28)), Clock.times
 
@@ -138,9 +139,9 @@ def test_a_long_recording_takes_a_few_tasks_a_chunk_and_no_time_labels(operation
 
 
 def test_what_has_no_samples_is_refused(operation):
-    with pytest.raises(TypeError, match="pass one group"):
-        operation(xr.DataTree(noise([10])))
+    with pytest.raises(TypeError, match="takes a Dataset"):
+        operation(np.zeros(10))
     with pytest.raises(ValueError, match="`time` dimension"):
         operation(noise([10]).isel(time=0))
     with pytest.raises(ValueError, match=r"numbers|does not apply"):
-        operation(noise([10]).signal.astype(str))
+        operation(noise([1000]).signal.astype(str))

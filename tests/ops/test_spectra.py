@@ -14,6 +14,7 @@ def welch(values, width=100, **options):
     return signal.welch(values, 100, taper, **options)[1]
 
 
+@pytest.mark.filterwarnings("ignore:Every spectrum is NaN")
 @given(SIZES, CHUNKS)
 def test_each_epoch_of_each_stretch_is_as_by_scipy(sizes, chunk):
     data = noise(sizes)
@@ -38,6 +39,27 @@ def test_windows_with_a_nan_are_left_out_in_their_channel_only():
     np.testing.assert_allclose(power[1, :, 0], welch(values[450:800, 0]), rtol=1e-9)
     np.testing.assert_allclose(power[1, :, 1], welch(values[400:800, 1]), rtol=1e-9)
     assert np.isnan(power[2]).all(axis=0).tolist() == [False, True]
+
+
+def test_a_result_with_no_complete_window_warns():
+    lossy = noise([90] * 20)
+    with pytest.warns(xneuro.DataWarning, match=r"lasts 0\.9 s\. Pass a shorter window_length"):
+        xneuro.spectrogram(lossy.chunk())
+    with pytest.warns(xneuro.DataWarning, match="every window of 5 s holds a NaN"):
+        xneuro.spectrogram(xneuro.fill_gaps(lossy))
+    assert xneuro.spectrogram(lossy, window_length=0.5).power.notnull().all()
+
+
+def test_the_default_window_fits_into_the_lags_of_epochs():
+    windows = xneuro.epochs(noise([900]), [2, 5], 0.5, 0.49)
+    power = xneuro.spectrogram(windows).power
+    assert power.dims == ("event", "lag", "frequency", "channel")
+    np.testing.assert_allclose(power[1, 0], welch(windows.signal.values[1]), rtol=1e-9)
+
+
+def test_an_epoch_with_a_filled_sample_is_marked():
+    filled = xneuro.fill_gaps(noise([450, 713]).chunk(time=300), "linear")
+    assert xneuro.spectrogram(filled, 4, 1).filled.values.tolist() == [False, True, False]
 
 
 def test_band_overlap_and_units():
@@ -94,7 +116,7 @@ def test_the_preset_gives_danalyzers_numbers():
         ({"epoch_length": 0}, "epoch_length must be a positive number"),
         ({"epoch_length": 1, "window_length": 2}, "longer than epoch_length"),
         ({"window_length": 0.01}, "has 1 samples"),
-        ({"overlap": 50}, "overlap is a share"),
+        ({"overlap": 50}, "overlap is a fraction"),
         ({"low": 60}, "no frequency lies between"),
         ({"preset": "yasa"}, "preset must be"),
     ],

@@ -19,6 +19,7 @@ def by_pandas(data, times, lags):
     return np.reshape(rows, (len(times), len(lags), 2))
 
 
+@pytest.mark.filterwarnings("ignore::xneuro.DataWarning")
 @given(SIZES, HOLES, CHUNKS, st.lists(st.integers(-300, 3000), max_size=6), st.integers(-3, 90))
 def test_each_lag_has_the_nearest_sample_or_nan(sizes, holes, chunk, ticks, before):
     data, times = noise(sizes, holes=holes), [(tick + tick % 7 / 7) / 100 for tick in ticks]
@@ -50,6 +51,19 @@ def test_an_event_between_two_samples_repeats_and_skips_none():
 def test_an_unknown_time_gives_nan():
     result = xneuro.epochs(noise([300]), [np.nan, 1, 1e300, -np.inf], 0.1, 0.1)
     assert result.signal.isnull().all(["lag", "channel"]).values.tolist() == [1, 0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("times", "before", "message"),
+    [
+        ([1500, 2500], 0.1, "from 1500 to 2500 s.*from 0 to 2.99 s"),
+        ([], 0.1, "holds no time"),
+        ([1], -0.2, "pass before=0.2"),
+    ],
+)
+def test_a_result_that_is_empty_or_misses_the_event_warns(times, before, message):
+    with pytest.warns(xneuro.DataWarning, match=message):
+        xneuro.epochs(noise([300]), times, before, 0.5)
 
 
 def test_events_bring_their_columns():

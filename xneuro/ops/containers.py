@@ -151,8 +151,9 @@ def _time_as_lag(result: Timed) -> Timed:
     """Undo `lag_as_time`. An operation may have removed `time`, or made a `lag` of its own."""
     if "time" in result.dims:
         result = result.rename({"time": "lag"}).copy(deep=False)
-        lag = result.coords.variables["lag"]
-        lag.encoding = {}
+        result.coords.variables["lag"].encoding = {}
+    if "time" in result.coords:
+        return result.drop_vars(_EVENT_TIME, errors="ignore")
     if _EVENT_TIME in result.coords:
         result = result.rename({_EVENT_TIME: "time"})
     return result

@@ -1,39 +1,46 @@
 """Power spectra, epoch by epoch."""
 
 import math
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Literal
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
-from scipy.fft import rfft
 
 from xneuro.core.clock import Clock
+from xneuro.core.errors import warn
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import SECONDS
-from xneuro.ops.inputs import Timed, along_time, noted, number, physical, rebuilt, require_samples
-from xneuro.ops.lanes import (
-    BATCH,
-    float_type,
-    is_numeric,
-    require_numbers,
-    spans,
-    to_lanes,
+from xneuro.core.roles import ROLE, Role, without_marks
+from xneuro.ops.by_role import (
+    carry_filled,
+    change_by_role,
+    only_quantities,
+    unit_vectors,
+    without_filled,
 )
-from xneuro.ops.ranges import Positions, numbered
-from xneuro.ops.tasks import Parts, Tasks, columns_of, edges_of
+from xneuro.ops.containers import (
+    Container,
+    UnsuitableGroupError,
+    apply_to_samples,
+    is_epoched,
+    lag_as_time,
+)
+from xneuro.ops.inputs import Timed, along_time, number, physical, rebuilt
+from xneuro.ops.lanes import float_type, require_numbers
+from xneuro.ops.links import drop_stale_rows
+from xneuro.ops.ranges import Positions, Ranges, numbered
+from xneuro.ops.welch import Welch, any_in_epochs, in_decibels
 
 _DANALYZER_BAND = (0.05, 20.0)
+_USUAL_WINDOW = 5.0
 _LONGEST_WINDOW = 2**26
-
-_Floats = NDArray[np.float64]
 
 
 def spectrogram(
-    obj: Timed,
+    obj: Container,
     epoch_length: float = 30.0,
     window_length: float | None = None,
     *,
@@ -42,29 +49,33 @@ def spectrogram(
     high: float | None = None,
     decibels: bool | None = None,
     preset: Literal["danalyzer"] | None = None,
-) -> Timed:
+) -> Container:
     """Estimate the power spectral density of each epoch, by Welch's method.
 
     Each unbroken stretch is cut into epochs from its first sample. An epoch's spectrum is the mean
     over its windows, each with its mean removed, tapered with a symmetric Hamming window and padded
     to a power of two (at least 256). Only windows that are complete and hold no NaN count, channel
-    by channel; an epoch with no such window is NaN.
+    by channel; an epoch with no such window is NaN. If no epoch has one, there is a warning.
+
+    Codes, such as a trigger channel, are left out. The spectrum of an angle is taken on the circle,
+    so that a wrap from 360 to 0 degrees adds no power.
 
     Parameters
     ----------
     obj
-        A dataset or an array with a `time` dimension in seconds. Every numeric data variable along
-        time gets a spectrogram; whatever else runs along time is left out.
+        A dataset or an array with a `time` dimension in seconds, the result of `epochs`, or a
+        tree. In a tree each signal gets a spectrogram, and the other groups pass through.
     epoch_length
         The seconds for each spectrum.
     window_length
-        The seconds in each window: 5 by default, or the whole of a shorter epoch.
+        The seconds in each window: 5 by default, or the whole of a shorter epoch. For the result
+        of `epochs`, the default is no longer than its lags.
     overlap
-        The share of each window that the next one covers too.
+        The fraction of each window that the next one covers too.
     low, high
         The lowest and highest frequency to keep, in Hz. By default all are kept.
     decibels
-        Give `10 * log10` of the density. No power is then minus infinity.
+        Give `10 * log10` of the density. Where the power is zero, the result is -inf.
     preset
         `"danalyzer"` gives that program's spectrogram: from 0.05 to 20 Hz and in decibels unless
         asked otherwise, with no mean removed, and with the short last epoch of a stretch padded
@@ -72,47 +83,140 @@ def spectrogram(
 
     Returns
     -------
-    Dataset or DataArray
-        With the dimensions `time` (each epoch's start) and `frequency`, lazy if `obj` has dask
-        arrays. `signal` is renamed `power`, and is in its unit squared per Hz.
+    The same kind of object, with the dimensions `time` (each epoch's start; `lag` for the result of
+    `epochs`) and `frequency`. It is lazy if `obj` has dask arrays. `signal` is renamed `power`, and
+    is in its unit squared per Hz. An epoch is `filled` if any of its samples was.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xneuro
+    >>> time = np.arange(2560) / 256
+    >>> signal = xr.DataArray(np.sin(2 * np.pi * 8 * time), {"time": time})
+    >>> xneuro.spectrogram(signal, epoch_length=5).idxmax("frequency").values.tolist()
+    [8.0, 8.0]
     """
-    require_samples(obj, "spectrogram")
-    require_numbers(obj, "spectrogram")
     if preset not in (None, "danalyzer"):
         raise ValueError(f"preset must be 'danalyzer' or None, not {preset!r}")
-    if preset:
-        low = _DANALYZER_BAND[0] if low is None else low
-        high = _DANALYZER_BAND[1] if high is None else high
-    decibels = bool(preset) if decibels is None else bool(decibels)
+    if preset and low is None:
+        low = _DANALYZER_BAND[0]
+    if preset and high is None:
+        high = _DANALYZER_BAND[1]
+    if decibels is None:
+        decibels = bool(preset)
     epoch_length = number("epoch_length", epoch_length)
-    window_length = min(5.0, epoch_length) if window_length is None else window_length
+    if window_length is None:
+        window_length = min(_USUAL_WINDOW, epoch_length, _seconds_of_lags(obj))
 
-    clock = clock_of(obj)
-    width, step = _windows(clock.rate, epoch_length, window_length, overlap)
-    points = max(256, 1 << (width - 1).bit_length())
-    bins = _bins(clock.rate, points, low, high)
-    length = max(math.floor(epoch_length * clock.rate + 1e-6), width)
-    welch = _Welch(clock.rate, length, width, step, points, bins, decibels, bool(preset))
-    starts, stops = _epochs(clock, epoch_length, length)
+    settings = _Settings(epoch_length, window_length, overlap, low, high, bool(decibels), preset)
+    change = partial(_spectrogram, settings=settings)
+    result = apply_to_samples(obj, change, "spectrogram", vars(settings))
+    if isinstance(obj, xr.DataTree):
+        return drop_stale_rows(obj, result)
+    return result
 
-    def change(variable: xr.Variable) -> xr.Variable | None:
-        if not is_numeric(variable):
-            return None
-        power = along_time(variable, lambda x: welch.map(x, starts, stops), ("time", "frequency"))
-        unit = _density_unit(variable.attrs.get("units", ""), decibels)
-        power.attrs = power.attrs | ({"units": unit} if unit else {})
-        return power
 
+@dataclass(frozen=True)
+class _Settings:
+    """The arguments of `spectrogram`, with their defaults filled in."""
+
+    epoch_length: float
+    window_length: float
+    overlap: float
+    low: float | None
+    high: float | None
+    decibels: bool
+    preset: str | None
+
+    def at_rate(self, rate: float) -> Welch:
+        """The same settings in samples."""
+        width, step = _windows(rate, self.epoch_length, self.window_length, self.overlap)
+        points = max(256, 1 << (width - 1).bit_length())
+        bins = _bins(rate, points, self.low, self.high)
+        length = max(math.floor(self.epoch_length * rate + 1e-6), width)
+        return Welch(rate, length, width, step, points, bins, self.decibels, bool(self.preset))
+
+
+def _seconds_of_lags(obj: object) -> float:
+    """How long the windows that `epochs` cut are. For other data there is no such limit."""
+    groups = [obj]
+    if isinstance(obj, xr.DataTree):
+        groups = [node.to_dataset() for node in obj.subtree]
+    seconds = math.inf
+    for group in groups:
+        if isinstance(group, xr.Dataset | xr.DataArray) and is_epoched(group):
+            clock = clock_of(lag_as_time(group))
+            seconds = min(seconds, clock.size / clock.rate)
+    return seconds
+
+
+def _spectrogram(samples: Timed, settings: _Settings) -> Timed:
+    require_numbers(samples, "spectrogram")
+    clock = clock_of(samples)
+    welch = settings.at_rate(clock.rate)
+    starts, stops = _epochs(clock, settings.epoch_length, welch.length)
+
+    frequencies = np.array(welch.bins) * clock.rate / welch.points
     coords = {
-        "time": ("time", clock.times(starts), obj.coords["time"].attrs or SECONDS),
-        "frequency": ("frequency", np.array(bins) * clock.rate / points, {"units": "Hz"}),
+        "time": ("time", clock.times(starts), samples.coords["time"].attrs or SECONDS),
+        "frequency": ("frequency", frequencies, {"units": "Hz"}),
     }
-    result = _as_power(rebuilt(physical(obj), change, xr.Coordinates(coords)), decibels)
+    values = physical(only_quantities(without_filled(samples), "spectrogram"))
+    change = change_by_role(values, partial(_power, welch, (starts, stops)))
+    result = rebuilt(values, change, xr.Coordinates(coords))
+    result = _as_power(result.drop_vars(ROLE, errors="ignore"), settings.decibels)
+    _warn_if_no_window(result, welch, stops - starts)
+
+    any_filled = partial(any_in_epochs, starts=starts, stops=stops)
+    result = carry_filled(samples, result, partial(along_time, function=any_filled))
     result.attrs.pop("sampling_rate", None)
-    result.attrs["epoch_length"] = epoch_length
-    settings = {"overlap": overlap, "low": low, "high": high, "decibels": decibels}
-    lengths = {"epoch_length": epoch_length, "window_length": window_length}
-    return noted(result, "spectrogram", **lengths, **settings, preset=preset)
+    result.attrs["epoch_length"] = settings.epoch_length
+    return result
+
+
+def _power(welch: Welch, epochs: Ranges, variable: xr.Variable, role: Role) -> xr.Variable:
+    """The spectrogram of one variable, with its unit."""
+
+    def spectra(values: da.Array) -> da.Array:
+        if role.period is None:
+            return welch.map(values, *epochs)
+        return _power_of_angles(welch, epochs, values, role.period)
+
+    power = along_time(variable, spectra, ("time", "frequency"))
+    power.attrs = without_marks(variable.attrs)
+    if unit := _density_unit(variable.attrs.get("units", ""), welch.decibels):
+        power.attrs["units"] = unit
+    return power
+
+
+def _power_of_angles(welch: Welch, epochs: Ranges, angles: da.Array, period: float) -> da.Array:
+    """The power of the unit vectors. For small movements it equals the unwrapped angle's power."""
+    linear = replace(welch, decibels=False)
+    cosine, sine = unit_vectors(angles, period)
+    power = (linear.map(cosine, *epochs) + linear.map(sine, *epochs)) * (period / math.tau) ** 2
+    if welch.decibels:
+        power = power.map_blocks(in_decibels, dtype=power.dtype)
+    return power.astype(float_type(angles.dtype))
+
+
+def _warn_if_no_window(result: Timed, welch: Welch, epoch_sizes: Positions) -> None:
+    """Warn if every spectrum is NaN, as far as that is known without computing anything."""
+    if not len(epoch_sizes):
+        return
+    window, longest = welch.width / welch.rate, epoch_sizes.max() / welch.rate
+    if longest < window and not welch.as_danalyzer:
+        warn(
+            f"Every spectrum is NaN: a window lasts {window:g} s, but the longest stretch without "
+            f"a gap lasts {longest:g} s. Pass a shorter window_length, or close short gaps first "
+            'with fill_gaps(obj, "linear", max_gap=...).'
+        )
+        return
+    arrays = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
+    spectra = [array for array in arrays if "frequency" in array.dims]
+    if all(array.chunks is None and array.size and array.isnull().all() for array in spectra):
+        warn(
+            f"Every spectrum is NaN, because every window of {window:g} s holds a NaN. Pass a "
+            'shorter window_length. If fill_gaps made the NaN, use its method "linear".'
+        )
 
 
 def _windows(rate: float, epoch: float, window: float, overlap: float) -> tuple[int, int]:
@@ -120,10 +224,10 @@ def _windows(rate: float, epoch: float, window: float, overlap: float) -> tuple[
     if number("window_length", window) > epoch:
         raise ValueError(f"window_length ({window} s) is longer than epoch_length ({epoch} s)")
     if not 0 <= number("overlap", overlap, positive=False) < 1:
-        raise ValueError(f"overlap is a share, from 0 to below 1, not {overlap}")
+        raise ValueError(f"overlap is a fraction, from 0 to below 1, not {overlap}")
     width = math.floor(window * rate + 1e-6)
     if not 2 <= width <= _LONGEST_WINDOW:
-        raise ValueError(
+        raise UnsuitableGroupError(
             f"a window of {window} s has {width:,} samples at {rate:g} Hz; "
             f"it needs from 2 to {_LONGEST_WINDOW:,}"
         )
@@ -131,12 +235,13 @@ def _windows(rate: float, epoch: float, window: float, overlap: float) -> tuple[
 
 
 def _bins(rate: float, points: int, low: float | None, high: float | None) -> range:
+    """The frequencies to keep, as positions in the Fourier transform."""
     frequencies = np.arange(points // 2 + 1) * rate / points
     lowest = 0.0 if low is None else number("low", low, positive=False)
     highest = rate if high is None else number("high", high)
     bins = range(frequencies.searchsorted(lowest), frequencies.searchsorted(highest, "right"))
     if not bins:
-        raise ValueError(
+        raise UnsuitableGroupError(
             f"no frequency lies between low={low} and high={high}; "
             f"they run from 0 to {rate / 2:g} Hz in steps of {rate / points:g}"
         )
@@ -171,68 +276,3 @@ def _as_power(result: Timed, decibels: bool) -> Timed:
         return result.rename("power") if result.name == "signal" else result
     renamed = "signal" in result and "power" not in result
     return result.rename_vars(signal="power") if renamed else result
-
-
-@dataclass(frozen=True)
-class _Welch:
-    """The settings of the estimate. Lengths are in samples."""
-
-    rate: float
-    length: int
-    width: int
-    step: int
-    points: int
-    bins: range
-    decibels: bool
-    as_danalyzer: bool
-
-    def map(self, values: da.Array, starts: Positions, stops: Positions) -> da.Array:
-        """The spectra of all epochs, in a block for each chunk in which some start."""
-        tasks = Tasks("spectrogram", [values], repr(self), starts, stops)
-        # A spectrum can be longer than the samples it comes from, if gaps are many.
-        most = max(max(values.chunks[0]) // len(self.bins), 16)
-        chunks = pairwise(np.searchsorted(starts, edges_of(values)).tolist())
-        edges = [*(at for first, last in chunks for at in range(first, last, most)), len(starts)]
-        columns, blocks = columns_of(values), []
-        for first, last in pairwise(edges):
-            low, high = int(starts[first]), int(stops[last - 1])
-            epochs = starts[first:last] - low, stops[first:last] - low
-            for rows in columns:
-                blocks.append(tasks.call(_spectra, self, tasks.parts(rows, low, high), *epochs))
-        sizes = np.diff(edges).tolist(), [len(self.bins)], *values.chunks[1:]
-        return tasks.array("spectrogram", blocks, sizes, float_type(values.dtype))
-
-    def periodograms(self, windows: _Floats, taper: _Floats) -> _Floats:
-        """The one-sided density of each row. `windows` is overwritten."""
-        if not self.as_danalyzer:
-            windows -= windows.mean(axis=-1, keepdims=True)
-        windows *= taper
-        spectra = rfft(windows, self.points)[..., self.bins.start : self.bins.stop]
-        sides = np.where(np.arange(self.bins.start, self.bins.stop) % (self.points // 2), 2, 1)
-        return (spectra.real**2 + spectra.imag**2) * (sides / (self.rate * np.sum(taper**2)))
-
-
-def _spectra(welch: _Welch, parts: Parts, starts: Positions, stops: Positions) -> NDArray[Any]:
-    lanes = to_lanes(parts)
-    sizes = np.full(len(starts), welch.length) if welch.as_danalyzer else stops - starts
-    epoch, index = numbered(np.maximum((sizes - welch.width) // welch.step + 1, 0))
-    begins = starts[epoch] + index * welch.step
-    recorded = stops[epoch] - begins
-    out = np.empty((len(starts), len(welch.bins), len(lanes)), lanes.dtype)
-    batch, taper = max(BATCH // 4 // welch.points, 1), np.hamming(welch.width)
-    for at, lane in enumerate(lanes):
-        padded = np.r_[lane, np.zeros(welch.length * welch.as_danalyzer, lane.dtype)][None]
-        total, count = np.zeros(out.shape[:2]), np.zeros(len(starts))
-        for some in (slice(low, low + batch) for low in range(0, len(begins), batch)):
-            windows = spans(padded, welch.width)[0, begins[some]].astype(float)
-            if welch.as_danalyzer:
-                windows[np.arange(welch.width) >= recorded[some, None]] = 0
-            finite = np.isfinite(windows).all(axis=1)
-            windows[~finite] = 0
-            owners, heads = np.unique(epoch[some], return_index=True)
-            total[owners] += np.add.reduceat(welch.periodograms(windows, taper), heads)
-            count[owners] += np.add.reduceat(finite, heads, dtype=float)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            total /= count[:, None]
-            out[..., at] = 10 * np.log10(total) if welch.decibels else total
-    return out.reshape(*out.shape[:2], *parts[0].shape[1:])

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -13,19 +14,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from xneuro.core.array import CHUNK_BYTES
 from xneuro.core.clock import Clock
+from xneuro.core.errors import warn
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import SECONDS
-from xneuro.ops.inputs import (
-    Timed,
-    along_time,
-    masked,
-    noted,
-    number,
-    rebuilt,
-    require_samples,
-    with_true_rate,
-)
+from xneuro.ops.containers import Container, apply_to_samples
+from xneuro.ops.inputs import Timed, along_time, masked, number, rebuilt, with_true_rate
 from xneuro.ops.lanes import alike, float_type
+from xneuro.ops.links import drop_stale_rows
 from xneuro.ops.ranges import Positions, numbered
 from xneuro.ops.tasks import Later, Rows, Tasks, columns_of, edges_of
 
@@ -35,54 +30,102 @@ _SLACK = 1e-6
 
 
 def epochs(
-    obj: Timed, times: ArrayLike | xr.Dataset | xr.DataArray, before: float, after: float
-) -> Timed:
+    obj: Container,
+    times: ArrayLike | xr.Dataset | xr.DataArray | xr.DataTree,
+    before: float,
+    after: float,
+) -> Container:
     """Cut a window around each of some times.
 
     Lag 0 is the sample nearest to the time, the later one in a tie. Nothing is interpolated.
-    Samples beyond a gap are at their true lags, and lags at which nothing was recorded are NaN.
+    Samples beyond a gap are at their true lags, and lags at which nothing was recorded are NaN. If
+    nothing was recorded in any window, there is a warning.
 
     Parameters
     ----------
     obj
-        A dataset or an array with a `time` dimension in seconds.
+        A dataset or an array with a `time` dimension in seconds, or a tree. In a tree, every
+        regularly sampled group is cut, and the other groups pass through.
     times
         Seconds, in any order; or a dataset of events or spikes, whose `time` is used and whose
         other columns become coordinates. They are read at once, though no sample is.
     before, after
-        The seconds before and after each time. Both ends are included. One may be negative, for a
-        window that does not hold the event itself.
+        The seconds before and after each time. Both ends are included. `before` counts backwards:
+        a negative one starts the window after the event, and gives a warning.
 
     Returns
     -------
-    Dataset or DataArray
-        With the dimensions `event` and `lag` (seconds) in place of `time`, and the given times as
-        `time(event)`. It is lazy if `obj` has dask arrays. Integers become floats, flags are false
-        where nothing was recorded, and text along time is left out.
+    The same kind of object, with the dimensions `event` and `lag` (seconds) in place of `time`, and
+    the given times as `time(event)`. It is lazy if `obj` has dask arrays. Integers become floats,
+    flags are false where nothing was recorded, and text along time is left out.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xneuro
+    >>> signal = xr.DataArray(np.arange(100.0), {"time": np.arange(100) / 10})
+    >>> xneuro.epochs(signal, [2, 5], before=0.1, after=0.2).values.tolist()
+    [[19.0, 20.0, 21.0, 22.0], [49.0, 50.0, 51.0, 52.0]]
     """
-    require_samples(obj, "epochs")
-    if taken := [name for name in ("event", "lag") if name in obj.dims]:
+    seconds, columns = _events(times)
+    change = partial(_cut_windows, seconds=seconds, columns=columns, before=before, after=after)
+    arguments = {"times": seconds, "before": before, "after": after}
+    result = apply_to_samples(obj, change, "epochs", arguments, signals_only=False)
+    if before < 0:
+        warn(
+            f"before={before:g} starts each window {-before:g} s AFTER its event. To start before "
+            f"the event, pass before={-before:g}. If you want a late window, pass before=0 and "
+            f"then select .sel(lag=slice({-before:g}, None))."
+        )
+    if isinstance(obj, xr.DataTree):
+        return drop_stale_rows(obj, result)
+    return result
+
+
+def _cut_windows(
+    samples: Timed,
+    seconds: NDArray[np.float64],
+    columns: dict[Any, xr.Variable],
+    before: float,
+    after: float,
+) -> Timed:
+    if taken := [name for name in ("event", "lag") if name in samples.dims]:
         raise ValueError(f"epochs adds the dimension {taken[0]!r}; rename the one that is there")
-    clock = clock_of(obj)
+    clock = clock_of(samples)
     if not clock.increasing:
         raise ValueError("epochs needs times that increase; select a part in which they do")
-    seconds, columns = _events(times)
     lags = _lags(before, after, clock.rate)
-    cutter = _Cutter.of(_segments(clock, seconds, lags), len(seconds), len(lags), _row_bytes(obj))
+    segments = _segments(clock, seconds, lags)
+    if clock.size and not len(segments.size):
+        _warn_of_no_samples(clock, seconds)
+    cutter = _Cutter.of(segments, len(seconds), len(lags), _row_bytes(samples))
 
     def change(variable: xr.Variable) -> xr.Variable | None:
         if variable.dtype.kind not in "fiucb":
             return None
         return along_time(variable, cutter.cut, ("event", "lag"))
 
-    used = {*obj.coords, *obj.dims, *(obj.data_vars if isinstance(obj, xr.Dataset) else [obj.name])}
+    names = samples.data_vars if isinstance(samples, xr.Dataset) else [samples.name]
+    used = {*samples.coords, *samples.dims, *names}
     coords = {
         "lag": xr.Variable("lag", np.arange(lags.start, lags.stop) / clock.rate, SECONDS),
         "time": xr.Variable("event", seconds, SECONDS),
         **{f"event_{name}" if name in used else name: column for name, column in columns.items()},
     }
-    result = rebuilt(with_true_rate(masked(obj)), change, xr.Coordinates(coords), change)
-    return noted(result, "epochs", times=seconds, before=before, after=after)
+    return rebuilt(with_true_rate(masked(samples)), change, xr.Coordinates(coords), change)
+
+
+def _warn_of_no_samples(clock: Clock, seconds: NDArray[np.float64]) -> None:
+    """Say why no window holds a sample."""
+    known = seconds[np.isfinite(seconds)]
+    if not len(known):
+        warn("The epochs hold no data, because `times` holds no time. Check how you selected them.")
+        return
+    first, last = clock.times([0, clock.size - 1])
+    warn(
+        f"Every epoch is NaN: the times run from {known.min():g} to {known.max():g} s, and all "
+        f"windows lie in gaps or outside the recording, which runs from {first:g} to {last:g} s. "
+        "Give the times in seconds, on the clock of this recording."
+    )
 
 
 def _events(times: Any) -> tuple[NDArray[np.float64], dict[Any, xr.Variable]]:

@@ -1,0 +1,136 @@
+"""Resampling measurements with a windowed sinc, which also filters against aliasing.
+
+Each new sample is a weighted sum of the old ones near it. Evenly spaced samples go through
+scipy's polyphase filter, and others through a sparse matrix. Both add the same terms in the same
+order, so the result does not depend on the chunks.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.signal import upfirdn
+from scipy.sparse import csr_array
+from scipy.special import i0
+
+from xneuro.ops.lanes import BATCH, from_lanes, pieces, to_lanes
+from xneuro.ops.ranges import Positions, positions_in
+from xneuro.ops.resampling.blocks import Block
+from xneuro.ops.resampling.plan import LOBES, Places, Plan
+from xneuro.ops.tasks import Parts
+
+_KAISER_BETA = 5.0  # As in `scipy.signal.resample_poly`.
+
+
+def interpolate(parts: Parts, block: Block) -> NDArray[Any]:
+    """The new samples of a block. Nothing crosses a gap or a NaN."""
+    lanes, plan = to_lanes(parts), block.plan
+    places = block.places(block.new)
+    finite_pieces = list(pieces(lanes, block.old_edges[1:-1]))
+    missing = ~np.isfinite(lanes)
+    lanes[missing] = 0
+
+    step = _even_step(plan, places)
+    if step is None:
+        out = _sum_by_matrix(lanes, plan, places)
+    else:
+        out = _sum_by_polyphase(lanes, plan, places, step)
+    for lane, start, stop in finite_pieces:
+        _redo_ends(out, lanes, plan, places, (lane, start, stop))
+    if missing.any():
+        out[missing[:, places.rows]] = np.nan
+    return from_lanes(out, parts)
+
+
+def _offsets(plan: Plan) -> Positions:
+    """The old rows that affect a new sample, counted from the one at or before it."""
+    return np.arange(1 - plan.reach, plan.reach + 1)
+
+
+def _weights(plan: Plan, phases: Positions) -> NDArray[np.float64]:
+    """For each phase, the weight of the old sample at each offset."""
+    rows_away = _offsets(plan) - phases[:, None] / plan.phase_count
+    periods_away = rows_away / max(plan.ratio, 1)
+    window = i0(_KAISER_BETA * np.sqrt(np.maximum(1 - (periods_away / LOBES) ** 2, 0)))
+    weights = np.sinc(periods_away) * window
+    # `np.sinc` is not exactly zero at whole numbers, and an unchanged rate must change nothing.
+    at_a_zero = (periods_away == np.rint(periods_away)) & (periods_away != 0)
+    weights[at_a_zero | (np.abs(periods_away) >= LOBES)] = 0
+    # Weights that add up to one at every phase keep a constant constant.
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _even_step(plan: Plan, places: Places) -> int | None:
+    """The phases from each new sample to the next, if that is constant and the phases repeat."""
+    steps = np.diff(places.rows * plan.phase_count + places.phases)
+    if not len(steps) or steps[0] <= 0 or np.any(steps != steps[0]):
+        return None
+    step = int(steps[0])
+    distinct_phases = plan.phase_count // math.gcd(step, plan.phase_count)
+    return step if distinct_phases <= len(steps) else None
+
+
+def _sum_by_polyphase(lanes: NDArray[Any], plan: Plan, places: Places, step: int) -> NDArray[Any]:
+    """The weighted sums for new samples that are `step` phases apart."""
+    unit = math.gcd(step, plan.phase_count)
+    up, down = plan.phase_count // unit, step // unit
+    first_phase, remainder = divmod(int(places.phases[0]), unit)
+    taps = _weights(plan, np.arange(up) * unit + remainder)[:, ::-1].T.ravel()
+
+    # Leading zeros delay the filter, so that one of its outputs is the first new sample.
+    centre = (int(places.rows[0]) + plan.reach) * up + first_phase
+    delay = -centre % down
+    taps = np.r_[np.zeros(delay), taps]
+    first = (centre + delay) // down
+
+    out = np.empty((len(lanes), len(places.rows)), lanes.dtype)
+    batch = max(BATCH // lanes.shape[1], 1)
+    for low in range(0, len(lanes), batch):
+        filtered = upfirdn(taps, lanes[low : low + batch].astype(np.float64), up, down)
+        out[low : low + batch] = filtered[:, first : first + out.shape[1]]
+    return out
+
+
+def _sum_by_matrix(lanes: NDArray[Any], plan: Plan, places: Places) -> NDArray[Any]:
+    """The weighted sums for new samples at any places."""
+    phases, phase_of = np.unique(places.phases, return_inverse=True)
+    weights, offsets = _weights(plan, phases), _offsets(plan)
+    out = np.empty((len(lanes), len(places.rows)), lanes.dtype)
+    batch = max(BATCH // 8 // len(offsets), 1)
+    for low in range(0, out.shape[1], batch):
+        some = slice(low, low + batch)
+        columns = np.clip(places.rows[some, None] + offsets, 0, lanes.shape[1] - 1)
+        first, stop = columns[0, 0], columns[-1, -1] + 1
+        row_starts = np.arange(len(columns) + 1) * len(offsets)
+        entries = weights[phase_of[some]].ravel(), (columns - first).ravel(), row_starts
+        matrix = csr_array(entries, shape=(len(columns), stop - first))
+        out[:, some] = (matrix @ lanes[:, first:stop].T.astype(np.float64, order="C")).T
+    return out
+
+
+def _redo_ends(
+    out: NDArray[Any],
+    lanes: NDArray[Any],
+    plan: Plan,
+    places: Places,
+    finite_pieces: tuple[Positions, Positions, Positions],
+) -> None:
+    """Redo the new samples that reach beyond their piece, with its end values repeated outwards."""
+    lane, start, stop = finite_pieces
+    head_stop = np.minimum(start + plan.reach - 1, stop)
+    tail_start = np.maximum(stop - plan.reach, head_stop)
+    firsts = np.searchsorted(places.rows, np.r_[start, tail_start])
+    stops = np.searchsorted(places.rows, np.r_[head_stop, stop])
+    new = positions_in(firsts, stops)
+    piece = np.repeat(np.tile(np.arange(len(lane)), 2), stops - firsts)
+
+    phases, phase_of = np.unique(places.phases[new], return_inverse=True)
+    weights, offsets = _weights(plan, phases), _offsets(plan)
+    batch = max(BATCH // 8 // len(offsets), 1)
+    for low in range(0, len(new), batch):
+        some = slice(low, low + batch)
+        owner = piece[some, None]
+        rows = np.clip(places.rows[new[some], None] + offsets, start[owner], stop[owner] - 1)
+        terms = lanes[lane[owner], rows] * weights[phase_of[some]]
+        out[lane[piece[some]], new[some]] = terms.sum(axis=1)

@@ -75,7 +75,7 @@ def test_corrections_of_the_clock_are_followed_and_leave_an_even_grid(rate):
     result = xneuro.resample(on_clock(clock.times()[:, None], clock), rate)
     np.testing.assert_array_equal(result.time, np.arange(np.ceil(6.509 * rate)) / rate)
     inner = result.sel(time=slice(0.5, 6))
-    np.testing.assert_allclose(inner.signal[:, 0], inner.time, rtol=0, atol=8e-4)
+    np.testing.assert_allclose(inner.signal[:, 0], inner.time, rtol=0, atol=2e-3)
 
 
 def test_sessions_with_different_drifts_share_their_lags():

@@ -32,7 +32,7 @@ def _mend_row_numbers(before: xr.DataTree, after: xr.DataTree, mend: _Mend) -> x
     new = {path: node.to_dataset() for path, node in after.subtree_with_keys}
     for path, group in new.items():
         for name in list(group.variables):
-            sibling = role_of(group[name]).rows_of
+            sibling = role_of(group.variables[name]).rows_of
             if sibling is None:
                 continue
             target = join(dirname(path), sibling)

@@ -25,6 +25,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import dask.core
 import numpy as np
 import xarray as xr
 
@@ -191,7 +192,19 @@ def _channel_texts(array: xr.DataArray, name: str, count: int) -> list[str]:
     coordinate = array.coords.variables[name]
     if coordinate.dims not in ((), ("channel",)):
         return [""] * count
-    return [str(text) for text in np.broadcast_to(coordinate.values, count)]
+    return [str(text) for text in np.broadcast_to(_labels(coordinate), count)]
+
+
+def _labels(coordinate: xr.Variable) -> Any:
+    """A short coordinate's values. `chunks=` makes dask arrays even of these few labels.
+
+    They are fetched here and not through a scheduler, so that a lazy operation starts no job.
+    """
+    if coordinate.chunks is None:
+        return coordinate.values
+    labels = coordinate.data.rechunk(-1)
+    (values,) = dask.core.get(dict(labels.dask), labels.__dask_keys__())
+    return values
 
 
 def _as_text(role: Role) -> str:

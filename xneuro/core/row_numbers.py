@@ -51,6 +51,15 @@ def renumber_rows(before: xr.DataTree, after: xr.DataTree) -> xr.DataTree:
     return result
 
 
+def drop_stale_rows(before: xr.DataTree, after: xr.DataTree) -> xr.DataTree:
+    """`after`, without the row numbers into groups whose rows have become epochs or spectra."""
+    result = after.copy()
+    for path, name, _ in list(_stale_row_numbers(before, after)):
+        node: Any = result[path]
+        node.dataset = node.to_dataset(inherit=False).drop_vars(name)
+    return result
+
+
 @cache
 def guard_tree_selection() -> None:
     """From now on, `DataTree.sel` and `isel` keep row numbers right, and warn of uncut spikes.

@@ -14,6 +14,7 @@ from xneuro.core.errors import warn
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import SECONDS
 from xneuro.core.roles import ROLE, Role, without_marks
+from xneuro.core.row_numbers import drop_stale_rows
 from xneuro.ops.by_role import (
     carry_filled,
     change_by_role,
@@ -30,7 +31,6 @@ from xneuro.ops.containers import (
 )
 from xneuro.ops.inputs import Timed, along_time, number, physical, rebuilt
 from xneuro.ops.lanes import float_type, require_numbers
-from xneuro.ops.links import drop_stale_rows
 from xneuro.ops.ranges import Positions, Ranges, numbered
 from xneuro.ops.welch import Welch, any_in_epochs, in_decibels
 

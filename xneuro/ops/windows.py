@@ -17,10 +17,10 @@ from xneuro.core.clock import Clock
 from xneuro.core.errors import warn
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import SECONDS
+from xneuro.core.row_numbers import drop_stale_rows
 from xneuro.ops.containers import Container, apply_to_samples
 from xneuro.ops.inputs import Timed, along_time, masked, number, rebuilt, with_true_rate
 from xneuro.ops.lanes import alike, float_type
-from xneuro.ops.links import drop_stale_rows
 from xneuro.ops.ranges import Positions, numbered
 from xneuro.ops.tasks import Later, Rows, Tasks, columns_of, edges_of
 

@@ -11,6 +11,7 @@ from xneuro.core.clock import Clock
 from xneuro.core.errors import warn
 from xneuro.core.index import clock_of
 from xneuro.core.roles import CODE, MEASUREMENT, Role, role_of
+from xneuro.core.row_numbers import renumber_rows
 from xneuro.ops.by_role import carry_filled, change_by_role, on_the_circle, without_filled
 from xneuro.ops.containers import (
     Container,
@@ -21,7 +22,6 @@ from xneuro.ops.containers import (
 )
 from xneuro.ops.inputs import Timed, along_time, masked, number, rebuilt
 from xneuro.ops.lanes import float_type, is_numeric, require_numbers
-from xneuro.ops.links import follow_new_rows
 from xneuro.ops.resampling import codes, sinc
 from xneuro.ops.resampling.blocks import Kernel, map_blocks
 from xneuro.ops.resampling.plan import Plan, plan_resampling, regular_grid
@@ -80,7 +80,7 @@ def resample(
 
     result = apply_to_samples(obj, change, "resample", arguments, signals_only=False)
     if isinstance(obj, xr.DataTree):
-        return follow_new_rows(obj, result)
+        return renumber_rows(obj, result)
     return result
 
 

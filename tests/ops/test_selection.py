@@ -54,7 +54,7 @@ def test_a_day_stays_lazy_with_a_task_for_each_chunk():
         kept = xneuro.discard(day, np.c_[starts, starts + 1])
     assert isinstance(kept.xindexes["time"], TimeIndex)
     assert kept.sizes["time"] == 30_000 * 76_400
-    assert kept.chunksizes["time"] == kept.time.chunksizes["time"]
+    assert kept.chunksizes["time"] == (kept.time > 5).chunksizes["time"]
     assert len(kept.signal.data.dask) <= 3 * day.signal.data.npartitions
     assert clock_of(kept).times([0, 7 * 30_000]).tolist() == [1, 9]
 

@@ -14,7 +14,9 @@ from xneuro.core.attributes import json_safe
 from xneuro.core.index import time_coordinates
 from xneuro.core.kinds import MEASURED, shared_unit
 from xneuro.core.recording import Contents, Field
+from xneuro.core.row_numbers import POSITION_INDEX, guard_tree_selection
 from xneuro.core.scaling import VOLTAGE_UNITS, Scale, voltage_exponent
+from xneuro.core.selectable import make_selectable
 
 PACKING = "xneuro_packing"
 """The key of a `Packing` in a variable's encoding."""
@@ -89,9 +91,9 @@ def build_dataset(contents: Contents, options: Options = Options()) -> xr.Datase
             {**time.variables, **coords.variables}, {**time.xindexes, **coords.xindexes}
         )
     dataset = xr.Dataset(data, coords, json_safe(contents.attrs, keep_nan=True))
-    for name in contents.indexed:
-        if name not in dataset.xindexes:
-            dataset = dataset.set_xindex(name)
+    dataset = make_selectable(dataset, contents.indexed)
+    if POSITION_INDEX in dataset.variables:
+        guard_tree_selection()
     for variable in dataset.variables.values():
         preferred = {dim: chunks[dim] for dim in map(str, variable.dims) if dim in chunks}
         variable.encoding.setdefault("preferred_chunks", preferred)

@@ -2,8 +2,13 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _LIBRARIES = ("xneuro", "xarray", "functools")
+
+_SILENCED = ContextVar("xneuro_silenced", default=False)
 
 
 class FormatError(ValueError):
@@ -20,7 +25,19 @@ class DataWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `DataWarning` that points at the user's own line of code."""
+    if _SILENCED.get():
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, DataWarning, stacklevel=level)
+
+
+@contextmanager
+def no_data_warnings() -> Iterator[None]:
+    """Silence `warn` in this thread, to look at a group that the user did not ask for."""
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)

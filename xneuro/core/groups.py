@@ -1,13 +1,16 @@
 """Which of a recording's groups to open."""
 
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 
+import numpy as np
 import xarray as xr
 
+from xneuro.core import intervals
 from xneuro.core.datasets import Options, build_dataset
-from xneuro.core.errors import FormatError, warn
+from xneuro.core.errors import FormatError, no_data_warnings, warn
 from xneuro.core.recording import Contents, Family, Group, Recording
 from xneuro.core.time_zero import share_time_zero, time_zero_attrs
 
@@ -74,7 +77,27 @@ class Groups:
         dataset = build_dataset(replace(contents, attrs=shared | contents.attrs), options)
         if not shared:
             return dataset  # The arrays of a Zarr store come back as they were saved.
+        if intervals.has_point_times(dataset) and len(recorded := self._when_recorded(contents)):
+            dataset = intervals.with_intervals(dataset, recorded)
         return share_time_zero(dataset)
+
+    def _when_recorded(self, contents: Contents) -> intervals.Intervals:
+        """When some spikes or events were recorded: as stated, or else as the main signal shows.
+
+        The result is empty if that is not known. No sample is read.
+        """
+        stated = contents.recorded_seconds
+        if stated is not None and 0 < stated < math.inf:
+            return np.array([[0.0, stated]])
+        main = self._recording.main
+        if main is None:
+            return np.empty((0, 2))
+        try:
+            with no_data_warnings():
+                signals = [build_dataset(group.describe()) for group in self._at(main).values()]
+        except (ValueError, OSError):
+            signals = []  # Events open even if the samples are missing or damaged.
+        return intervals.sampled_in_any(signals)
 
     def _spelling(self, name: str) -> str:
         return self._recording.aliases(str(name)).strip("/")

@@ -56,7 +56,7 @@ def recorded_intervals(
     if stated is not None and not _contradicts(obj, stated):
         return stated
     if stated is None:
-        sampled = _sampled_in_any(beside)
+        sampled = sampled_in_any(beside)
         if len(sampled):
             return sampled
 
@@ -163,7 +163,7 @@ def seconds_before(intervals: Intervals, times: ArrayLike) -> NDArray[np.float64
     return np.asarray(np.interp(np.asarray(times, np.float64), intervals.ravel(), at_bounds))
 
 
-def _sampled_in_any(groups: Iterable[xr.Dataset]) -> Intervals:
+def sampled_in_any(groups: Iterable[xr.Dataset]) -> Intervals:
     """The time that has samples in at least one group."""
     found = [np.empty((0, 2))]
     for group in groups:

@@ -40,6 +40,8 @@ class Contents:
     time_attrs: Mapping[str, Any] | None = None
     indexed: Sequence[str] = ()
     """Further coordinates to index. That keeps them out of dask, as `groupby` needs."""
+    recorded_seconds: float | None = None
+    """For spikes and events: how long the recording ran from time 0, if the format states it."""
 
 
 @dataclass(frozen=True)

@@ -24,11 +24,14 @@ def summarise(tree: xr.DataTree) -> dict[str, Any]:
 
 def _group(dataset: xr.Dataset) -> dict[str, Any]:
     kind = kind_of(dataset)
+    # An event's label is a coordinate, so that it can be selected by, but it is data too.
+    names = [name for name in dataset.variables if name == "label"] + list(dataset.data_vars)
+    names = list(dict.fromkeys(names))
     summary: dict[str, Any] = {
         "kind": kind,
         "sizes": dict(dataset.sizes),
-        "variables": list(dataset.data_vars),
-        "bytes": sum(variable.nbytes for variable in dataset.data_vars.values()),
+        "variables": names,
+        "bytes": sum(dataset[name].nbytes for name in names),
     }
     if "channel" in dataset.dims and "channel" in dataset.coords:
         summary["channels"] = dataset["channel"].values

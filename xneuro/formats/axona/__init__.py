@@ -28,6 +28,7 @@ def describe(
     position_from_bin: bool = False,
 ) -> Recording:
     trial = Trial(source, identifying)
+    overrides = position.checked_overrides(header_overrides)
     files = trial.files
     groups: dict[str, Group | Family] = {}
     for kind in ("eeg", "egf"):
@@ -38,9 +39,9 @@ def describe(
     if position_from_bin:
         if "bin" not in files:
             raise FormatError(f"{source}: position_from_bin needs a .bin, and the trial has none")
-        groups["position"] = Group(partial(position.describe_bin, trial, header_overrides or {}))
+        groups["position"] = Group(partial(position.describe_bin, trial, overrides))
     elif "pos" in files:
-        groups["position"] = Group(partial(position.describe, trial, header_overrides or {}))
+        groups["position"] = Group(partial(position.describe, trial, overrides))
 
     choice = ClusterChoice(cut_suffix, use_clu)
     for number in trial.tetrodes():

@@ -21,12 +21,14 @@ def describe_inputs(trial: Trial) -> Contents:
     # dacqUSB does not count every kind of record, so only a shortfall is a fault.
     if (stated := data.stated("num_inp_samples") or 0) > len(records):
         warn(f"{data.file}: num_inp_samples is {stated}, but there are {len(records)} records")
-    return kinds.events(
+    contents = kinds.events(
         records["tick"] / data.positive("timebase"),
         label=records["kind"].astype(np.uint32).view("U1"),
         value=records["value"],
         attrs=trial.attrs(data.header),
     )
+    contents.recorded_seconds = trial.duration(data.header)
+    return contents
 
 
 def describe_stimulation(trial: Trial) -> Contents:
@@ -34,12 +36,14 @@ def describe_stimulation(trial: Trial) -> Contents:
     records = _without_padding(data, _PULSE, "tick")
     if (stated := data.stated("num_stm_samples")) not in (None, len(records)):
         warn(f"{data.file}: num_stm_samples is {stated}, but there are {len(records)} records")
-    return kinds.events(
+    contents = kinds.events(
         records["tick"] / data.positive("timebase"),
         label="pulse",
         duration=trial.setting("stim_pwidth") / 1e6,
         attrs=trial.attrs(data.header),
     )
+    contents.recorded_seconds = trial.duration(data.header)
+    return contents
 
 
 def _without_padding(data: DataFile, record: np.dtype[Any], field: str) -> Any:

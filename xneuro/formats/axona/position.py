@@ -1,5 +1,6 @@
 """`.pos`: video tracking. The packets of a `.bin` can carry the same records."""
 
+import difflib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from xneuro.core import kinds
 from xneuro.core.clock import Clock
-from xneuro.core.errors import FormatError
+from xneuro.core.errors import FormatError, warn
 from xneuro.core.readers import Columns, MemoryReader, Reader
 from xneuro.core.recording import Contents, Field, Variable
 from xneuro.core.scaling import Scale
@@ -25,6 +26,13 @@ _TWO_SPOTS, _FOUR_SPOTS = ("big", "small"), ("red", "green", "blue", "white")
 _LEDS = {"t,x1,y1,x2,y2,numpix1,numpix2": _TWO_SPOTS, "t,x1,y1,x2,y2,x3,y3,x4,y4": _FOUR_SPOTS}
 _UNTRACKED = Scale.of(missing=1023)
 
+_USED_KEYS = (
+    *("pixels_per_metre", "sample_rate", "duration", "num_pos_samples", "pos_format"),
+    *("bytes_per_timestamp", "bytes_per_coord"),
+    *(f"{key}_{led}" for key in ("bearing_colour", "lightBearing") for led in range(1, 5)),
+)
+_OTHER_SPELLINGS = {"pixels_per_meter": "pixels_per_metre"}  # As in mTint's manual.
+
 
 class _Words(Reader):
     """Some of each record's eight words, in the shape that they have in the dataset."""
@@ -36,6 +44,23 @@ class _Words(Reader):
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         wanted = slice(self.first, self.first + math.prod(self.shape[1:]))
         return self.words.read(start, stop, wanted).reshape(-1, *self.shape[1:])[..., columns]
+
+
+def checked_overrides(overrides: Mapping[str, Any] | None) -> dict[str, Any]:
+    """`header_overrides` in the header's own spelling. A key that has no effect gives a warning."""
+    checked = {_OTHER_SPELLINGS.get(key, key): value for key, value in (overrides or {}).items()}
+    for key in checked:
+        if key in _USED_KEYS:
+            continue
+        similar = difflib.get_close_matches(str(key), _USED_KEYS, n=1)
+        advice = f"The keys that it uses are: {', '.join(_USED_KEYS)}."
+        if similar:
+            advice = f"Did you mean {similar[0]!r}?"
+        warn(
+            f"header_overrides has the key {key!r}, which xneuro does not use, so it changes no "
+            f"result. {advice}"
+        )
+    return checked
 
 
 def describe(trial: Trial, overrides: Mapping[str, Any]) -> Contents:

@@ -60,13 +60,15 @@ def describe(trial: Trial, number: int, choice: ClusterChoice) -> Contents:
     attrs = {"sampling_rate": data.positive("sample_rate", 48000), "tetrode": number}
     if 0 <= (before := trial.setting("pretrigSamps")) < waveforms.shape[1]:
         attrs["trigger_sample"] = int(before)
-    return kinds.spikes(
+    contents = kinds.spikes(
         time,
         Field(("spike", "sample", "channel"), waveforms, scale),
         cluster,
         coords,
         attrs | cluster_attrs | trial.attrs(data.header),
     )
+    contents.recorded_seconds = trial.duration(data.header)
+    return contents
 
 
 def describe_clusters(file: File) -> Contents:

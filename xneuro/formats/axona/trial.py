@@ -171,6 +171,13 @@ class Trial:
         value = (self.settings or Header()).number(key, default=math.nan)
         return value if math.isfinite(value) else math.nan
 
+    def duration(self, header: Header) -> float:
+        """The seconds that the trial ran, by a data file's header or else by the `.set`, or NaN."""
+        own = header.number("duration", default=math.nan)
+        if own > 0:
+            return own
+        return self.setting("duration")
+
     def attrs(self, header: Header) -> dict[str, Any]:
         """The attributes that a header gives."""
         hidden = _LOGIN_KEYS + (() if self._identifying else _PERSONAL_KEYS)

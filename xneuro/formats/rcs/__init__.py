@@ -127,7 +127,9 @@ class _Session:
         return {_LOGS[stem]: Group(lambda: self._dated(table(), stem), listed=bool(records))}
 
     def _dated(self, table: Contents, stem: str) -> Contents:
-        """`table`, after a warning if its entries cannot all be of this session."""
+        """`table` with the session's duration, and a warning if entries lie far outside it."""
+        # The logs go on while packets are lost, so the gaps in the streams do not count.
+        table.recorded_seconds = self._timeline.duration
         time = table.coords["time"]
         assert isinstance(time, tuple)
         days = np.abs(time[1]) / 86_400

@@ -92,6 +92,13 @@ class Timeline:
     def has_samples(self) -> bool:
         return bool(self._leaders)
 
+    @property
+    def duration(self) -> float | None:
+        """The seconds from the first sample of the leading streams to the end of their last."""
+        streams = [self.stream(placed.parts[0].stream) for placed in self._leaders]
+        ends = [part.ends.max() + 1 / part.rate for placed in streams for part in placed.parts]
+        return max(map(float, ends), default=None)
+
     @cached_property
     def host(self) -> HostClock:
         if self._timing != "ticks":

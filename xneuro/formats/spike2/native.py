@@ -94,7 +94,7 @@ def describe(son: Son, identifying: bool) -> Recording:
     for channel in others:
         traces = min(channel.traces, channel.item_bytes) * (channel.kind is Kind.AdcMark)
         names = marks.trace_names(_name(channel), traces)
-        groups[f"ch{channel.number}"] = Group(partial(_marks, son, channel, header), names)
+        groups[f"ch{channel.number}"] = Group(partial(_timed_marks, son, channel, header), names)
 
     titles = Counter(channel.title for channel in others)
     by_title = {c.title: f"ch{c.number}" for c in others if c.title and titles[c.title] == 1}
@@ -144,6 +144,14 @@ def _signals(son: Son, channels: list[Channel], header: dict[str, Any]) -> dict[
     for fault in faults:
         warn(f"{fault}. The channel is left out")
     return waves.groups(found, per_second(son.tick), partial(_Waves, son.file), {"header": header})
+
+
+def _timed_marks(son: Son, channel: Channel, header: dict[str, Any]) -> Contents:
+    """A channel of events or spikes, which was recorded up to and including the last tick."""
+    contents = _marks(son, channel, header)
+    if son.last_tick > 0:
+        contents.recorded_seconds = (son.last_tick + 1) / per_second(son.tick)
+    return contents
 
 
 def _marks(son: Son, channel: Channel, header: dict[str, Any]) -> Contents:

@@ -136,6 +136,7 @@ class Block:
         start = {key: text for key, text in self._metadata.times().items() if key == "start_time"}
         own = {"store": entry.store.rstrip("\0"), "header": self._metadata.settings(entry.store)}
         contents.attrs |= start | own
+        contents.recorded_seconds = self._metadata.times().get("duration")
         return contents
 
     def _all_entries(self) -> Iterator[_Entry]:

@@ -1,5 +1,6 @@
 """Any kind of dataset as pynapple's objects."""
 
+from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
 
@@ -7,18 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xneuro.core import intervals
+from xneuro.core.errors import warn
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import STAGES, kind_of
 from xneuro.jobs.handover.optional import library
 from xneuro.ops.inputs import physical
-from xneuro.ops.trees import epoch_length, event_table, groups_of
+from xneuro.ops.trees import beside, epoch_length, event_table, groups_of
 
 _APART = 1e-6
 """pynapple wants a step between intervals, and none of no length."""
 
 _MOTION = ("direction", "heading", "speed", "acceleration")
-
-_Span = tuple[float, float]
 
 
 def to_pynapple(obj: xr.Dataset | xr.DataArray | xr.DataTree) -> Any:
@@ -33,16 +34,16 @@ def to_pynapple(obj: xr.Dataset | xr.DataArray | xr.DataTree) -> Any:
     -------
     For a signal, tracking or any array along `time`: a `Tsd`, `TsdFrame` or `TsdTensor`, whose
     `time_support` has an interval for each unbroken stretch. For spikes: a `TsGroup` by cluster.
-    For events: a `TsGroup` by label. For a hypnogram: an `IntervalSet` with each bout's `stage`.
+    For events: a `TsGroup` by label. Their `time_support` is when the recording ran, less what was
+    cropped or discarded. For a hypnogram: an `IntervalSet` with each bout's `stage`.
     For another dataset along `time`: a dict by variable. For a tree: a dict by group, of all groups
     of these kinds.
     """
     nap = library("pynapple")
     if isinstance(obj, xr.DataTree):
         groups = {name: group for name, group in groups_of(obj).items() if _suits(group)}
-        ends = [end for group in groups.values() for end in _span(group)] or [0, 0]
         return {
-            name: _convert(nap, group, (min(ends), max(ends))) for name, group in groups.items()
+            name: _convert(nap, group, beside(obj, name).values()) for name, group in groups.items()
         }
     if isinstance(obj, xr.DataArray) and "time" in obj.dims:
         return _series(nap, physical(obj))
@@ -52,7 +53,7 @@ def to_pynapple(obj: xr.Dataset | xr.DataArray | xr.DataTree) -> Any:
         raise TypeError(f"to_pynapple takes an xarray object, not {type(obj).__name__}")
     if not _suits(obj):
         raise ValueError("to_pynapple needs samples along `time`, spikes, events or a hypnogram")
-    return _convert(nap, obj, _span(obj))
+    return _convert(nap, obj, ())
 
 
 def _suits(data: xr.Dataset) -> bool:
@@ -61,24 +62,28 @@ def _suits(data: xr.Dataset) -> bool:
     return data["time"].dims in [("time",), ("spike",), ("event",)] or "stage" in data
 
 
-def _span(data: xr.Dataset) -> _Span:
-    """From zero, or anything earlier, to just past the last time."""
-    if "time" in data.dims:
-        clock = clock_of(data)
-        times = clock.times([0, clock.size - 1][: clock.size])
-    else:
-        times = data["time"].to_numpy()
-    return float(np.nanmin(times, initial=0)), float(np.nanmax(times, initial=0)) + _APART
+def _time_support(nap: ModuleType, data: xr.Dataset, neighbours: Iterable[xr.Dataset]) -> Any:
+    """When some spikes or events were recorded, so that pynapple's rates are right.
+
+    pynapple drops whatever lies outside, so each such time gets a tiny interval of its own.
+    """
+    recorded = intervals.recorded_intervals(data, neighbours)
+    times = data["time"].to_numpy()
+    outside = times[np.isfinite(times) & ~intervals.contains(recorded, times)]
+    around = np.c_[outside - _APART, outside + _APART]
+    support = intervals.merged(np.round(np.concatenate([recorded, around]), 9))
+    return nap.IntervalSet(support[:, 0], support[:, 1])
 
 
-def _convert(nap: ModuleType, data: xr.Dataset, span: _Span) -> Any:
+def _convert(nap: ModuleType, data: xr.Dataset, neighbours: Iterable[xr.Dataset]) -> Any:
     kind = kind_of(data)
     if "time" not in data.dims:
         if kind == "hypnogram":
             return _bouts(nap, data)
+        support = _time_support(nap, data, neighbours)
         if "spike" in data["time"].dims:
-            return _units(nap, data, span)
-        return _grouped(nap, event_table(data), ["label"], span)
+            return _units(nap, data, support)
+        return _grouped(nap, event_table(data), ["label"], support)
     if kind == "signal":
         return _series(nap, physical(data)["signal"].assign_attrs(data.attrs))
     if kind == "position":
@@ -95,9 +100,22 @@ def _series(nap: ModuleType, array: xr.DataArray) -> Any:
     # Each sample counts for a period, which makes pynapple's rate the sampling rate.
     ends = (times[edges[:-1]], times[edges[1:] - 1] + 1 / clock.rate) if clock.size else ([], [])
     parts = {"t": times, "d": array.to_numpy(), "time_support": nap.IntervalSet(*ends)}
+    _warn_of_filled(array, parts["d"])
     if array.ndim == 2:
         return nap.TsdFrame(**parts, columns=array[array.dims[1]].to_numpy().tolist())
     return nap.Tsd(**parts) if array.ndim == 1 else nap.TsdTensor(**parts)
+
+
+def _warn_of_filled(array: xr.DataArray, values: Any) -> None:
+    """Warn if samples that `fill_gaps` made up would look like recorded ones in pynapple."""
+    if "filled" not in array.coords or array["filled"].dims != ("time",):
+        return
+    made_up = values[array["filled"].to_numpy().astype(bool)]
+    if np.any(pd.notna(made_up)):
+        warn(
+            f"{len(made_up):,} samples were made up by fill_gaps, and pynapple cannot mark them. "
+            "To leave them out of the time support, hand over data.isel(time=~data.filled.values)."
+        )
 
 
 def _tracking(position: xr.Dataset) -> xr.DataArray:
@@ -117,7 +135,7 @@ def _tracking(position: xr.Dataset) -> xr.DataArray:
     return xr.DataArray(values, position["time"].coords).assign_coords(column=list(columns))
 
 
-def _units(nap: ModuleType, spikes: xr.Dataset, span: _Span) -> Any:
+def _units(nap: ModuleType, spikes: xr.Dataset, support: Any) -> Any:
     # Where each spike has one channel, each channel numbers its clusters afresh.
     names = [
         name
@@ -127,12 +145,12 @@ def _units(nap: ModuleType, spikes: xr.Dataset, span: _Span) -> Any:
     table = pd.DataFrame({name: spikes[name].to_numpy() for name in ["time", *names]})
     if "cluster" not in names:
         table["cluster"] = spikes["cluster"].to_numpy() if "cluster" in spikes.variables else 0
-    return _grouped(nap, table, [name for name in table if name != "time"], span)
+    return _grouped(nap, table, [name for name in table if name != "time"], support)
 
 
-def _grouped(nap: ModuleType, table: pd.DataFrame, by: list[Any], span: _Span) -> Any:
+def _grouped(nap: ModuleType, table: pd.DataFrame, by: list[Any], support: Any) -> Any:
     """A `TsGroup`, keyed by cluster if that is all that tells its members apart."""
-    support, members, described = nap.IntervalSet(*span), {}, []
+    members, described = {}, []
     in_order = table.dropna(subset="time").sort_values("time", kind="stable")
     for number, (key, rows) in enumerate(in_order.groupby(by)):
         times, values = rows["time"].to_numpy(), rows.get("value")

@@ -104,7 +104,7 @@ def load_night(
     if scorer is not None:
         groups["hypnogram"].attrs["scorer"] = str(scorer)
     if (joined := joining.joined_events(own_events, given_events)) is not None:
-        groups["events"] = joined
+        groups["events"] = joining.covering_the_night(joined, groups)
     if artifacts is not None:
         marks = inputs.artifacts(artifacts, length)
         groups["artifacts"] = joining.fitted_marks(marks, recording, groups["hypnogram"])

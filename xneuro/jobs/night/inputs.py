@@ -158,6 +158,6 @@ def _marker_rate(source: Source, rate: float | None) -> dict[str, Any]:
 def _opened(obj: xr.Dataset | xr.DataTree, group: str, variable: str) -> xr.Dataset:
     if isinstance(obj, xr.DataTree):
         obj = obj.children.get(group, obj).to_dataset()
-    if variable not in obj.data_vars or "time" not in obj.coords:
+    if variable not in obj.variables or "time" not in obj.coords:
         raise ValueError(f"a dataset given as the night's {group} needs `{variable}` and `time`")
     return obj.compute()

@@ -1,5 +1,6 @@
 """Fitting scores and marks to the signals, and merging lists of events."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from numpy.typing import NDArray
 from xneuro.core import kinds
 from xneuro.core.datasets import build_dataset
 from xneuro.core.errors import warn
+from xneuro.core.intervals import merged, sampled_in_any, with_intervals
 from xneuro.core.stages import UNSTAGED, USUAL_EPOCH
 from xneuro.formats.danalyzer.artifacts import fitted_flags
 from xneuro.formats.scoring.scores import epochs_in, fitted, scores
 from xneuro.jobs.night.inputs import Signals
+from xneuro.ops.selection import epoch_edges
 from xneuro.ops.sleep.scored import scored
 
 
@@ -68,7 +71,7 @@ def joined_events(own: xr.Dataset | None, given: xr.Dataset | None) -> xr.Datase
     own = own.isel(event=np.array([key not in repeated for key in _keys(own)], bool))
     if not own.sizes["event"]:
         return given
-    parts = (given.reset_coords(), own.reset_coords())
+    parts = (given, own)
     columns = {
         name: v for part in parts for name, v in part.variables.items() if v.dims == ("event",)
     }
@@ -77,7 +80,15 @@ def joined_events(own: xr.Dataset | None, given: xr.Dataset | None) -> xr.Datase
         name: ("event", np.concatenate([_column(p, name, like) for p in parts])[order], like.attrs)
         for name, like in columns.items()
     }
-    return xr.Dataset(variables, attrs=own.attrs).set_coords("time")
+    return xr.Dataset(variables, attrs=own.attrs).set_coords(["time", "label"])
+
+
+def covering_the_night(events: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    """`events`, stating that they cover the time of the signals or, without any, of the scores."""
+    recorded = sampled_in_any(groups.values())
+    if not len(recorded):
+        recorded = merged(np.column_stack(epoch_edges(groups["hypnogram"])))
+    return with_intervals(events, recorded)
 
 
 def _keys(events: xr.Dataset) -> list[tuple[float, str]]:

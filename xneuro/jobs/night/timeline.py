@@ -137,7 +137,7 @@ class Timeline:
         return since(clock, self.clock, self.span or 0)
 
     def _lights_in(self, source: xr.Dataset) -> dict[str, float]:
-        if "label" in source.data_vars:
+        if "label" in source.variables:
             found = find_landmarks(map(str, source["label"].values), source["time"].values)
             return {name: found[name] for name in LIGHTS if name in found}
         lights = {}

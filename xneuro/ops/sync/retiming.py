@@ -12,6 +12,7 @@ import xarray as xr
 from xneuro.core.attributes import with_history
 from xneuro.core.clock import Clock
 from xneuro.core.index import clock_of, time_coordinates
+from xneuro.core.intervals import map_interval_attrs
 from xneuro.core.time_zero import share_time_zero
 from xneuro.ops.sync.clock_map import ClockMap, slopes_of
 from xneuro.ops.sync.pulses import PULSE_TIME
@@ -96,7 +97,8 @@ def _retimed(obj: Any, clock_map: ClockMap) -> Any:
                     attrs["sampling_rate"] = clock.rate
         else:
             mapped = clock_map.forward(time)
-            result = result.assign_coords(time=(time.dims, mapped.data, time.attrs))
+            time_attrs = map_interval_attrs(time.attrs, clock_map.forward)
+            result = result.assign_coords(time=(time.dims, mapped.data, time_attrs))
             if "time" in obj.xindexes and "time" not in result.xindexes:
                 result = result.set_xindex("time")
         if isinstance(obj, xr.DataArray) and obj.name in ("time", PULSE_TIME):

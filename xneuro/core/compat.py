@@ -4,7 +4,6 @@ Each private name is imported where it is used, so a name that a new release rem
 what needs it. `tests/core/test_compat.py` tests each assumption by itself.
 """
 
-import warnings
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import cache, cached_property, wraps
 from importlib import import_module
@@ -319,41 +318,39 @@ def run_before_interp(select: Callable[[xr.Dataset, Mapping[Any, Any], str], xr.
 
 @cache
 def _writes_chunked_time_at_once() -> bool:
-    """Make xarray write a dask `time` even with `compute=False`, and say whether that works.
+    """Make xarray write a dask `time` even with `compute=False`. False if that cannot be done.
 
     Later region writes leave out `time`, so a delayed `time` would stay NaN in the store.
     """
-    from zarr.storage import MemoryStore
+    from xneuro.core.labels import is_made_from_labels
 
-    from xneuro.core.labels import chunked_labels, is_made_from_labels
-
-    try:
-        writer_class = _xarray_class("xarray.backends.common", "ArrayWriter")
-        original = writer_class.add
-
-        @wraps(original)
-        def add(self: Any, source: Any, *arguments: Any, **options: Any) -> None:
-            if not is_made_from_labels(source):
-                original(self, source, *arguments, **options)
-                return
-            own_writer = writer_class(lock=self.lock)
-            original(own_writer, source, *arguments, **options)
-            own_writer.sync()
-
-        writer_class.add = add
-        return _trial_write(chunked_labels(Clock.regular(1.0, 2)), MemoryStore()) == [0, 1]
-    except Exception:
+    writer_class = _xarray_class("xarray.backends.common", "ArrayWriter")
+    if not _zarr_is_written_through(writer_class):
         return False
+    original = writer_class.add
+
+    @wraps(original)
+    def add(self: Any, source: Any, *arguments: Any, **options: Any) -> None:
+        if not is_made_from_labels(source):
+            original(self, source, *arguments, **options)
+            return
+        own_writer = writer_class(lock=self.lock)
+        original(own_writer, source, *arguments, **options)
+        own_writer.sync()
+
+    writer_class.add = add
+    return True
 
 
-def _trial_write(labels: Any, store: Any) -> list[float]:
-    """What a Zarr store holds of `labels` after xarray writes them with `compute=False`."""
-    import dask
-    import zarr
-
-    with warnings.catch_warnings(action="ignore"), dask.config.set(scheduler="synchronous"):
-        xr.Dataset({"labels": ("n", labels)}).to_zarr(store, compute=False, consolidated=False)
-    return np.asarray(zarr.open_array(store, path="labels")).tolist()
+def _zarr_is_written_through(writer_class: Any) -> bool:
+    """Whether `to_zarr` hands its arrays to `writer_class.add`. A trial write would be slow."""
+    try:
+        writers = import_module("xarray.backends.writers")
+        creates_writer = "ArrayWriter" in writers.to_zarr.__code__.co_names
+        calls_add = "add" in xr.backends.ZarrStore.set_variables.__code__.co_names
+        return creates_writer and calls_add and writers.ArrayWriter.add is writer_class.add
+    except (ImportError, AttributeError):
+        return False
 
 
 # dask

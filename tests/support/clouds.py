@@ -68,6 +68,9 @@ class ObjectStore(AsyncFileSystem):
             raise FileNotFoundError(path)
         self.invalidate_cache(self._parent(path))
 
+    def modified(self, path):
+        return self.info(path)["last_modified"]
+
     def invalidate_cache(self, path=None):
         self.dircache.clear()
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 from xneuro.core import limits
 from xneuro.core.cache import Arrays, cached_scan
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
+from xneuro.core.files import File, LocalFile
 from xneuro.core.readers import MemoryReader, Reader
 from xneuro.formats.matlab import arrays, nodes
+from xneuro.formats.matlab.garbage import collector_paused
 from xneuro.formats.matlab.inflating import BEST_RATIO
 from xneuro.formats.matlab.nodes import NUMERIC, Node, Opaque, damaged
 from xneuro.formats.matlab.pages import PagedFile
@@ -29,8 +30,11 @@ _CLASS_OF = {dtype: name for name, dtype in NUMERIC.items()}
 
 @contextmanager
 def _translated(file: File) -> Iterator[None]:
+    """The context of every call to h5py. It turns h5py's errors into `FormatError`."""
+    on_disk = isinstance(file, LocalFile)
     try:
-        yield
+        with nullcontext() if on_disk else collector_paused():
+            yield
     except FormatError:
         raise
     except _H5PY_ERRORS as error:
@@ -43,12 +47,12 @@ def _translated(file: File) -> Iterator[None]:
 @contextmanager
 def variables(pages: PagedFile, only: Collection[str] | None) -> Iterator[Iterator[Node]]:
     with pages.open(1) as stream:
-        with _translated(pages):
+        with _translated(pages.source):
             hdf5 = h5py.File(stream, "r")
         try:
             yield _variables(hdf5.id, pages.source, only)
         finally:
-            with _translated(pages):
+            with _translated(pages.source):
                 hdf5.close()
 
 
@@ -277,7 +281,7 @@ class _Node(Node):
             if plan.get_layout() != h5d.CHUNKED:
                 return MemoryReader(arrays.arranged(self.array().T, axes))
             chunk = (1,) * (len(sizes) - self._item.rank) + plan.get_chunk()
-            scan = cached_scan(f"mat-chunks-1 {self.name}", [self.file], lambda: self._scan(chunk))
+            scan = cached_scan(f"mat-chunks {self.name}", [self.file], lambda: self._scan(chunk))
         return arrays.ChunkedReader(
             self.file, scan["chunks"], chunk, filters, stored, sizes, axes, dtype
         )

@@ -1,4 +1,5 @@
 import io
+import os
 import pickle
 import tarfile
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -10,8 +11,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import xneuro
 from tests.support.watching import Counted
 from xneuro import FormatError
+from xneuro.core import cache
 from xneuro.core.cache import cached_scan
 from xneuro.core.remote import without_secrets
 from xneuro.core.sources import locate
@@ -169,8 +172,8 @@ def test_threads_do_not_mix_the_bytes_of_a_tar(path, tmp_path):
     assert b"".join(parts) == CONTENT
 
 
-def scanned(path, value=1):
-    return int(cached_scan("test-1", [locate(path).file], lambda: {"n": np.array(value)})["n"])
+def scanned(path, value=1, kind="test"):
+    return int(cached_scan(kind, [locate(path).file], lambda: {"n": np.array(value)})["n"])
 
 
 class TestCache:
@@ -196,6 +199,32 @@ class TestCache:
     def test_an_unwritable_cache_costs_a_rescan(self, path, cache_folder):
         cache_folder.write_text("a file where the folder should be")
         assert (scanned(path, 1), scanned(path, 2)) == (1, 2)
+
+    def test_another_version_or_edited_code_scans_again(
+        self, path, cache_folder, tmp_path, monkeypatch
+    ):
+        monkeypatch.setattr(cache, "_code_version", cache._code_version.__wrapped__)
+        monkeypatch.setattr(xneuro, "__path__", [str(tmp_path)])
+        (tmp_path / "scan.py").write_text("old")
+        assert (scanned(path, 1), scanned(path, 2)) == (1, 1)
+        (tmp_path / "scan.py").write_text("corrected")
+        assert scanned(path, 3) == 3
+        monkeypatch.setitem(vars(xneuro), "__version__", "99.0")
+        assert (scanned(path, 4), scanned(path, 5)) == (4, 4)
+
+    def test_the_entries_unused_for_longest_make_room(self, path, cache_folder, monkeypatch):
+        for age, kind in enumerate(["unused", "used"], 1):
+            scanned(path, 1, kind)
+            entry = cache._entry_path(kind, [locate(path).file])
+            os.utime(entry, (1e9 - age, 1e9 - age))
+        foreign = cache_folder / "results.npz"
+        foreign.write_bytes(CONTENT)
+        os.utime(foreign, (0, 0))
+        monkeypatch.setattr(cache, "KEPT_BYTES", 2 * entry.stat().st_size)
+        assert (scanned(path, 2, "used"), scanned(path, 2, "new")) == (1, 2)
+        assert [scanned(path, 3, kind) for kind in ("used", "new", "unused")] == [1, 2, 3]
+        assert len(list(cache_folder.iterdir())) == 3
+        assert foreign.exists()
 
     def test_several_processes_at_once(self, path, cache_folder):
         with ProcessPoolExecutor(3, get_context("spawn")) as pool:

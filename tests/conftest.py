@@ -29,6 +29,18 @@ def private_environment(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def short_waits():
+    """Retry as often as in real use, and watch a lock, but without the long pauses."""
+    from xneuro.core import remote
+    from xneuro.store import lock
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(remote, "RETRY_DELAYS", tuple(delay / 1000 for delay in remote.RETRY_DELAYS))
+        patch.setattr(lock, "_WATCH_SECONDS", 0.05)
+        yield
+
+
 @pytest.fixture
 def cache_folder(tmp_path, monkeypatch) -> Path:
     """An index cache of the test's own."""

@@ -1,9 +1,11 @@
 """An S3 server, a web server and a dask cluster, all started here on 127.0.0.1."""
 
+import io
 import logging
 import re
 import threading
 import uuid
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -56,6 +58,8 @@ class Web:
     root: Path
     address: str = ""
     requests: list = field(default_factory=list)
+    fault: Callable = lambda method, path: None
+    """Gives each request's fault: an HTTP status, "drop", "cut", "short" or None."""
 
     def url(self, path):
         return f"{self.address}/{quote(path.relative_to(self.root).as_posix())}"
@@ -73,6 +77,22 @@ class _Handler(SimpleHTTPRequestHandler):
         if "no-listing" in self.path:
             return self.send_error(403)
         return super().list_directory(path)
+
+    def parse_request(self):
+        if not super().parse_request():
+            return False
+        self.fault = self.web.fault(self.command, self.path)
+        if isinstance(self.fault, int):
+            self.send_response(self.fault)
+            if self.fault == 429:
+                self.send_header("Retry-After", "7")
+            self.send_header("Content-Length", "0")
+            self.end_headers()
+        return self.fault in (None, "cut", "short")
+
+    def copyfile(self, source, destination):
+        content = source.read()
+        destination.write(content[: len(content) // 2] if self.fault == "cut" else content)
 
     def send_head(self):
         if "unavailable" in self.path.rpartition("/")[2]:
@@ -92,11 +112,13 @@ class _Handler(SimpleHTTPRequestHandler):
         with path.open("rb") as stream:
             stream.seek(start)
             data = stream.read(stop - start - (start > 2**16 and "short" in self.path))
+        if self.fault == "short":
+            data = data[:-1]
         self.send_response(206)
         self.send_header("Content-Range", f"bytes {start}-{stop - 1}/{size}")
         self.send_header("Content-Length", str(len(data)))
         self.end_headers()
-        self.wfile.write(data)
+        self.copyfile(io.BytesIO(data), self.wfile)
         return None
 
 

@@ -1,4 +1,4 @@
-"""Checked byte ranges of one file, wherever it lies."""
+"""Reading byte ranges of a local file, a remote file or a file object, with checks."""
 
 import io
 import os
@@ -8,6 +8,7 @@ import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from datetime import datetime
 from functools import cached_property
 from typing import IO, Any
 from urllib.parse import unquote, urlsplit
@@ -18,7 +19,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from xneuro.core import limits
 from xneuro.core.errors import FormatError
-from xneuro.core.remote import address_digest, plain_errors, turn_on
+from xneuro.core.remote import address_digest, forget_listings, is_web, read_bytes, request
+from xneuro.core.streams import RangeStream
 from xneuro.core.threads import REQUESTS, map_threads
 
 Range = tuple[int, int]
@@ -29,8 +31,9 @@ _VERSION_KEYS = ("ETag", "etag", "CRC", "generation", "mtime", "Last-Modified", 
 
 def base_name(path: str) -> str:
     """The last part of a path or URL."""
-    if path.startswith(("http://", "https://")):
-        return unquote(posixpath.basename(urlsplit(path).path.rstrip("/")))
+    if is_web(path):
+        quoted = posixpath.basename(urlsplit(path).path.rstrip("/"))
+        return unquote(quoted)
     return posixpath.basename(path.rstrip("/"))
 
 
@@ -61,10 +64,13 @@ class File(ABC):
     @property
     def request_cost(self) -> int:
         """How many unwanted bytes it is cheaper to read through than to ask again."""
-        return 2**14 if self.local else 2**18
+        if self.local:
+            return 2**14
+        return 2**18
 
     @property
     def stem(self) -> str:
+        """The name without its extension."""
         return posixpath.splitext(self.name)[0]
 
     @property
@@ -80,23 +86,25 @@ class File(ABC):
 
     def read(self, start: int, stop: int) -> bytes:
         """Exactly the bytes from `start` to `stop`, or a `FormatError`."""
-        return self._checked([(int(start), int(stop))])[0]
+        return self._read_checked([(int(start), int(stop))])[0]
 
     def head(self, size: int) -> bytes:
         """The first `size` bytes, or fewer if the file is shorter."""
         return self.read(0, min(size, self.size))
 
     def read_all(self, limit: int = limits.SIDE_FILE_BYTES) -> bytes:
-        """The whole of a header or side file."""
+        """The whole of a header or sidecar file."""
         limits.require_at_most(self.size, limit, "the size in bytes", self)
         return self.read(0, self.size)
 
     def read_ranges(self, starts: ArrayLike, stops: ArrayLike) -> list[memoryview]:
         """The bytes of each range, in the order given. Near neighbours share a request."""
-        first, last = np.asarray(starts, np.int64), np.asarray(stops, np.int64)
-        spans, owners, places = self._merged(first, last)
+        starts = np.asarray(starts, np.int64)
+        stops = np.asarray(stops, np.int64)
+        spans, owners, places = self._read_merged(starts, stops)
         views = [memoryview(span) for span in spans]
-        pieces = zip(owners.tolist(), places.tolist(), (last - first).tolist(), strict=True)
+        sizes = stops - starts
+        pieces = zip(owners.tolist(), places.tolist(), sizes.tolist(), strict=True)
         return [views[owner][place : place + size] for owner, place, size in pieces]
 
     def gather(self, offsets: ArrayLike, size: int) -> NDArray[np.uint8]:
@@ -104,63 +112,79 @@ class File(ABC):
         offsets = np.asarray(offsets, np.int64)
         if not offsets.size or not size:
             return np.empty((*offsets.shape, size), np.uint8)
-        spans, owners, places = self._merged(offsets.ravel(), offsets.ravel() + size)
-        bases = np.cumsum([0, *map(len, spans)])
-        windows = np.ndarray((bases[-1] - size + 1, size), np.uint8, b"".join(spans), 0, (1, 1))
-        return windows[(bases[owners] + places).reshape(offsets.shape)]
+        starts = offsets.ravel()
+        spans, owners, places = self._read_merged(starts, starts + size)
+        joined = b"".join(spans)
+        span_offsets = np.cumsum([0, *map(len, spans)])
+        # Row i of this view is the `size` bytes from byte i on. Nothing is copied.
+        shape = (len(joined) - size + 1, size)
+        windows = np.ndarray(shape, np.uint8, buffer=joined, strides=(1, 1))
+        rows = span_offsets[owners] + places
+        return windows[rows.reshape(offsets.shape)]
 
     def open(self, buffer_size: int = 2**16) -> IO[bytes]:
         """A seekable stream of checked reads, for libraries such as gzip and h5py."""
-        return io.BufferedReader(_Stream(self), buffer_size)
+        return io.BufferedReader(RangeStream(self.read, self.size), buffer_size)
 
-    def _merged(
+    def _read_merged(
         self, starts: NDArray[np.int64], stops: NDArray[np.int64]
     ) -> tuple[list[bytes], NDArray[np.int64], NDArray[np.int64]]:
-        """Fetch ranges as merged spans. Returns the spans, and each range's span and place."""
+        """Read ranges, merging near neighbours into spans that take one request each.
+
+        Returns the bytes of the spans, the span that holds each range, and its offset there.
+        """
         if not starts.size:
             return [], starts, starts
         self._require_inside(int(starts.min()), int(stops.max()))
         if np.any(stops < starts):
-            raise FormatError(f"{self}: a block has a negative length; the file is damaged")
+            raise FormatError(f"{self}: a block has a negative length. The file is damaged.")
+
         order = np.argsort(starts, kind="stable")
-        first, reach = starts[order], np.maximum.accumulate(stops[order])
-        apart = np.ones(len(first) + 1, bool)
-        np.greater(first[1:], reach[:-1] + self.request_cost, out=apart[1:-1])
-        span_starts, span_stops = first[apart[:-1]], reach[apart[1:]]
+        sorted_starts = starts[order]
+        furthest_stops = np.maximum.accumulate(stops[order])
+        # Element i says whether one span ends and another begins just before sorted range i.
+        boundary = np.ones(len(starts) + 1, bool)
+        boundary[1:-1] = sorted_starts[1:] > furthest_stops[:-1] + self.request_cost
+        span_starts = sorted_starts[boundary[:-1]]
+        span_stops = furthest_stops[boundary[1:]]
+
         owners = np.empty_like(starts)
-        owners[order] = apart[:-1].cumsum() - 1
-        spans = self._checked(list(zip(span_starts.tolist(), span_stops.tolist(), strict=True)))
-        return spans, owners, starts - span_starts[owners]
+        owners[order] = boundary[:-1].cumsum() - 1
+        span_ranges = list(zip(span_starts.tolist(), span_stops.tolist(), strict=True))
+        return self._read_checked(span_ranges), owners, starts - span_starts[owners]
 
     def _require_inside(self, start: int, stop: int) -> None:
         if not 0 <= start <= stop <= self.size:
             raise FormatError(
                 f"{self}: bytes {start:,} to {stop:,} are needed, but the file has "
-                f"{self.size:,}; it is cut short or damaged"
+                f"{self.size:,}. It is cut short or damaged."
             )
 
-    def _checked(self, ranges: Sequence[Range]) -> list[bytes]:
+    def _read_checked(self, ranges: Sequence[Range]) -> list[bytes]:
+        """The bytes of each range. Raises unless every range arrives with its exact length."""
         for start, stop in ranges:
             self._require_inside(start, stop)
         # Some filesystems answer an empty range with the whole file.
         wanted = [(start, stop) for start, stop in ranges if start < stop]
-        fetched = iter(self._fetch(wanted) if wanted else ())
+        if not wanted:
+            return [b""] * len(ranges)
+        fetched = iter(self._fetch(wanted))
         parts = [next(fetched) if start < stop else b"" for start, stop in ranges]
         for (start, stop), part in zip(ranges, parts, strict=True):
             if len(part) != stop - start:
                 self.require_unchanged()
-                cause = (
-                    "the transfer was cut short"
-                    if len(part) < stop - start
-                    else "the server ignores range requests, so put 'simplecache::' before the URL"
-                )
-                raise FormatError(
-                    f"{self}: asked for {stop - start:,} bytes and got {len(part):,}; {cause}"
-                )
+                raise self._wrong_length(stop - start, len(part))
         return parts
 
+    def _wrong_length(self, wanted: int, received: int) -> FormatError:
+        if received < wanted:
+            advice = "The transfer was cut short. Try again."
+        else:
+            advice = "The server ignores range requests. Put 'simplecache::' before the URL."
+        return FormatError(f"{self}: asked for {wanted:,} bytes and got {received:,}. {advice}")
+
     def _changed(self) -> FormatError:
-        return FormatError(f"{self}: the file has changed since it was opened; open it again")
+        return FormatError(f"{self}: the file has changed since it was opened. Open it again.")
 
 
 class LocalFile(File):
@@ -177,6 +201,7 @@ class LocalFile(File):
 
     @cached_property
     def _state(self) -> tuple[int, int]:
+        """The size and the time of change, when the file was first seen."""
         status = os.stat(self.path)
         return status.st_size, status.st_mtime_ns
 
@@ -209,7 +234,9 @@ class RemoteFile(File):
     def __init__(
         self, fs: AbstractFileSystem, path: str, url: str, info: Mapping[str, Any] | None = None
     ) -> None:
-        self.fs, self.path, self.url = fs, path, url
+        self.fs = fs
+        self.path = path
+        self.url = url
         self.name = base_name(path)
         # An HTTP listing has names alone, so sizes are asked for when first needed.
         if info is not None and info.get("size") is not None:
@@ -220,6 +247,7 @@ class RemoteFile(File):
 
     @cached_property
     def _state(self) -> tuple[int, str]:
+        """The size and the version, when the file was first seen."""
         return self._state_of(self._info())
 
     @property
@@ -228,35 +256,39 @@ class RemoteFile(File):
 
     @property
     def identity(self) -> str:
-        # With no version to go by, no two openings may pass for the same content.
-        version = self._state[1] or self.__dict__.setdefault("_nonce", uuid.uuid4().hex)
-        return f"{self.url} {address_digest(self.fs, self.path)} {self.size} {version}"
+        size, version = self._state
+        if not version:
+            # The file may change unnoticed, so each opening counts as different content.
+            version = self.__dict__.setdefault("_nonce", uuid.uuid4().hex)
+        return f"{self.url} {address_digest(self.fs, self.path)} {size} {version}"
 
     def require_unchanged(self) -> None:
         state = self._state
-        self.fs.invalidate_cache(self.path)
+        forget_listings(self.fs, self.path)
         if self._state_of(self._info()) != state:
             raise self._changed()
 
     def _info(self) -> Mapping[str, Any]:
-        with turn_on(self.fs), plain_errors(self.url):
-            return self.fs.info(self.path)
+        return request(self.fs, self.url, lambda: self.fs.info(self.path))
 
     def _state_of(self, info: Mapping[str, Any]) -> tuple[int, str]:
         if info.get("size") is None:
             raise FormatError(
-                f"{self}: the server does not state the size; put 'simplecache::' before the URL"
+                f"{self}: the server does not state the size. Put 'simplecache::' before the URL."
             )
         version = next((info[key] for key in _VERSION_KEYS if info.get(key)), "")
         # The memory filesystem lists a number where its `info` gives a datetime.
-        return int(info["size"]), str(getattr(version, "timestamp", lambda: version)())
+        if isinstance(version, datetime):
+            version = version.timestamp()
+        return int(info["size"]), str(version)
 
     def _fetch(self, ranges: Sequence[Range]) -> list[bytes]:
         def fetch(span: Range) -> bytes:
-            with turn_on(self.fs), plain_errors(self.url):
-                return self.fs.cat_file(self.path, start=span[0], end=span[1])
+            return read_bytes(self.fs, self.path, self.url, *span)
 
-        return map_threads(fetch, ranges, REQUESTS if self.fs.async_impl else 1)
+        if not self.fs.async_impl:
+            return map_threads(fetch, ranges, 1)
+        return map_threads(fetch, ranges, REQUESTS)
 
 
 class StreamFile(File):
@@ -287,6 +319,7 @@ class StreamFile(File):
 
     @contextmanager
     def _borrowed(self) -> Iterator[None]:
+        """Use the caller's stream in one thread at a time, and restore its position after."""
         with self._lock:
             position = self._stream.tell()
             try:
@@ -301,39 +334,6 @@ class StreamFile(File):
                 self._stream.seek(start)
                 parts.append(self._stream.read(stop - start))
         return parts
-
-
-class _Stream(io.RawIOBase):
-    def __init__(self, file: File) -> None:
-        self._file, self._position = file, 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def tell(self) -> int:
-        return self._position
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = max(0, offset + (0, self._position, self._file.size)[whence])
-        return self._position
-
-    def readall(self) -> bytes:
-        return self._next(self._file.size)
-
-    def readinto(self, buffer: Any) -> int:
-        view = memoryview(buffer).cast("B")
-        data = self._next(len(view))
-        view[: len(data)] = data
-        return len(data)
-
-    def _next(self, size: int) -> bytes:
-        start = min(self._position, self._file.size)
-        data = self._file.read(start, min(start + size, self._file.size))
-        self._position += len(data)
-        return data
 
 
 def require_unchanged(files: Iterable[File]) -> None:

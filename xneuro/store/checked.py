@@ -10,7 +10,7 @@ from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Sto
 from zarr.core.buffer import Buffer, BufferPrototype
 
 from xneuro.core.errors import FormatError
-from xneuro.core.remote import plain_errors, turn_on
+from xneuro.core.remote import read_bytes
 from xneuro.store.layout import METADATA
 
 
@@ -47,8 +47,7 @@ class CheckedStore(Store):
         elif request is not None:
             start, size = -request.suffix, request.suffix
         try:
-            with turn_on(self._fs), plain_errors(f"{self._url}/{key}"):
-                content: bytes = self._fs.cat_file(f"{self._path}/{key}", start=start, end=end)
+            content = read_bytes(self._fs, f"{self._path}/{key}", f"{self._url}/{key}", start, end)
         except FileNotFoundError:
             if posixpath.basename(key) == METADATA or posixpath.basename(key).startswith(".z"):
                 return None

@@ -102,6 +102,11 @@ class BlockFiles:
                 )
             indexes = [max(own, key=lambda tsq: len(tsq.stem))]
         self.tsq = indexes[0] if indexes else None
+        if named is not None and named.suffix == ".sev" and not source.folder.can_be_listed:
+            warn(
+                f"{named}: its folder cannot be listed, so any SEV files of other channels or "
+                "hours were not found. To open them too, allow listing or download the folder."
+            )
 
     def _with(self, suffix: str) -> list[File]:
         return [file for file in self.all if file.suffix == suffix]

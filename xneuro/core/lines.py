@@ -99,7 +99,7 @@ class LineIndex:
 
 def index_lines(file: File, layout: Layout, watch: Watch | None = None) -> LineIndex:
     """The index of a file, from the cache or from one scan. Blank lines are not rows."""
-    kind = f"lines 2 {layout} {watch and watch.name}"
+    kind = f"lines {layout} {watch and watch.name}"
     found = cached_scan(kind, [file], partial(_scan, file, layout, watch))
     width, damaged, first_damage, open_ended, cut, plain = found["counts"].tolist()
     storage, decimal = found["texts"].tolist()

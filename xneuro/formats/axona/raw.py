@@ -75,7 +75,7 @@ def tracking(trial: Trial) -> tuple[NDArray[np.float64], NDArray[np.uint16]]:
             words.append(block["tracking"][found][:, _TRACKING_ORDER])
         return {"packet": np.concatenate(places), "words": np.concatenate(words)}
 
-    found = cached_scan("axona-tracking-1", packets.files, scan)
+    found = cached_scan("axona-tracking", packets.files, scan)
     return clock.times(3 * found["packet"]), found["words"]
 
 

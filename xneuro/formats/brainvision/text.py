@@ -106,7 +106,7 @@ def _by_channel(header: Header, file: File, layout: Layout) -> Reader:
     if storage == "gzip":
         raise FormatError(f"{file}: this is compressed with gzip; unpack it first")
     found = cached_scan(
-        f"brainvision-fields-1 {decimal}", [file], partial(_scan, file, storage, decimal)
+        f"brainvision-fields {decimal}", [file], partial(_scan, file, storage, decimal)
     )
     tail = _tail(file, storage, found["places"][-1])
     # Read as separators, decimal commas would double each channel, and no count need show it.

@@ -50,7 +50,7 @@ def seconds_after(onset: Decimal, zero: Decimal) -> float:
 
 def read_events(header: Header, zero: Decimal, attrs: dict[str, Any]) -> tuple[Contents, int]:
     """All annotations in order of time, and their number. This passes over the whole file."""
-    found = cached_scan("edf-annotations-1", [header.file], lambda: _scan(header, zero))
+    found = cached_scan("edf-annotations", [header.file], lambda: _scan(header, zero))
     if damaged := int(found["damaged"]):
         warn(f"{header.file}: {damaged} annotation lists are damaged and are left out")
     texts = found["texts"].tobytes().split(_END)[:-1]

@@ -57,7 +57,7 @@ def find_segments(header: Header, duration: Fraction, zero: Decimal) -> Segments
     if not header.discontinuous and not _has_unmarked_gaps(header, zero, seconds, delay):
         return unbroken
 
-    found = cached_scan("edf-stamps-1", [file], lambda: _bisect(header, zero, seconds, period))
+    found = cached_scan("edf-stamps", [file], lambda: _bisect(header, zero, seconds, period))
     records, onsets = found["records"], found["onsets"]
     heads = _heads(header, onsets - records * seconds, period)
     sizes = np.diff(records[heads], append=count)

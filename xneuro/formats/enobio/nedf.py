@@ -238,5 +238,5 @@ def _markers(reader: _FrameReader, period: int) -> Markers:
             codes.append(values[rows[-1] - start])
         return {"rows": np.concatenate(rows), "codes": np.concatenate(codes).astype(np.float64)}
 
-    found = cached_scan("nedf markers 1", reader.files, scan)
+    found = cached_scan("nedf markers", reader.files, scan)
     return Markers(found["rows"] * float(period), found["codes"])

@@ -20,6 +20,7 @@ from typing import IO
 
 from xneuro.core import limits
 from xneuro.core.cache import cache_folder
+from xneuro.core.disk import rename
 from xneuro.core.files import File, Range, StreamFile
 from xneuro.formats.matlab.nodes import damaged
 
@@ -176,7 +177,7 @@ def _write_copy(path: Path, blocks: Iterator[bytes]) -> None:
                 with _writing(path):
                     _write_all(stream, _checksum(block, number) + block)
         with _writing(path):
-            os.replace(temporary, path)
+            rename(temporary, path)
     finally:
         Path(temporary).unlink(missing_ok=True)
 

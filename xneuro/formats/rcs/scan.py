@@ -51,7 +51,7 @@ class _Block(NamedTuple):
 
 
 def index_of(file: File, stream: Stream) -> Index:
-    found = cached_scan(f"rcs 1 {stream.name} {PACKET}", [file], partial(_scan, file, stream))
+    found = cached_scan(f"rcs {stream.name} {PACKET}", [file], partial(_scan, file, stream))
     packets, damaged = found["packets"], found["damaged"]
     faults = []
     if len(damaged):

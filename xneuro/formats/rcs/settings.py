@@ -50,7 +50,7 @@ class Settings:
     def __init__(self, file: File | None) -> None:
         self.file = file
         try:
-            log = logs.cached_log("rcs settings 2", file, _extract) if file else Log([], [])
+            log = logs.cached_log("rcs settings", file, _extract) if file else Log([], [])
         except FormatError as error:
             log = Log([], [str(error)])
         self._records = log.records

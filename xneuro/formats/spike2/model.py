@@ -107,7 +107,7 @@ class Son(ABC):
         known = self._known
         if any(f"pieces{channel.number}" not in known for channel in channels):
             numbers = [channel.number for channel in scanned]
-            known |= cached_scan(f"spike2-pieces-1 {numbers}", [self.file], scan)
+            known |= cached_scan(f"spike2-pieces {numbers}", [self.file], scan)
         found = [known[f"pieces{channel.number}"] for channel in channels]
         for channel, pieces in zip(channels, found, strict=True):
             if fault := str(known[f"fault{channel.number}"]):

@@ -203,7 +203,7 @@ def _wave_marks(
         heads = _all_of(_Heads(_Items(son.file, pieces, item)))
         return {"tick": heads["tick"], "codes": heads["codes"]}
 
-    heads = cached_scan(f"spike2-marks-1 {channel.number}", [son.file], scan)
+    heads = cached_scan(f"spike2-marks {channel.number}", [son.file], scan)
     time, scale = _seconds(son, channel, heads["tick"]), Scale.of(*_scale(son, channel))
     waveforms = _Items(son.file, pieces, item, "data")
     name, units = _name(channel), channel.units

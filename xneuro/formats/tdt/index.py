@@ -88,7 +88,7 @@ def read_index(file: File) -> Index:
         raise FormatError(f"{file}: this is no TDT index; {cause}")
     if not 0 <= start < 2**35:
         raise FormatError(f"{file}: the start mark's time, {start}, is no date; it is damaged")
-    arrays = dict(cached_scan("tdt index 1", [file], partial(_scan, file, start)))
+    arrays = dict(cached_scan("tdt index", [file], partial(_scan, file, start)))
     if dropped := int(arrays.pop("dropped")):
         warn(f"{file}: {dropped:,} records are blank, invalid or of no known kind and are left out")
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from scipy import signal
 
@@ -124,3 +125,12 @@ def test_the_preset_gives_danalyzers_numbers():
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         xneuro.spectrogram(noise([100]), **arguments)
+
+
+def test_in_a_tree_spectra_pass_through_and_a_warning_names_its_group():
+    spectra = xneuro.spectrogram(noise([900]), 1)
+    tree = xr.DataTree.from_dict({"fft": spectra, "lossy": noise([90] * 3)})
+    with pytest.warns(xneuro.DataWarning, match="group 'lossy': Every spectrum is NaN"):
+        xr.testing.assert_identical(xneuro.spectrogram(tree)["fft"], tree["fft"])
+    with pytest.raises(ValueError, match="adds the dimension 'frequency'"):
+        xneuro.spectrogram(spectra)

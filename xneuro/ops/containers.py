@@ -12,6 +12,7 @@ that gives a summary of a single signal uses `single_group` and `lag_as_time`.
 """
 
 from collections.abc import Callable, Mapping
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import xarray as xr
@@ -29,6 +30,8 @@ _EVENT_TIME = "<time of the event>"
 """Holds the `time(event)` of epochs while their `lag` has that name."""
 
 _WAS_LAG = "xneuro_was_lag"
+
+_current_group: ContextVar[str | None] = ContextVar("xneuro_current_group", default=None)
 
 
 class UnsuitableGroupError(ValueError):
@@ -49,8 +52,9 @@ def apply_to_samples(
     result of `epochs`, that dimension is `lag` under another name.
 
     In a tree or a node, each regularly sampled group is changed and the others pass through. With
-    `signals_only`, a position track passes through too, unless there is nothing else to change.
-    If `change` raises `UnsuitableGroupError` for some groups, those pass through with a warning.
+    `signals_only`, position tracks and spectra pass through too, unless there is nothing else to
+    change. If `change` raises `UnsuitableGroupError` for some groups, those pass through with a
+    warning.
     """
 
     def change_one(data: Timed) -> Timed:
@@ -147,6 +151,18 @@ def is_sampled(group: xr.Dataset) -> bool:
         return False
 
 
+def warn_about_group(message: str) -> None:
+    """Warn from within a `change`. In a tree, the message names the group that is being changed."""
+    name = _current_group.get()
+    if name is not None:
+        message = f"group {name!r}: {message}"
+    warn(message)
+
+
+def _is_signal(group: xr.Dataset) -> bool:
+    return kind_of(group) != "position" and "frequency" not in group.dims
+
+
 def _time_as_lag(result: Timed) -> Timed:
     """Undo `lag_as_time`. An operation may have removed `time`, or made a `lag` of its own."""
     if "time" in result.dims:
@@ -183,7 +199,7 @@ def _change_sampled_groups(
     """The new form of each group that the operation applies to, by its path."""
     groups = {path: node.to_dataset() for path, node in tree.subtree_with_keys}
     sampled = {path: group for path, group in groups.items() if is_sampled(group)}
-    signals = {path: group for path, group in sampled.items() if kind_of(group) != "position"}
+    signals = {path: group for path, group in sampled.items() if _is_signal(group)}
     if signals_only and signals:
         sampled = signals
     if not sampled:
@@ -195,18 +211,21 @@ def _change_sampled_groups(
     changed, refusals = {}, []
     for path, group in sampled.items():
         name = tree.name if path == "." else path
+        token = _current_group.set(name)
         try:
             changed[path] = change(group)
         except UnsuitableGroupError as error:
-            refusals.append((name, error))
+            refusals.append((name, str(error)))
         except ValueError as error:
             raise ValueError(f"group {name!r}: {error}") from error
+        finally:
+            _current_group.reset(token)
     if not changed:
         name, reason = refusals[0]
-        raise ValueError(f"group {name!r}: {reason}") from reason
+        raise ValueError(f"group {name!r}: {reason}")
     for name, reason in refusals:
         warn(
-            f"{operation} left the group {name!r} unchanged: {reason}. "
+            f"{operation} left the group {name!r} unchanged: {reason.rstrip('.')}. "
             "To avoid this warning, pass only the groups that you need."
         )
     return changed

@@ -6,11 +6,15 @@ from numbers import Integral
 import xarray as xr
 from scipy.signal import butter
 
-from xneuro.core.errors import warn
 from xneuro.core.index import clock_of
 from xneuro.core.roles import ANGLE, MEASUREMENT, Role, is_role
 from xneuro.ops.by_role import change_by_role, on_the_circle
-from xneuro.ops.containers import Container, UnsuitableGroupError, apply_to_samples
+from xneuro.ops.containers import (
+    Container,
+    UnsuitableGroupError,
+    apply_to_samples,
+    warn_about_group,
+)
 from xneuro.ops.inputs import Timed, along_time, masked, number, rebuilt, with_true_rate
 from xneuro.ops.lanes import is_numeric, require_numbers
 from xneuro.ops.recursion import Recursion, filter_both_ways
@@ -102,7 +106,9 @@ def _without_angles(samples: Timed) -> Timed:
     if angles == timed or not all(is_role(arrays[name], ANGLE).all() for name in angles):
         raise UnsuitableGroupError(f"Cannot high-pass or band-pass an angle. {advice}")
     names = ", ".join(map(str, angles))
-    warn(f"bandpass left out these angles, which cannot be high-passed: {names}. {advice}")
+    warn_about_group(
+        f"bandpass left out these angles, which cannot be high-passed: {names}. {advice}"
+    )
     return samples.drop_vars(angles)
 
 

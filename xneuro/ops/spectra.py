@@ -10,7 +10,6 @@ import numpy as np
 import xarray as xr
 
 from xneuro.core.clock import Clock
-from xneuro.core.errors import warn
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import SECONDS
 from xneuro.core.roles import ROLE, Role, without_marks
@@ -28,6 +27,7 @@ from xneuro.ops.containers import (
     apply_to_samples,
     is_epoched,
     lag_as_time,
+    warn_about_group,
 )
 from xneuro.ops.inputs import Timed, along_time, number, physical, rebuilt
 from xneuro.ops.lanes import float_type, require_numbers
@@ -151,6 +151,10 @@ def _seconds_of_lags(obj: object) -> float:
 
 def _spectrogram(samples: Timed, settings: _Settings) -> Timed:
     require_numbers(samples, "spectrogram")
+    if "frequency" in samples.dims:
+        raise UnsuitableGroupError(
+            "spectrogram adds the dimension 'frequency'. Rename the one that is there."
+        )
     clock = clock_of(samples)
     welch = settings.at_rate(clock.rate)
     starts, stops = _epochs(clock, settings.epoch_length, welch.length)
@@ -204,7 +208,7 @@ def _warn_if_no_window(result: Timed, welch: Welch, epoch_sizes: Positions) -> N
         return
     window, longest = welch.width / welch.rate, epoch_sizes.max() / welch.rate
     if longest < window and not welch.as_danalyzer:
-        warn(
+        warn_about_group(
             f"Every spectrum is NaN: a window lasts {window:g} s, but the longest stretch without "
             f"a gap lasts {longest:g} s. Pass a shorter window_length, or close short gaps first "
             'with fill_gaps(obj, "linear", max_gap=...).'
@@ -213,7 +217,7 @@ def _warn_if_no_window(result: Timed, welch: Welch, epoch_sizes: Positions) -> N
     arrays = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
     spectra = [array for array in arrays if "frequency" in array.dims]
     if all(array.chunks is None and array.size and array.isnull().all() for array in spectra):
-        warn(
+        warn_about_group(
             f"Every spectrum is NaN, because every window of {window:g} s holds a NaN. Pass a "
             'shorter window_length. If fill_gaps made the NaN, use its method "linear".'
         )

@@ -18,7 +18,7 @@ from xneuro.core.errors import warn
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import SECONDS
 from xneuro.core.row_numbers import drop_stale_rows
-from xneuro.ops.containers import Container, apply_to_samples
+from xneuro.ops.containers import Container, apply_to_samples, warn_about_group
 from xneuro.ops.inputs import Timed, along_time, masked, number, rebuilt, with_true_rate
 from xneuro.ops.lanes import alike, float_type
 from xneuro.ops.ranges import Positions, numbered
@@ -118,10 +118,12 @@ def _warn_of_no_samples(clock: Clock, seconds: NDArray[np.float64]) -> None:
     """Say why no window holds a sample."""
     known = seconds[np.isfinite(seconds)]
     if not len(known):
-        warn("The epochs hold no data, because `times` holds no time. Check how you selected them.")
+        warn_about_group(
+            "The epochs hold no data, because `times` holds no time. Check how you selected them."
+        )
         return
     first, last = clock.times([0, clock.size - 1])
-    warn(
+    warn_about_group(
         f"Every epoch is NaN: the times run from {known.min():g} to {known.max():g} s, and all "
         f"windows lie in gaps or outside the recording, which runs from {first:g} to {last:g} s. "
         "Give the times in seconds, on the clock of this recording."

@@ -8,7 +8,6 @@ import dask.array as da
 import xarray as xr
 
 from xneuro.core.clock import Clock
-from xneuro.core.errors import warn
 from xneuro.core.index import clock_of
 from xneuro.core.roles import CODE, MEASUREMENT, Role, role_of
 from xneuro.core.row_numbers import renumber_rows
@@ -19,6 +18,7 @@ from xneuro.ops.containers import (
     lag_as_time,
     single_group,
     time_is_lag,
+    warn_about_group,
 )
 from xneuro.ops.inputs import Timed, along_time, masked, number, rebuilt
 from xneuro.ops.lanes import float_type, is_numeric, require_numbers
@@ -125,7 +125,7 @@ def _onto_grid(samples: Timed, grid: Clock) -> Timed:
     plan, clock = plan_resampling(old, grid)
     if old.size and not clock.size:
         first, last = old.times([0, old.size - 1])
-        warn(
+        warn_about_group(
             f"The result of resample is empty: no new time lies in the data, which runs from "
             f"{first:g} to {last:g} s. If you passed `like`, check that it is on the same clock."
         )

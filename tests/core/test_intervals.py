@@ -86,6 +86,14 @@ def test_spikes_that_were_shifted_by_hand_give_a_warning(trial):
         assert recorded_intervals(shifted)[-1, 1] > 34
 
 
+def test_spikes_that_were_selected_by_time_give_a_warning():
+    spikes = xr.Dataset(coords={"time": ("spike", np.arange(1000) / 10)})
+    spikes = intervals.with_intervals(spikes, [(0, 100)])
+    assert recorded_intervals(xneuro.crop(spikes, 0, 30)).tolist() == [[0, 30]]
+    with pytest.warns(xneuro.DataWarning, match="count all 100 s.*xneuro.crop"):
+        recorded_intervals(spikes.sel(time=slice(0, 30)))
+
+
 def test_pynapple_rates_count_only_the_time_that_remains(trial):
     pytest.importorskip("pynapple")
     tree = xneuro.discard(xneuro.load_trial(trial), [(0, 10), (12, 17)])

@@ -142,6 +142,16 @@ def test_each_channel_is_filled_as_its_role_asks(chunks):
     assert xneuro.fill_gaps(signal.isel(channel=1), "linear").values[4] == 8
 
 
+def test_filled_samples_stay_marked(tmp_path):
+    pytest.importorskip("mne")
+    filled = xneuro.fill_gaps(xneuro.discard(wave().assign_attrs(units="uV"), (2, 3)), "linear")
+    xneuro.to_zarr(xneuro.crop(filled, 1).to_dataset(), tmp_path / "filled.zarr")
+    stored = xneuro.open_dataset(tmp_path / "filled.zarr")
+    (note,) = xneuro.to_mne(stored).annotations
+    assert (note["description"], note["onset"], note["duration"]) == ("BAD_ACQ_SKIP", 1, 1)
+    assert xneuro.bandpass(stored, 1, 10).filled.sum() == 100
+
+
 def test_header_overrides_are_used_or_reported(path):
     loaded = xneuro.load_trial(path, header_overrides={"pixels_per_meter": 777})
     assert loaded["position"].pixels_per_metre == 777

@@ -39,6 +39,10 @@ RESOLUTION = 1e-6
 _SLACK_SECONDS = 1.0
 _MOST_OUTSIDE = 0.01
 
+# So many spikes do not leave this fraction of a recording empty at its ends by chance.
+_MANY_SPIKES = 100
+_MOST_SILENT = 0.25
+
 
 def recorded_intervals(
     obj: xr.Dataset | xr.DataArray, beside: Iterable[xr.Dataset] = ()
@@ -54,6 +58,7 @@ def recorded_intervals(
 
     stated = stated_intervals(obj)
     if stated is not None and not _contradicts(obj, stated):
+        _warn_if_cut_short(obj, stated)
         return stated
     if stated is None:
         sampled = sampled_in_any(beside)
@@ -195,3 +200,20 @@ def _contradicts(obj: xr.Dataset | xr.DataArray, stated: Intervals) -> bool:
         f"To correct this, set time.attrs[{RECORDED!r}] = [start, stop, ...] in seconds."
     )
     return True
+
+
+def _warn_if_cut_short(obj: xr.Dataset | xr.DataArray, stated: Intervals) -> None:
+    """Warn if spikes look selected by time. xarray's `sel` does not shorten their intervals."""
+    time = obj.coords["time"]
+    if time.dims != ("spike",) or time.size < _MANY_SPIKES:
+        return
+    times = time.to_numpy()
+    first, last = np.fmin.reduce(times), np.fmax.reduce(times)
+    before_first, before_last = seconds_before(stated, [first, last])
+    total = total_seconds(stated)
+    if before_last - before_first < (1 - _MOST_SILENT) * total:
+        warn(
+            f"These spikes lie between {first:g} and {last:g} s, but their rates count all "
+            f"{total:g} s in which the recording ran. If you selected them by time, use "
+            "xneuro.crop instead. If the cells were really silent, the rates are right."
+        )

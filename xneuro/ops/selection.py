@@ -143,7 +143,9 @@ def _with_remaining_intervals(
     result: Timed, whole: Timed, removed: Intervals, neighbours: Iterable[xr.Dataset]
 ) -> Timed:
     """Cut spikes or events, with the time in which `whole` was recorded less the `removed`."""
-    recorded = time_intervals.recorded_intervals(whole, neighbours)
+    recorded = time_intervals.stated_intervals(whole)
+    if recorded is None:
+        recorded = time_intervals.recorded_intervals(whole, neighbours)
     # Callers move a bound by a hair to settle which side a sample on it belongs to.
     rounded = merged(np.round(removed, 6))
     return time_intervals.with_intervals(result, time_intervals.subtract(recorded, rounded))

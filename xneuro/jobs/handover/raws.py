@@ -55,7 +55,8 @@ def to_mne(
     """Read a signal into an MNE `Raw`, in volts, with channel types and annotations.
 
     MNE has no gaps, so each is filled with zeros and annotated `BAD_ACQ_SKIP`, which its filters
-    and epochs pass over. NaN stays NaN, annotated `BAD_NAN`. MNE's time 0 is the first sample.
+    and epochs skip. Samples that `fill_gaps` made keep their values and get the same annotation.
+    NaN stays NaN, annotated `BAD_NAN`. MNE's time 0 is the first sample.
 
     Parameters
     ----------
@@ -92,7 +93,7 @@ def to_mne(
     signal = _signal_of(obj)
     names, units = texts(signal["channel"]).tolist(), _units_of(signal)
     types = _channel_types(signal, names, units, channel_types)
-    recorded, filled = clock_of(signal), _without_gaps(signal)
+    filled = _without_gaps(signal)
     clock = clock_of(filled)
     values = filled.variable.astype(np.float64).to_numpy()
     values *= _to_volts(names, units, types)[:, None]
@@ -101,7 +102,8 @@ def to_mne(
     info["bads"] = [name for name in bad if name in names]
     raw = mne.io.RawArray(values, info, verbose="error")
     raw.set_meas_date(_wall_time(signal.attrs.get("start_time"), float(clock.times(0))))
-    raw.set_annotations(_annotations(mne, notes, recorded, clock, np.isnan(values).any(axis=0)))
+    flaws = {"BAD_ACQ_SKIP": filled["filled"].to_numpy(), "BAD_NAN": np.isnan(values).any(axis=0)}
+    raw.set_annotations(_annotations(mne, notes, clock, flaws))
     return raw
 
 
@@ -176,7 +178,8 @@ def _without_gaps(signal: xr.DataArray) -> xr.DataArray:
             f"MNE has no gaps, and these would take {padding * 8 / 1e9:,.1f} GB of zeros; "
             "hand over a part at a time, with sel(time=slice(a, b))"
         )
-    return fill_gaps(signal.reset_coords(drop=True), "zero")
+    unneeded = [name for name in signal.coords if name not in (*signal.dims, "filled")]
+    return fill_gaps(signal.drop_vars(unneeded), "zero")
 
 
 def _wall_time(start_time: str | None, seconds: float) -> datetime.datetime | None:
@@ -205,17 +208,14 @@ def _bad_channels(marks: xr.Dataset) -> list[str]:
 
 
 def _annotations(
-    mne: ModuleType, notes: pd.DataFrame, recorded: Clock, clock: Clock, missing: NDArray[np.bool_]
+    mne: ModuleType, notes: pd.DataFrame, clock: Clock, flaws: Mapping[str, NDArray[np.bool_]]
 ) -> Any:
+    """Annotations for the `notes`, and for each run of samples that has one of the `flaws`."""
+
     def position(times: Any) -> Any:
         """Seconds as MNE counts them, which is by samples even where the clock drifts."""
         near = np.minimum(clock.searchsorted(times), clock.size - 1)
         return near / clock.rate + (times - clock.times(near))
-
-    after = recorded.gaps().position
-    last, first = (np.rint(position(recorded.times(at)) * clock.rate) for at in (after - 1, after))
-    changes = np.flatnonzero(np.diff(missing, prepend=False, append=False))
-    flaws = {"BAD_ACQ_SKIP": (last + 1, first), "BAD_NAN": (changes[::2], changes[1::2])}
 
     onset, end = position(notes["time"].to_numpy()), clock.size / clock.rate
     stop = onset + np.nan_to_num(notes["duration"].to_numpy(float)).clip(
@@ -230,7 +230,9 @@ def _annotations(
     ]
     extras = [{} if np.isnan(value) else {"value": value} for value in values]
     annotations = mne.Annotations(onset, stop - onset, labels, extras=extras)
-    for label, (low, high) in flaws.items():
+    for label, is_flawed in flaws.items():
+        changes = np.flatnonzero(np.diff(is_flawed, prepend=False, append=False))
+        low, high = changes[::2], changes[1::2]
         annotations += mne.Annotations(
             low / clock.rate, (high - low) / clock.rate, [label] * len(low)
         )

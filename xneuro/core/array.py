@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from xarray.backends import BackendArray
 
+from xneuro.core import limits
 from xneuro.core.compat import read_outer
 from xneuro.core.compat import source_of as source_of
 from xneuro.core.files import require_unchanged
@@ -22,8 +23,8 @@ CHUNK_BYTES = 2**25
 _CHUNK_ROWS = 2**22
 
 _BLOCK_BYTES = 2**22
-"""About how much of a local file to decode at once. With less, threads wait for Python's lock;
-with more, the work leaves the CPU's cache."""
+"""About how much of a local file to decode at once. With less, threads wait for the GIL.
+With more, the work does not fit in the CPU's cache."""
 
 _Rows = range | NDArray[np.intp]
 
@@ -40,8 +41,9 @@ class LazyArray:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        shape = self.reader.shape
-        return shape if self.columns is None else (*shape[:-1], len(self.columns))
+        if self.columns is None:
+            return self.reader.shape
+        return (*self.reader.shape[:-1], len(self.columns))
 
     @property
     def ndim(self) -> int:
@@ -53,62 +55,93 @@ class LazyArray:
         return self._rows_in(CHUNK_BYTES)
 
     def narrowed(self, start: int, stop: int) -> "LazyArray":
+        """An array of the same shape that need only be able to read these rows."""
         reader = self.reader.narrowed(start, stop)
-        return self if reader is self.reader else replace(self, reader=reader)
+        if reader is self.reader:
+            return self
+        return replace(self, reader=reader)
 
     def __getitem__(self, key: tuple[Any, ...]) -> NDArray[Any]:
         picks = [_positions(part, size) for part, size in zip(key, self.shape, strict=True)]
-        rows, order = _rising(picks[0])
+        rows, order = _in_file_order(picks[0])
         values = self._read(rows, picks[1:])[order]
-        scalar = [not isinstance(part, slice) and not np.ndim(part) for part in key]
-        return np.asarray(values[tuple(0 if drop else slice(None) for drop in scalar)])
+        drop_scalar_axes = tuple(0 if _is_scalar(part) else slice(None) for part in key)
+        return np.asarray(values[drop_scalar_axes])
 
     def _rows_in(self, size: int) -> int:
-        row_bytes = max(self.reader.row_bytes, prod(self.shape[1:]) * self.dtype.itemsize, 1)
-        rows, record = min(max(int(size / row_bytes), 1), _CHUNK_ROWS), self.reader.record_rows
-        if record * row_bytes > CHUNK_BYTES:
-            record = 1  # A record can be the whole recording, and is then no unit to read in.
-        # A round number of records lets a store cut each chunk into equal parts.
-        unit = record * (32 if rows >= 64 * record else 1)
+        """About how many rows take `size` bytes, in whole records where that is possible."""
+        decoded_row_bytes = prod(self.shape[1:]) * self.dtype.itemsize
+        row_bytes = max(self.reader.row_bytes, decoded_row_bytes, 1)
+        rows = min(max(int(size / row_bytes), 1), _CHUNK_ROWS)
+
+        unit = self.reader.record_rows
+        if unit * row_bytes > CHUNK_BYTES:
+            unit = 1  # A record can be the whole recording, which is too much to read at once.
+        if rows >= 64 * unit:
+            unit *= 32  # A round number of records lets a store cut each chunk into equal parts.
         return max(rows // unit, 1) * unit
 
     def _read(self, rows: _Rows, others: list[_Rows]) -> NDArray[Any]:
+        """The values of some increasing rows. `others` selects along each further axis."""
         reader = self.reader
-        shape = (len(rows), *map(len, others))
-        if reader.column_major and others:
-            out = np.empty((*shape[:-2], shape[-1], shape[-2]), self.dtype).swapaxes(-1, -2)
-        else:
-            out = np.empty(shape, self.dtype)
+        out = self._allocate((len(rows), *map(len, others)))
         if not out.size:
             return out
-        columns: Columns = slice(None)
-        if others:
-            chosen = np.asarray(others[-1]) if self.columns is None else self.columns[others[-1]]
-            columns = as_slice(chosen)
-        decode = None if self.scale is None else self.scale[columns].decoder(self.dtype)
+        columns = self._reader_columns(others)
+        decode = None
+        if self.scale is not None:
+            decode = self.scale[columns].decoder(self.dtype)
 
         def fill(part: slice) -> None:
-            wanted = rows[part]
-            start, stop = int(wanted[0]), int(wanted[-1]) + 1
-            stored = reader.read(start, stop, columns)
-            if len(stored) != stop - start:
-                raise RuntimeError(f"{type(reader).__name__} gave the wrong number of rows")
-            stored = stored[:: wanted.step] if isinstance(wanted, range) else stored[wanted - start]
-            for axis, pick in enumerate(others[:-1], 1):
-                if not isinstance(pick, range) or pick != range(stored.shape[axis]):
-                    stored = stored.take(pick, axis)
+            stored = self._read_block(rows[part], others[:-1], columns)
             if decode is None:
                 out[part] = stored
             else:
                 decode(stored, out[part])
 
         local = all(file.local for file in reader.files)
-        size = max(reader.block_bytes, _BLOCK_BYTES) if local else CHUNK_BYTES
-        block = self._rows_in(min(size, CHUNK_BYTES))
-        map_threads(fill, _by_block(rows, block), 1 if local and reader.holds_gil else None)
+        block_bytes = CHUNK_BYTES
+        if local:
+            block_bytes = min(max(reader.block_bytes, _BLOCK_BYTES), CHUNK_BYTES)
+        threads = 1 if local and reader.holds_gil else None
+        map_threads(fill, _split_by_block(rows, self._rows_in(block_bytes)), threads)
         if not local:
             require_unchanged(reader.narrowed(int(rows[0]), int(rows[-1]) + 1).files)
         return out
+
+    def _allocate(self, shape: tuple[int, ...]) -> NDArray[Any]:
+        """An empty result with the memory layout of the file, which is the quickest to fill."""
+        size = prod(shape) * self.dtype.itemsize
+        if size > limits.memory_bytes():
+            raise MemoryError(
+                f"Reading {shape[0]:,} rows at once would take {size / 1e9:.1f} GB. Select a part "
+                "first, with sel(time=slice(a, b)), or open with chunks={} and work in chunks."
+            )
+        if self.reader.column_major and len(shape) > 1:
+            swapped = (*shape[:-2], shape[-1], shape[-2])
+            return np.empty(swapped, self.dtype).swapaxes(-1, -2)
+        return np.empty(shape, self.dtype)
+
+    def _reader_columns(self, others: list[_Rows]) -> Columns:
+        """The selection along the last axis, in the reader's own numbering."""
+        if not others:
+            return slice(None)
+        if self.columns is None:
+            return as_slice(np.asarray(others[-1]))
+        return as_slice(self.columns[others[-1]])
+
+    def _read_block(self, rows: _Rows, middle: list[_Rows], columns: Columns) -> NDArray[Any]:
+        """The stored numbers of nearby rows. `middle` selects between the first and last axis."""
+        start, stop = int(rows[0]), int(rows[-1]) + 1
+        stored = self.reader.read(start, stop, columns)
+        if len(stored) != stop - start:
+            raise RuntimeError(f"{type(self.reader).__name__} gave the wrong number of rows")
+        stored = stored[:: rows.step] if isinstance(rows, range) else stored[rows - start]
+        for axis, pick in enumerate(middle, 1):
+            whole_axis = isinstance(pick, range) and pick == range(stored.shape[axis])
+            if not whole_axis:
+                stored = stored.take(pick, axis)
+        return stored
 
 
 class XarrayAdapter(BackendArray):
@@ -125,7 +158,13 @@ class XarrayAdapter(BackendArray):
         return self
 
 
+def _is_scalar(key: Any) -> bool:
+    """Whether `key` is a single position, which removes its axis."""
+    return not isinstance(key, slice) and not np.ndim(key)
+
+
 def _positions(key: Any, size: int) -> _Rows:
+    """The positions, none negative, that `key` selects from an axis of this size."""
     if isinstance(key, slice):
         return range(size)[key]
     positions = np.atleast_1d(np.asarray(key, np.intp))
@@ -134,7 +173,7 @@ def _positions(key: Any, size: int) -> _Rows:
     return np.where(positions < 0, positions + size, positions)
 
 
-def _rising(rows: _Rows) -> tuple[_Rows, Any]:
+def _in_file_order(rows: _Rows) -> tuple[_Rows, Any]:
     """The rows in the file's order, and the index that restores the order asked for."""
     if isinstance(rows, range):
         order = slice(None, None, 1 if rows.step > 0 else -1)
@@ -144,8 +183,8 @@ def _rising(rows: _Rows) -> tuple[_Rows, Any]:
     return np.unique(rows, return_inverse=True)
 
 
-def _by_block(rows: _Rows, block: int) -> Iterator[slice]:
-    """Slices of `rows` that each lie in one block. Blocks with no wanted row are passed over."""
+def _split_by_block(rows: _Rows, block: int) -> Iterator[slice]:
+    """Slices of `rows` that each lie in one block. Blocks with no wanted row are skipped."""
     done = 0
     while done < len(rows):
         edge = (int(rows[done]) // block + 1) * block

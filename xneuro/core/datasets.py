@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
-from xarray.core.indexing import LazilyIndexedArray
 
 from xneuro.core.array import LazyArray, XarrayAdapter
 from xneuro.core.attributes import json_safe
+from xneuro.core.compat import UnchunkedCoordinate, index_lazily, wrapped_data
 from xneuro.core.index import time_coordinates
 from xneuro.core.kinds import MEASURED, shared_unit
 from xneuro.core.recording import Contents, Field
@@ -81,6 +81,8 @@ def build_dataset(contents: Contents, options: Options = Options()) -> xr.Datase
         variables[name] = _lazy_variable(item, arrays[name], names)
         if columns is not None and "channel" in item.dims[:-1] + item.dims[:1]:
             variables[name] = variables[name].isel(channel=columns)
+        if name in contents.coords and len(item.dims) == 1 and item.dims[0] not in ("time", name):
+            variables[name] = _without_dask(variables[name])
 
     data = {name: variables.pop(name) for name in contents.variables}
     order = [name for name in contents.coords if name in variables]
@@ -98,6 +100,12 @@ def build_dataset(contents: Contents, options: Options = Options()) -> xr.Datase
         preferred = {dim: chunks[dim] for dim in map(str, variable.dims) if dim in chunks}
         variable.encoding.setdefault("preferred_chunks", preferred)
     return dataset.drop_vars(options.drop_variables, errors="ignore")
+
+
+def _without_dask(variable: xr.Variable) -> xr.Variable:
+    """A lazy coordinate, such as spike times, that opening with `chunks=` leaves as it is."""
+    values = wrapped_data(variable)
+    return UnchunkedCoordinate(variable.dims, values, variable.attrs, variable.encoding)
 
 
 def _channel_names(variables: dict[str, xr.Variable]) -> list[str]:
@@ -173,4 +181,4 @@ def _lazy_variable(item: Field, array: LazyArray, channels: Sequence[str]) -> xr
     attrs = dict(item.attrs)
     if array.scale is None and item.scale is not None and item.scale.missing is not None:
         attrs["missing_value"] = json_safe(item.scale.missing)
-    return xr.Variable(item.dims, LazilyIndexedArray(XarrayAdapter(array)), attrs, encoding)
+    return xr.Variable(item.dims, index_lazily(XarrayAdapter(array)), attrs, encoding)

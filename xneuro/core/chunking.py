@@ -51,7 +51,7 @@ def chunk_dataset(dataset: xr.Dataset, chunks: Any) -> xr.Dataset:
         if isinstance(source, XarrayAdapter):
             variable.data = _dask_array(source.values, tuple(own_sizes.values()), str(name))
         else:
-            variable.data = variable.to_base_variable().chunk(own_sizes).data
+            variable.data = xr.Variable(variable.dims, variable).chunk(own_sizes).data
     if "time" in sizes:
         chunk_time(dataset, sizes["time"])
     return dataset

@@ -91,11 +91,15 @@ class UnchunkedCoordinate(xr.Variable):
 
     __slots__ = ()
 
+    def to_base_variable(self) -> Self:
+        """A copy of the same class. xarray calls this on every coordinate that has no index."""
+        return self.copy(deep=False)
+
     def chunk(self, *arguments: Any, **options: Any) -> Any:
         """An ordinary lazy variable, which a later call of `chunk` does make a dask array."""
         from xarray.core.indexing import MemoryCachedArray
 
-        variable = self.to_base_variable()
+        variable = super().to_base_variable()
         if variable._in_memory or variable.chunks is not None:
             return variable.chunk(*arguments, **options)
         variable.data = MemoryCachedArray(self._data)

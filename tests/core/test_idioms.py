@@ -135,5 +135,5 @@ def test_a_template_store_has_its_times(lfp, tmp_path):
         tmp_path, region={"time": slice(4800)}, consolidated=False
     )
     stored = xr.open_zarr(tmp_path, consolidated=False)
-    np.testing.assert_array_equal(stored.time, np.arange(4 * 4800) / 4800)
+    np.testing.assert_array_equal(stored.time, lfp.time)
     np.testing.assert_array_equal(stored.signal[:4800], lfp[:4800])

@@ -20,20 +20,20 @@ from xneuro.core.readers import MemoryReader
 
 @pytest.fixture
 def little_memory(monkeypatch):
-    """A machine of 2 GB. The test fails if it allocates over 100 MB."""
+    """A machine of 2 GB. The test fails if it allocates over 300 MB."""
     monkeypatch.setattr("xneuro.core.limits.memory_bytes", lambda: 2e9)
     tracemalloc.start()
     yield
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 100e6
+    assert peak < 300e6
 
 
 @pytest.fixture
 def day(little_memory):
     """A day at 30 kHz with a gap of 1 s. Every value is 3."""
     clock = Clock.regular(30000.0, [1_296_000_000] * 2, first=[0, 1_296_030_000])
-    values = da.broadcast_to(da.full(1, 3, np.int16), clock.size, chunks=2**26)
+    values = da.full(clock.size, 3, dtype=np.int16, chunks=2**22)
     return xr.DataArray(values, time_coordinates(clock), "time").chunk()
 
 

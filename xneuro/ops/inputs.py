@@ -16,6 +16,7 @@ from xneuro.core.array import CHUNK_BYTES
 from xneuro.core.attributes import with_history
 from xneuro.core.chunking import chunk_time
 from xneuro.core.clock import Clock
+from xneuro.core.compat import is_in_memory
 from xneuro.core.index import clock_of, time_coordinates
 from xneuro.core.kinds import MEASURED
 from xneuro.ops.lanes import float_type
@@ -133,7 +134,7 @@ def time_first(variable: xr.Variable) -> da.Array:
 
 def _chunked(variable: xr.Variable, chunks: Mapping[Any, int]) -> xr.Variable:
     # Naming an array after its values would read them all, and `from_array` copies numpy's.
-    if not variable._in_memory:
+    if not is_in_memory(variable):
         return variable.chunk(chunks, from_array_kwargs={"name": False})
     values = variable.to_numpy()
     sizes = tuple(chunks[dim] for dim in variable.dims)

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from xneuro.core import intervals as time_intervals
 from xneuro.core.chunking import chunk_dataset
 from xneuro.core.clock import Clock
+from xneuro.core.compat import is_in_memory
 from xneuro.core.errors import warn
 from xneuro.core.index import TimeIndex
 from xneuro.core.intervals import Intervals, merged
@@ -237,7 +238,7 @@ def keep_ranges(obj: Timed, starts: ArrayLike, stops: ArrayLike, dim: Hashable =
 
     if dim == "time" and isinstance(index := obj.xindexes.get("time"), TimeIndex):
         others = [item for name, item in obj.variables.items() if name != "time"]
-        unread = any(not item._in_memory and item.chunks is None for item in others)
+        unread = any(not is_in_memory(item) and item.chunks is None for item in others)
         if unread and len(ranges[0]) > 1 and np.sum(ranges[1] - ranges[0]) > _MOST_POSITIONS:
             obj = chunk_dataset(obj, {})
         return rebuilt(obj, change, index.clock.keep(*ranges), change)

@@ -119,7 +119,8 @@ def sampled_intervals(clock: Clock) -> Intervals:
     edges = clock.stretches()
     starts = clock.times(edges[:-1])
     stops = clock.times(edges[1:] - 1) + 1 / clock.rate
-    return merged(np.round(np.c_[starts, stops], 9))
+    stretches: Intervals = np.c_[starts, stops]
+    return merged(stretches.round(9))
 
 
 def merged(intervals: Intervals) -> Intervals:

@@ -25,13 +25,14 @@ def summarise(tree: xr.DataTree) -> dict[str, Any]:
 def _group(dataset: xr.Dataset) -> dict[str, Any]:
     kind = kind_of(dataset)
     # An event's label is a coordinate, so that it can be selected by, but it is data too.
-    names = [name for name in dataset.variables if name == "label"] + list(dataset.data_vars)
-    names = list(dict.fromkeys(names))
+    variables = list(dataset.data_vars)
+    if kind == "events" and "label" in dataset.coords:
+        variables.insert(0, "label")
     summary: dict[str, Any] = {
         "kind": kind,
         "sizes": dict(dataset.sizes),
-        "variables": names,
-        "bytes": sum(dataset[name].nbytes for name in names),
+        "variables": variables,
+        "bytes": sum(dataset[name].nbytes for name in variables),
     }
     if "channel" in dataset.dims and "channel" in dataset.coords:
         summary["channels"] = dataset["channel"].values

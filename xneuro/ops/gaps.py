@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import xarray as xr
@@ -56,7 +56,7 @@ def find_gaps(obj: xr.Dataset | xr.DataArray | xr.DataTree) -> Any:
         found = {path: find_gaps(group) for path, group in groups.items()}
         return xr.DataTree.from_dict(found, name=obj.name)
     if isinstance(obj, xr.Dataset | xr.DataArray):
-        obj = lag_as_time(obj)
+        obj = lag_as_time(cast(Any, obj))
     require_samples(obj, "find_gaps")
     clock = clock_of(obj)
     position, missing = clock.gaps()
@@ -178,7 +178,7 @@ def _on_grid(obj: Timed, clock: Clock, grid: Grid, method: str) -> Timed:
     chunked = [item for item in arrays if item.chunks]
     edges = _chunk_edges(chunked or arrays, clock.size, grid.clock.size)
 
-    channel_marks = {
+    channel_marks: dict[Any, xr.Variable] = {
         name: coordinate.variable
         for name, coordinate in obj.coords.items()
         if name in (roles.ROLE, "unit") and "time" not in coordinate.dims

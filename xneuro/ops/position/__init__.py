@@ -49,7 +49,17 @@ def led_swap_filter(position: Position, swap_rule: Literal["zero", "skip"] = "ze
 
     Returns
     -------
-    The dataset with `led_xy` and `led_pixels` mended, and `swapped(time)`.
+    The dataset with `led_xy` and `led_pixels` corrected, and `swapped(time)`.
+
+    Examples
+    --------
+    >>> import tempfile, xneuro
+    >>> from xneuro.synthetic import axona_trial
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> position = xneuro.open_dataset(axona_trial(folder.name, seconds=2), group="position")
+    >>> xneuro.led_swap_filter(position).swapped.shape
+    (100,)
+    >>> folder.cleanup()
     """
     _require_choice("swap_rule", swap_rule, swaps.RULES)
     tracking = Tracking.of(position, "led_swap_filter")
@@ -84,6 +94,16 @@ def led_speed_filter(
     -------
     The dataset with the rejected points of `led_xy` as NaN, `jumpy(time, led)` to mark them, and
     `jumpy_percent`, the percentage of frames rejected for the last LED that was ever seen.
+
+    Examples
+    --------
+    >>> import tempfile, xneuro
+    >>> from xneuro.synthetic import axona_trial
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> position = xneuro.open_dataset(axona_trial(folder.name, seconds=2), group="position")
+    >>> xneuro.led_speed_filter(position, max_speed=2).jumpy.dims
+    ('time', 'led')
+    >>> folder.cleanup()
     """
     tracking = Tracking.of(position, "led_speed_filter")
     scale = tracking.scale(pixels_per_metre)
@@ -149,6 +169,16 @@ def process_position(
     - `acceleration`: the change of speed.
     - `swapped(time)`, `jumpy(time, led)`, `jumpy_percent`: what the two filters found.
     - `n_leds`: how many LEDs were seen.
+
+    Examples
+    --------
+    >>> import tempfile, xneuro
+    >>> from xneuro.synthetic import axona_trial
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> position = xneuro.open_dataset(axona_trial(folder.name, seconds=2), group="position")
+    >>> xneuro.process_position(position).speed.units
+    'cm/s'
+    >>> folder.cleanup()
     """
     _require_choice("swap_rule", swap_rule, swaps.RULES)
     _require_choice("units", units, ("cm", "pixels"))

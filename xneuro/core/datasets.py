@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import DTypeLike, NDArray
 
+from xneuro.core import roles
 from xneuro.core.array import LazyArray, XarrayAdapter
 from xneuro.core.attributes import json_safe
 from xneuro.core.compat import UnchunkedCoordinate, index_lazily, wrapped_data
@@ -17,6 +18,7 @@ from xneuro.core.recording import Contents, Field
 from xneuro.core.row_numbers import POSITION_INDEX, guard_tree_selection
 from xneuro.core.scaling import VOLTAGE_UNITS, Scale, voltage_exponent
 from xneuro.core.selectable import make_selectable
+from xneuro.core.stored import SCALED_BY, STORED_AS, without_scaling_marks
 
 PACKING = "xneuro_packing"
 """The key of a `Packing` in a variable's encoding."""
@@ -124,29 +126,78 @@ def _in_units(
     """`item` in the wanted unit, with its `units`. Updates `unit`, `gain` and `offset`."""
     assert item.scale is not None
     scale, attrs = item.scale, dict(item.attrs)
-    by_channel = item.dims[-1] == "channel"
     unit = variables.get("unit")
     if unit is None or unit.dims not in ((), item.dims[-1:]):
         unit = None
     units = np.asarray(attrs.get("units", "")) if unit is None else unit.values
+    codes = _code_channels(item, variables)
     if options.units is not None:
-        powers = np.array([voltage_exponent(str(u)) for u in units.ravel()], float)
-        powers = powers.reshape(units.shape) - (voltage_exponent(options.units) or 0)
-        scale = scale.times(10.0 ** np.nan_to_num(powers))
-        units = np.where(np.isnan(powers), units.astype(str), options.units)
+        factors, units = _converted(units, codes, options.units)
+        scale = scale.times(factors)
         if unit is not None:
             variables["unit"] = xr.Variable(unit.dims, units, unit.attrs)
 
     if options.units is not None or columns is not None:
-        attrs |= shared_unit(units if columns is None or not units.ndim else units[columns])
-    if not options.mask_and_scale:
-        dims = item.dims[-1:] if by_channel or scale.gain.ndim or scale.offset.ndim else ()
-        shape = item.reader.shape[-1:] if dims else ()
-        variables["gain"] = xr.Variable(dims, np.broadcast_to(scale.gain, shape).copy())
-        variables["offset"] = xr.Variable(dims, np.broadcast_to(scale.offset, shape).copy())
-        if not scale.is_identity and (physical := attrs.pop("units", None)) and unit is None:
-            variables["unit"] = xr.Variable((), physical)
-    return replace(item, scale=scale, attrs=attrs)
+        if columns is not None and units.ndim:
+            units = units[columns]
+        shared = shared_unit(units)
+        if not shared and "units" in attrs and options.units is not None:
+            attrs["units"] = options.units  # Only the codes kept the old unit.
+        attrs |= shared
+    item = replace(item, scale=scale, attrs=attrs)
+    if options.mask_and_scale:
+        return item
+    return _as_stored(item, variables, options, has_unit=unit is not None)
+
+
+def _code_channels(item: Field, variables: dict[str, xr.Variable]) -> NDArray[np.bool_]:
+    """Whether each channel of `item` holds codes, or one answer if it has no channels."""
+    shape = item.reader.shape[-1:] if item.dims[-1] == "channel" else ()
+    dims = ("channel",) * len(shape)
+    marks = variables.get(roles.ROLE)
+    coords = {}
+    if marks is not None and marks.dims in ((), dims):
+        coords[roles.ROLE] = marks
+    one_row = xr.DataArray(np.zeros(shape), coords, dims, attrs=item.attrs)
+    return roles.is_role(one_row, roles.CODE).values
+
+
+def _converted(
+    units: NDArray[Any], codes: NDArray[np.bool_], wanted: str
+) -> tuple[NDArray[np.float64], NDArray[np.str_]]:
+    """The factor for each voltage that is not a code, and the units that result."""
+    exponents = np.array([voltage_exponent(str(unit)) for unit in units.ravel()], float)
+    powers = exponents.reshape(units.shape) - (voltage_exponent(wanted) or 0)
+    if not units.ndim:
+        codes = np.asarray(codes.all())
+    unchanged = np.isnan(powers) | codes
+    factors = np.where(unchanged, 1.0, 10.0**powers)
+    return factors, np.where(unchanged, units.astype(str), wanted)
+
+
+def _as_stored(
+    item: Field, variables: dict[str, xr.Variable], options: Options, has_unit: bool
+) -> Field:
+    """`item` described as unscaled numbers. Adds `gain` and `offset` to `variables`."""
+    assert item.scale is not None
+    scale = item.scale
+    dims: tuple[str, ...] = ()
+    shape: tuple[int, ...] = ()
+    if item.dims[-1] == "channel" or scale.gain.ndim or scale.offset.ndim:
+        dims, shape = item.dims[-1:], item.reader.shape[-1:]
+    gain = np.broadcast_to(scale.gain, shape).copy()
+    variables["gain"] = xr.Variable(dims, gain, {SCALED_BY: "gain"})
+    variables["offset"] = xr.Variable(dims, np.broadcast_to(scale.offset, shape).copy())
+
+    attrs = without_scaling_marks(item.attrs)
+    dtype = np.dtype(item.reader.dtype if options.dtype is None else options.dtype)
+    if dtype.kind == "f":
+        attrs[STORED_AS] = dtype.name
+    if not scale.is_identity:
+        physical_unit = attrs.pop("units", None)
+        if physical_unit and not has_unit:
+            variables["unit"] = xr.Variable((), physical_unit)
+    return replace(item, attrs=attrs)
 
 
 def _lazy_array(item: Field, options: Options, columns: NDArray[np.intp] | None) -> LazyArray:

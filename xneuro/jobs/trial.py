@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xneuro.core import roles
 from xneuro.core.attributes import with_history
 from xneuro.core.chunking import PREFERRED, chunk_dataset
 from xneuro.core.clock import Clock
@@ -236,7 +237,8 @@ def _with_position_index(spikes: xr.Dataset, position: xr.Dataset | None) -> xr.
             clock.searchsorted, time, dask="parallelized", output_dtypes=[np.int64]
         ).data
     guard_tree_selection()
-    return spikes.assign_coords({POSITION_INDEX: (time.dims, rows)})
+    marks = roles.row_number("position").attrs
+    return spikes.assign_coords({POSITION_INDEX: (time.dims, rows, marks)})
 
 
 def _with_range(lfp: xr.Dataset) -> xr.Dataset:

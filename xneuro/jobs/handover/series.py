@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xneuro.core import intervals
+from xneuro.core import intervals, roles
 from xneuro.core.errors import warn
 from xneuro.core.index import clock_of
 from xneuro.core.kinds import STAGES, kind_of
@@ -102,8 +102,17 @@ def _series(nap: ModuleType, array: xr.DataArray) -> Any:
     parts = {"t": times, "d": array.to_numpy(), "time_support": nap.IntervalSet(*ends)}
     _warn_of_filled(array, parts["d"])
     if array.ndim == 2:
-        return nap.TsdFrame(**parts, columns=array[array.dims[1]].to_numpy().tolist())
+        columns = array[array.dims[1]].to_numpy().tolist()
+        return nap.TsdFrame(**parts, columns=columns, metadata=_role_metadata(array))
     return nap.Tsd(**parts) if array.ndim == 1 else nap.TsdTensor(**parts)
+
+
+def _role_metadata(array: xr.DataArray) -> dict[str, list[str]] | None:
+    """Each channel's role, if some are not measurements. pynapple treats all columns alike."""
+    kinds = [role.kind for role in roles.channel_roles(array)]
+    if "channel" not in array.dims or set(kinds) <= {roles.MEASUREMENT.kind}:
+        return None
+    return {"role": kinds}
 
 
 def _warn_of_filled(array: xr.DataArray, values: Any) -> None:
@@ -131,8 +140,10 @@ def _tracking(position: xr.Dataset) -> xr.DataArray:
             for led in leds["led"].values
             for axis in leds["space"].values
         }
-    values = xr.Variable.concat([column.variable for column in columns.values()], "column")
-    return xr.DataArray(values, position["time"].coords).assign_coords(column=list(columns))
+    values = xr.Variable.concat([column.variable for column in columns.values()], "channel")
+    marks = roles.channel_marks([roles.role_of(column) for column in columns.values()])
+    frame = xr.DataArray(values, position["time"].coords)
+    return frame.assign_coords({"channel": list(columns), **marks})
 
 
 def _units(nap: ModuleType, spikes: xr.Dataset, support: Any) -> Any:

@@ -1,6 +1,6 @@
 """Which zero `time` counts from. Each array knows it, as well as its dataset.
 
-`dataset["signal"]` and `events["time"]` have none of their dataset's attributes, so the two that
+`dataset["signal"]` and `events["time"]` have none of their dataset's attributes, so those that
 identify the zero are repeated on every data variable and on `time`. Code that changes a
 `start_time` calls `share_time_zero` afterwards, so that no copy is left with the old value.
 """
@@ -10,7 +10,10 @@ from typing import Any, TypeVar
 
 import xarray as xr
 
-TIME_ZERO_ATTRS = ("source_format", "start_time")
+RETIMED_BY = "retimed_by"
+"""Identifies the last clock map that was applied. The zero is then another device's."""
+
+TIME_ZERO_ATTRS = ("source_format", "start_time", RETIMED_BY)
 
 _Object = TypeVar("_Object", xr.Dataset, xr.DataArray)
 
@@ -21,9 +24,9 @@ def time_zero_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def share_time_zero(obj: _Object) -> _Object:
-    """`obj` with its own `start_time` and `source_format` on its data variables and on `time`.
+    """`obj` with its own `TIME_ZERO_ATTRS` on its data variables and on `time`.
 
-    Where `obj` lacks one of the two, its variables lose it too. No values are read or copied.
+    Where `obj` lacks one of them, its variables lose it too. No values are read or copied.
     """
     zero = time_zero_attrs(obj.attrs)
     result = obj.copy(deep=False)

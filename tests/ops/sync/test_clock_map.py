@@ -81,6 +81,7 @@ def test_retime_after_a_selection(clock_map, key):
 
 
 @MAPS
+@pytest.mark.filterwarnings("ignore:.*far outside the pulses")
 def test_a_long_time_stays_lazy(clock_map):
     after = retime(recording(10**10, 30_000), clock_map)
     assert isinstance(after.xindexes["time"], TimeIndex)

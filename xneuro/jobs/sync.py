@@ -11,8 +11,8 @@ from xneuro.core.sources import Source, locate
 from xneuro.formats.enobio import names
 from xneuro.ops.sync import ClockMap, find_pulses, fit_clock_map, retime
 from xneuro.ops.sync.fitting import times_of
-from xneuro.ops.sync.pulses import pulses_per_recording
-from xneuro.ops.sync.seeding import period_of
+from xneuro.ops.sync.trains import period_of
+from xneuro.ops.sync.zeeg import pulses_per_recording
 
 _USUAL_REFERENCE = "ch25"
 _ZEEG_FEWEST_PULSES = 16
@@ -36,7 +36,8 @@ def sync_enobio(
     """Open an Enobio experiment with its time on the clock of a CED 1401.
 
     Both devices recorded one train of pulses. If it is periodic and the EEG does not show its
-    opening burst, this raises `ValueError` unless there is an `anchor` or an `offset`.
+    opening burst, this raises `ValueError` unless there is an `anchor` or an `offset`. The EEG is
+    returned already retimed: use the map for other recordings, such as the stimulation files.
 
     Parameters
     ----------
@@ -71,79 +72,117 @@ def sync_enobio(
         Lazy, with `time` in the 1401's seconds and the pauses between files as gaps.
     clock_map : ClockMap
         From the EEG's seconds to the 1401's.
+
+    Examples
+    --------
+    >>> import tempfile, xneuro
+    >>> from xneuro.synthetic import enobio_experiment
+    >>> with tempfile.TemporaryDirectory() as place:
+    ...     folder = enobio_experiment(place, trials=1, offset=0.4)
+    ...     eeg, clock_map = xneuro.sync_enobio(folder, folder / "demo.smr")
+    >>> round(float(eeg.time[0]), 2)
+    0.4
     """
     source = locate(folder, storage_options)
-    if (
-        tag is None
-        and source.file is None
-        and names.experiment(names.recordings(source.folder), "")
-    ):
+    if tag is None and _has_trial_names(source):
         tag = ""
     targets = _reference_pulses(reference, reference_channel, storage_options)
     eeg = open_dataset(source, engine="enobio", tag=tag, **open_options)
     options = dict(pulse_options or {})
     if method == "comb":
-        # With the period known, no rhythm of the device's own can pass for the train.
+        # With the period known, no rhythm of the device's own can be mistaken for the train.
         options.setdefault("period", period_of(times_of(targets, "reference")))
     pulses = _eeg_pulses(source, tag, eeg_channel, method, options)
-    fit = fit or ("two_point" if method == "zeeg" else "line")
-    clock_map = fit_clock_map(pulses, targets, fit, anchor=anchor, offset=offset)
+    if fit is None and method == "zeeg":
+        fit = "two_point"
+    clock_map = fit_clock_map(pulses, targets, fit or "line", anchor=anchor, offset=offset)
     return retime(eeg, clock_map), clock_map
+
+
+def _has_trial_names(source: Source) -> bool:
+    """Whether `source` is a folder whose files are named as NIC names an experiment's trials."""
+    if source.file is not None:
+        return False
+    return bool(names.experiment(names.recordings(source.folder), ""))
 
 
 def _eeg_pulses(
     source: Source, tag: str | None, channel: str | int, method: Any, options: Mapping[str, Any]
 ) -> xr.DataArray:
+    """Find the pulses in one channel of the EEG, and refuse if there are none."""
     # Without dask, the choice of one channel reaches the reader.
     eeg = open_dataset(source, engine="enobio", tag=tag, chunks=None)
-    channels = eeg["channel"].values.tolist()
-    if channel not in channels:
-        if not str(channel).isdecimal() or not 1 <= int(channel) <= len(channels):
-            raise ValueError(
-                f"{source}: there is no EEG channel {channel!r}. Give a number from 1 to "
-                f"{len(channels)}, or one of: {', '.join(channels)}"
-            )
-        channel = channels[int(channel) - 1]
-    pulses = find_pulses(eeg, method, channel=str(channel), **options)
+    name = _channel_name(source, eeg["channel"].values.tolist(), channel)
+    pulses = find_pulses(eeg, method, channel=name, **options)
     if method == "zeeg":
-        pulses = pulses[pulses_per_recording(eeg, pulses.values) >= _ZEEG_FEWEST_PULSES]
+        counts = pulses_per_recording(eeg["signal"], pulses.values)
+        pulses = pulses[counts >= _ZEEG_FEWEST_PULSES]
     if len(pulses) < 2:
-        raise ValueError(
-            f"{source}: no train of pulses was found in channel {channel}. Is it the right channel?"
-            + (" Pulses at random intervals need method='threshold'" if method == "comb" else "")
-        )
+        message = f"{source}: no train of pulses was found in channel {name}. Check eeg_channel=."
+        if method == "comb":
+            message += " Pulses at random intervals need method='threshold'."
+        raise ValueError(message)
     return pulses
+
+
+def _channel_name(source: Source, channels: list[str], channel: str | int) -> str:
+    """The name of an EEG channel that is given by name, or by its number from 1."""
+    if channel in channels:
+        return str(channel)
+    if str(channel).isdecimal() and 1 <= int(channel) <= len(channels):
+        return channels[int(channel) - 1]
+    raise ValueError(
+        f"{source}: there is no EEG channel {channel!r}. Give a number from 1 to "
+        f"{len(channels)}, or one of: {', '.join(channels)}"
+    )
 
 
 def _reference_pulses(
     reference: Any, channel: str | int | None, storage_options: Mapping[str, Any] | None
 ) -> Any:
-    if not isinstance(reference, str | os.PathLike) and not hasattr(reference, "read"):
+    """The pulses in a 1401's file. A reference that is not a file is returned as it is."""
+    is_file = isinstance(reference, str | os.PathLike) or hasattr(reference, "read")
+    if not is_file:
         return reference
     source = locate(reference, storage_options)
     tree = open_datatree(source, engine="spike2", chunks=None)
     groups = {key: node.to_dataset() for key, node in tree.children.items()}
     events = {key: group for key, group in groups.items() if "event" in group.dims}
-    name = _USUAL_REFERENCE if channel is None else str(channel)
-    name = f"ch{name}" if name.isdecimal() else name
+
+    name = _reference_name(channel)
     found = [group for key, group in events.items() if name in (key, group.attrs.get("title"))]
     if not found and channel is None:
         found = [group for group in events.values() if "rise" in group["label"].values]
     if len(found) == 1:
-        return found[0].isel(event=found[0]["label"].values != "fall").drop_vars("value")
-    if channel is not None and (pulses := _wave_pulses(groups.values(), name)) is not None:
-        return pulses
+        is_pulse = found[0]["label"].values != "fall"
+        return found[0].isel(event=is_pulse).drop_vars("value")
+
+    problem = "there is no channel 25, and not exactly one level channel"
+    if channel is not None:
+        pulses = _waveform_pulses(groups.values(), name)
+        if pulses is not None:
+            return pulses
+        problem = f"{channel!r} does not name exactly one channel"
     known = [f"{key} ({group.attrs.get('title', '')})" for key, group in events.items()]
-    fault = "no one level channel" if channel is None else f"no one channel {channel!r}"
     raise ValueError(
-        f"{source}: there is {fault}; choose the reference channel by number. "
-        f"The event channels are: {', '.join(known) or 'none'}"
+        f"{source}: {problem}. Give the number of the channel with the pulses as "
+        f"reference_channel=. The event channels are: {', '.join(known) or 'none'}"
     )
 
 
-def _wave_pulses(groups: Iterable[xr.Dataset], name: str) -> xr.DataArray | None:
-    """The rising edges of the waveform of that title or number, if there is one."""
-    for group in (group for group in groups if "signal" in group):
+def _reference_name(channel: str | int | None) -> str:
+    """The title or the group name, such as `ch25`, that the user means by `channel`."""
+    if channel is None:
+        return _USUAL_REFERENCE
+    if str(channel).isdecimal():
+        return f"ch{channel}"
+    return str(channel)
+
+
+def _waveform_pulses(groups: Iterable[xr.Dataset], name: str) -> xr.DataArray | None:
+    """The rising edges of the waveform channel with that title or number, if there is one."""
+    signals = [group for group in groups if "signal" in group]
+    for group in signals:
         for place in range(group.sizes["channel"]):
             wave = group.isel(channel=place)
             if name in (wave["channel"].item(), f"ch{wave['number'].item()}"):

@@ -4,7 +4,6 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xneuro
-from xneuro.ops.sync import pulses as module
 from xneuro.ops.sync import trace
 from xneuro.synthetic.enobio import pulse_channel, pulse_train
 
@@ -77,8 +76,7 @@ def test_chunks_do_not_matter(method):
 
 
 def test_rising_edges(monkeypatch):
-    for owner in (module, trace):
-        monkeypatch.setattr(owner, "BATCH_SAMPLES", 4)
+    monkeypatch.setattr(trace, "BATCH_SAMPLES", 4)
     values = [5, 0, 0, 5, 5, 0, 2, 0, 5, 0, np.nan, 5, 0, 5, 0, 5]
     data = signal(values, np.r_[:13, 20:23])
     assert xneuro.find_pulses(data, "threshold").values.tolist() == [3, 8, 22]

@@ -28,15 +28,17 @@ def slopes_of(knots: Floats, images: Floats) -> Floats:
 
 
 def interpolate(times: ArrayLike, knots: Floats, images: Floats) -> Floats:
+    """Map `times` along the broken line that takes each of `knots` to its one of `images`."""
     times = np.asarray(times, np.float64)
     piece = np.searchsorted(knots, times, "right")
     base = np.maximum(piece - 1, 0)
-    return images[base] + slopes_of(knots, images)[piece] * (times - knots[base])
+    slopes = slopes_of(knots, images)[piece]
+    return images[base] + slopes * (times - knots[base])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ClockMap:
-    """A rising, piecewise linear map from a source clock's seconds to a target clock's.
+    """An increasing, piecewise linear map from a source clock's seconds to a target clock's.
 
     `fit_clock_map` makes one. `ClockMap([0, 100], [2.5, 102.504])` makes one from known moments.
     Outside its knots the map continues at its overall slope. Calling it is `forward`.
@@ -53,6 +55,13 @@ class ClockMap:
         How many pulses of each train had no partner, or were left out as outliers.
     source_start_time, target_start_time
         The wall time of each clock's zero, where the pulses stated one.
+
+    Examples
+    --------
+    >>> import xneuro
+    >>> clock_map = xneuro.ClockMap([0, 100], [2.5, 102.5])
+    >>> float(clock_map.forward(10)), float(clock_map.inverse(12.5))
+    (12.5, 10.0)
     """
 
     source_knots: Floats
@@ -79,19 +88,27 @@ class ClockMap:
 
     def forward(self, times: Any) -> Any:
         """Source seconds as target seconds: a number, an array or a `DataArray`."""
-        return _mapped(times, self.source_knots, self.target_knots)
+        return _map_times(times, self.source_knots, self.target_knots)
 
     def inverse(self, times: Any) -> Any:
         """Target seconds as source seconds: a number, an array or a `DataArray`."""
-        return _mapped(times, self.target_knots, self.source_knots)
+        return _map_times(times, self.target_knots, self.source_knots)
 
     __call__ = forward
 
     def inverted(self) -> Self:
         """The map from the target's clock to the source's."""
-        sides = {"source": "target", "target": "source"}
-        names = {f.name: "_".join(sides.get(w, w) for w in f.name.split("_")) for f in fields(self)}
-        return type(self)(**{name: getattr(self, other) for name, other in names.items()})
+        return type(self)(
+            source_knots=self.target_knots,
+            target_knots=self.source_knots,
+            source_times=self.target_times,
+            target_times=self.source_times,
+            method=self.method,
+            unmatched_source=self.unmatched_target,
+            unmatched_target=self.unmatched_source,
+            source_start_time=self.target_start_time,
+            target_start_time=self.source_start_time,
+        )
 
     @property
     def slope(self) -> float:
@@ -105,7 +122,7 @@ class ClockMap:
 
     @property
     def residuals(self) -> Floats:
-        """Each pair's target time less its mapped source time, in seconds."""
+        """Each pair's target time minus its mapped source time, in seconds."""
         return self.target_times - self.forward(self.source_times)
 
     def __eq__(self, other: object) -> bool:
@@ -117,19 +134,19 @@ class ClockMap:
     def __repr__(self) -> str:
         text = f"{self.method}, 0 s -> {self.forward(0):.6f} s, drift {self.drift_ppm:+.2f} ppm"
         if len(self.source_times):
+            rms = np.sqrt(np.mean(self.residuals**2))
             text += (
-                f", {len(self.source_times)} pairs, "
-                f"{np.sqrt(np.mean(self.residuals**2)) * 1000:.3f} ms rms, unmatched "
+                f", {len(self.source_times)} pairs, {rms * 1000:.3f} ms rms, unmatched "
                 f"{self.unmatched_source} source and {self.unmatched_target} target"
             )
         return f"<ClockMap {text}>"
 
     def to_json(self) -> str:
         """The map as versioned JSON, from which `from_json` restores every bit."""
-        content = {
-            field.name: np.asarray(getattr(self, field.name)).tolist() for field in fields(self)
-        }
-        return json.dumps({"format": FORMAT, "version": _VERSION, **content}, indent=1) + "\n"
+        content: dict[str, Any] = {"format": FORMAT, "version": _VERSION}
+        for field in fields(self):
+            content[field.name] = np.asarray(getattr(self, field.name)).tolist()
+        return json.dumps(content, indent=1) + "\n"
 
     @classmethod
     def from_json(cls, text: str) -> Self:
@@ -137,7 +154,9 @@ class ClockMap:
         try:
             content = json.loads(text)
         except (ValueError, RecursionError) as error:
-            raise FormatError(f"this is not whole JSON ({error})") from None
+            raise FormatError(
+                f"the text is not whole JSON, so it may be cut off ({error})"
+            ) from None
         if not isinstance(content, dict) or content.get("format") != FORMAT:
             raise FormatError("this is JSON, but not a clock map")
         if content.get("version") != _VERSION:
@@ -145,8 +164,9 @@ class ClockMap:
                 f"the clock map has version {content.get('version')!r}, and this xneuro reads "
                 f"version {_VERSION}; upgrade xneuro"
             )
+        names = [field.name for field in fields(cls) if field.name in content]
         try:
-            return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})
+            return cls(**{name: content[name] for name in names})
         except (TypeError, ValueError, OverflowError) as error:
             raise FormatError(f"the clock map is damaged: {error}") from None
 
@@ -171,7 +191,8 @@ class ClockMap:
             raise FormatError(f"{file}: {error}") from None
 
 
-def _mapped(times: Any, knots: Floats, images: Floats) -> Any:
+def _map_times(times: Any, knots: Floats, images: Floats) -> Any:
+    """`interpolate` for a number, an array or an xarray object, which stays lazy."""
     if not isinstance(times, xr.DataArray | xr.Variable):
         return interpolate(times, knots, images)[()]
     return xr.apply_ufunc(

@@ -1,197 +1,249 @@
-"""Pairing two trains of pulses, outward from one known pair."""
+"""Pairing the pulses of two trains: which pulse of the source is which pulse of the target.
 
-from typing import NamedTuple
+1. Find a seed, one pair that is certain (`seeding`). Random intervals give it by their pattern.
+   A periodic train needs a burst that both devices saw, or the user's anchor or offset.
+2. Follow both trains outward from the seed, through missed pulses, pauses, drift and small steps
+   of a clock (`following`).
+3. Look for faults (`faults`). A periodic train that is paired whole periods off has perfect
+   residuals, so the evidence is in what was left over: a burst or a run of pulses with no partner.
+
+After a false start there are several bursts, and so several seeds. Each is followed, and a pairing
+is accepted only if it is the one without a fault. After a large step of a clock, random intervals
+are seeded again. A periodic train is refused, because it tells the step only up to whole periods.
+"""
+
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from xneuro.core.errors import warn
-from xneuro.ops.sync.seeding import Seed, Trains, distance, find_seed, nearest, period_of
+from xneuro.ops.sync import faults
+from xneuro.ops.sync.following import Pairs, Step, follow_from_seed
+from xneuro.ops.sync.seeding import BurstMatch, match_bursts, match_intervals
 from xneuro.ops.sync.trace import Floats
+from xneuro.ops.sync.trains import Seed, Trains, distance, nearest, usual_interval, vote_on_shifts
 
-_BLOCK = 32
-_MEMORY = 512
-"""The rate is taken from this many of the latest pairs, so that it can follow a wandering clock."""
+_HINT_PULSES = 16
+_MOST_ALIGNMENTS = 16
+_MOST_RESEEDS = 16
+_MARGIN_PULSES = 10
 
-_WAY_OUT = (
+_ASK_FOR_HINT = (
     "Give anchor=(source time, target time) of one pulse, or an offset= (target minus source) "
-    "that is right to half the interval between pulses"
+    "that is right to half the interval between pulses."
 )
 
 
-class Pairs(NamedTuple):
-    source: Floats
-    target: Floats
-    seed: Seed
-
-
 def pair_pulses(trains: Trains, anchor: tuple[float, float] | None, offset: float | None) -> Pairs:
-    evident = find_seed(trains)
-    periodic = period_of(trains.target) or period_of(trains.source)
-    if anchor is None and offset is None:
-        if evident is None:
-            raise ValueError(
-                "the pulses are periodic, so every shift by whole periods fits as well, and no "
-                f"opening burst stands out in both trains. {_WAY_OUT}"
-                if periodic
-                else f"no one alignment of the two trains stands out from the others. {_WAY_OUT}"
-            )
-        return _followed(trains, evident)
-    if anchor is None and evident and not periodic:
-        return _followed(trains, evident)
+    """Pair two trains, with the user's anchor or offset if there is one.
 
-    seed = _near_hint(trains, anchor, offset)
-    pairs = _followed(trains, seed)
-    if evident:
-        at = nearest(pairs.source, np.asarray(evident.source))
-        apart = evident.source - pairs.source[at]
-        error = pairs.target[at] + apart - evident.target
-        if abs(error) > 5 * trains.tolerance + trains.drift * abs(apart):
-            warn(
-                f"the {'anchor' if anchor else 'offset'} was followed, but the pulses' own "
-                f"pattern puts the target {-error:+.3f} s from it"
-            )
+    Raises `ValueError` if the pairing is uncertain.
+    """
+    period = trains.period()
+    if period is None:
+        return _pair_random_trains(trains, anchor, offset)
+
+    matches = match_bursts(trains, period)
+    has_hint = anchor is not None or offset is not None
+    if has_hint:
+        pairs = follow_from_seed(trains, _seed_from_hint(trains, anchor, offset))
+    else:
+        pairs = _pair_by_bursts(trains, matches, period)
+        faults.check_no_false_start(trains, pairs, period)
+        if trains.source_recorded is not None:
+            faults.warn_if_opening_breaks_off(trains, pairs, trains.source_recorded)
+    faults.check_periodic_pairs(trains, pairs, period)
+    faults.check_enough_pairs(trains, pairs)
+    if has_hint:
+        # A burst whose pulses have another phase belongs to a false start, and proves nothing.
+        seeds = [match.seed for match in matches if _is_in_phase(trains, pairs, match.seed, period)]
+        _warn_if_hint_is_contradicted(trains, pairs, seeds, anchor)
     return pairs
 
 
-def _near_hint(trains: Trains, anchor: tuple[float, float] | None, offset: float | None) -> Seed:
-    source, target = trains.source, trains.target
-    reach = float(np.median(np.diff(target))) / 2
-    shift = anchor[1] - anchor[0] if anchor else offset or 0.0
-    seen = source[(source + shift > target[0] - reach) & (source + shift < target[-1] + reach)]
-    if len(seen):
-        lags = np.abs(seen - (anchor[0] if anchor else seen[0]))
-        order = np.argsort(lags)[: _BLOCK // 2]
-        span = max(trains.tolerance / trains.drift, 4 * reach)
-        block = seen[order[lags[order] <= lags[order[0]] + span]]
-        shifts, votes = _votes(target, block + shift, reach, trains.tolerance)
-        if len(shifts):
-            best = shift + shifts[np.lexsort((np.abs(shifts), -votes))[0]]
-            pulse = block[distance(target, block + best) <= trains.tolerance][0]
-            return Seed(pulse, float(target[nearest(target, pulse + best)]))
-    raise ValueError(
-        f"with that {'anchor' if anchor else 'offset'} no pulses of the two trains come near each "
-        f"other. The source's run from {source[0]:.3f} to {source[-1]:.3f} s, and the target's "
-        f"from {target[0]:.3f} to {target[-1]:.3f} s"
-    )
-
-
-def _votes(
-    target: Floats, expected: Floats, reach: float, tolerance: float
-) -> tuple[Floats, NDArray[np.intp]]:
-    """Each shift within `reach` that puts a pulse on a target pulse, and how many it puts there."""
-    low, high = np.searchsorted(target, [expected - reach, expected + reach])
-    shifts = np.sort(
-        np.concatenate([target[a:b] - t for a, b, t in zip(low, high, expected, strict=True)])
-    )
-    ends = np.searchsorted(shifts, [shifts - tolerance, shifts + tolerance])
-    return shifts[(ends[0] + ends[1] - 1) // 2], ends[1] - ends[0]
-
-
-def _followed(trains: Trains, seed: Seed) -> Pairs:
-    """All pairs: forward from the seed, then backward with what that taught of the rate."""
-    source, target = trains.source, trains.target
-    later = _Follower(trains, [seed.source], [seed.target]).follow(source[source > seed.source])
-    mirrored = Trains(-source[::-1], -target[::-1], trains.tolerance, trains.drift)
-    follower = _Follower(mirrored, *((-part[::-1]).tolist() for part in later))
-    x, y = (-part[::-1] for part in follower.follow(-source[source < seed.source][::-1]))
-
-    # Each device may have been off while the other recorded, so only the stretch of both counts.
-    slack = trains.tolerance
-    first, last = y[0] - x[0], y[-1] - x[-1]
-    shared = min(
-        np.count_nonzero(
-            (source + first > target[0] - slack) & (source + last < target[-1] + slack)
-        ),
-        np.count_nonzero(
-            (target > source[0] + first - slack) & (target < source[-1] + last + slack)
-        ),
-    )
-    if len(x) < max(2, 0.3 * shared):
+def _pair_by_bursts(trains: Trains, matches: list[BurstMatch], period: float) -> Pairs:
+    """Follow each alignment that the bursts allow, and return the only one without a fault."""
+    if not matches:
         raise ValueError(
-            f"only {len(x)} of {shared} pulses pair up within {trains.tolerance:g} s. The trains "
-            "are not the same one, the anchor is wrong, or tolerance= or max_drift= is too small"
+            "The pulses are periodic, so every shift by whole periods fits equally well, and no "
+            f"burst was found in both trains. {_ASK_FOR_HINT}"
         )
-    if len(x) < 0.6 * shared:
-        warn(f"only {len(x)} of {shared} pulses pair up; check the fit's residuals and its span")
-    return Pairs(x, y, seed)
+    seeds: list[Seed] = []
+    for match in matches:
+        if not any(_is_same_alignment(match.seed, seed, period, trains.drift) for seed in seeds):
+            seeds.append(match.seed)
+    if len(seeds) == 1:
+        return follow_from_seed(trains, seeds[0])
+
+    if len(seeds) <= _MOST_ALIGNMENTS:
+        candidates = [follow_from_seed(trains, seed) for seed in seeds]
+        faultless = [pairs for pairs in candidates if _is_faultless(trains, pairs, matches, period)]
+        if len(faultless) == 1:
+            return faultless[0]
+    raise ValueError(
+        "The pulses are periodic and have several bursts, as after a false start. It is not "
+        f"clear which bursts belong together. {_ASK_FOR_HINT}"
+    )
 
 
-class _Follower:
-    """Extends some pairs forward in time, a block of pulses at a time."""
+def _is_same_alignment(first: Seed, second: Seed, period: float, drift: float) -> bool:
+    """Whether two seeds number the pulses of a periodic train alike."""
+    source_lag = second.source - first.source
+    target_lag = second.target - first.target
+    return abs(target_lag - source_lag) < period / 2 + drift * abs(source_lag)
 
-    def __init__(self, trains: Trains, source: list[float], target: list[float]) -> None:
-        self.trains, self.source, self.target = trains, source, target
-        self.interval = float(np.median(np.diff(trains.target)))
-        self.step = 0.0
-        self.steady = list(target)
-        """The targets with the steps of either clock taken out, which would bias the rate."""
 
-    def follow(self, pulses: Floats) -> tuple[Floats, Floats]:
-        tolerance, done = self.trains.tolerance, 0
-        while done < len(pulses):
-            slope, doubt, source, target = self._trend()
-            block = pulses[done : done + _BLOCK]
-            # A block ends before a pause, and before the doubt about the rate could blur it.
-            joined = np.cumsum(np.diff(block, prepend=block[0]) > 8 * self.interval) == 0
-            block = block[joined & ((block - block[0]) * doubt <= tolerance)]
-            done += len(block)
-            expected = target + slope * (block - source)
-            if expected[0] > self.trains.target[-1] + self.interval:
-                break
-            self._take(block, expected, tolerance + doubt * (block[-1] - source))
-        return np.array(self.source), np.array(self.target)
+def _is_in_phase(trains: Trains, pairs: Pairs, seed: Seed, period: float) -> bool:
+    """Whether a seed differs from a pairing by whole periods only."""
+    error = seed.target - float(pairs.predict(np.array(seed.source)))
+    unpaired_seconds = float(distance(pairs.source, seed.source))
+    allowed = trains.tolerance + trains.drift * (abs(error) + unpaired_seconds)
+    return abs(error - period * round(error / period)) <= allowed
 
-    def _trend(self) -> tuple[float, float, float, float]:
-        """The rate, how far off it may be, and the latest pair with its noise averaged out."""
-        x, y = np.array(self.source[-_MEMORY:]), np.array(self.steady[-_MEMORY:])
-        lags, gains = x - x.mean(), (y - y[-1]) - (x - x[-1])
-        gains -= gains.mean()
-        noise = self.trains.tolerance / 4
-        if len(x) >= 8:
-            noise = max(np.std(gains - lags * (lags @ gains) / (lags @ lags)), noise / 100)
-        weight = lags @ lags + (4 * noise / self.trains.drift) ** 2
-        slope = 1 + (lags @ gains) / weight
-        target = np.median(y[-5:] + slope * (x[-1] - x[-5:])) + self.step
-        # Crystals wander by a few parts per million with the temperature.
-        return slope, 4 * noise / np.sqrt(weight) + 5e-6, x[-1], target
 
-    def _take(self, block: Floats, expected: Floats, reach: float) -> None:
-        target, tolerance = self.trains.target, self.trains.tolerance
-        shift = self._shift(block, expected, reach)
-        if shift is None:
-            return
-        places = nearest(target, expected + shift)
-        errors = np.abs(target[places] - expected - shift)
-        # Where two pulses claim one, the closer has it.
-        order = np.argsort(errors, kind="stable")
-        order = order[(errors[order] <= tolerance) & (target[places[order]] > self.target[-1])]
-        kept = order[np.unique(places[order], return_index=True)[1]]
-        if len(kept) and abs(shift) > reach:
-            self.step += shift
-        self.source += block[kept].tolist()
-        self.target += target[places[kept]].tolist()
-        self.steady += (target[places[kept]] - self.step).tolist()
+def _is_faultless(trains: Trains, pairs: Pairs, matches: list[BurstMatch], period: float) -> bool:
+    """Whether a pairing needs no step of a clock, and leaves no burst or run unexplained."""
+    if pairs.steps or any(faults.find_shifted_runs(trains, pairs, period)):
+        return False
+    swapped = pairs.swapped()
+    for match in matches:
+        if faults.is_burst_unanswered(match.source_burst, pairs, trains.target, trains.tolerance):
+            return False
+        if faults.is_burst_unanswered(match.target_burst, swapped, trains.source, trains.tolerance):
+            return False
+    return True
 
-    def _shift(self, block: Floats, expected: Floats, reach: float) -> float | None:
-        """How far the block's partners lie from where they were expected, if it has any."""
-        tolerance = self.trains.tolerance
-        # A device that stamps each file from a computer's clock steps between files.
-        widest = max(reach, self.interval / 4 if len(block) >= 5 else 0)
-        shifts, votes = _votes(self.trains.target, expected, widest, tolerance)
-        if not len(shifts):
-            return None
-        best = np.lexsort((np.abs(shifts), -votes))[0]
-        if reach < self.interval / 4 and abs(shifts[best]) <= reach:
-            lone = votes[best] == 1 and len(block) > 1
-            return 0.0 if lone else float(shifts[best])
-        if votes[best] < max(3, 0.5 * len(block)):
-            return 0.0 if reach <= 2 * tolerance else None
-        rivals = (np.abs(shifts - shifts[best]) > 3 * tolerance) & (votes > 0.7 * votes[best])
-        if rivals.any() or (reach > self.interval / 2 and period_of(self.trains.target)):
-            raise ValueError(
-                f"the pulses cannot be counted across the pause between {abs(self.source[-1]):.1f} "
-                f"and {abs(block[0]):.1f} s of the source, where the clocks may have drifted by "
-                f"{reach:.2f} s. Fit each side by itself, with an anchor of its own"
-            )
-        return float(shifts[best])
+
+def _pair_random_trains(
+    trains: Trains, anchor: tuple[float, float] | None, offset: float | None
+) -> Pairs:
+    """Pair trains that have no period. Their own pattern overrules an offset, but not an anchor."""
+    own_seed = match_intervals(trains)
+    if own_seed is not None and anchor is None:
+        seed = own_seed
+    elif anchor is not None or offset is not None:
+        seed = _seed_from_hint(trains, anchor, offset)
+    else:
+        raise ValueError(
+            f"No alignment of the two trains stands out from the others. {_ASK_FOR_HINT}"
+        )
+    pairs = follow_from_seed(trains, seed)
+    for _ in range(_MOST_RESEEDS):
+        mended = _pair_lost_pulses(trains, pairs)
+        if mended is None:
+            break
+        pairs = mended
+    faults.check_enough_pairs(trains, pairs)
+    _warn_of_lost_pulses(trains, pairs)
+    if own_seed is not None and anchor is not None:
+        _warn_if_hint_is_contradicted(trains, pairs, [own_seed], anchor)
+    return pairs
+
+
+def _pair_lost_pulses(trains: Trains, pairs: Pairs) -> Pairs | None:
+    """Seed again among the pulses that were lost after a large step. None if that adds nothing."""
+    for stretch in faults.find_lost_stretches(trains, pairs):
+        seed = match_intervals(replace(trains, source=trains.source[stretch]))
+        if seed is None:
+            continue
+        with_margin = slice(max(stretch.start - _MARGIN_PULSES, 0), stretch.stop + _MARGIN_PULSES)
+        found = follow_from_seed(replace(trains, source=trains.source[with_margin]), seed)
+        merged = _merge_pairings(trains, pairs, found)
+        if np.all(np.diff(merged.target) > 0) and len(merged.source) > len(pairs.source):
+            return merged
+    return None
+
+
+def _merge_pairings(trains: Trains, first: Pairs, second: Pairs) -> Pairs:
+    """Join the pairings of both sides of a step, without the pairs that arose by chance."""
+    rows = np.r_[_supported_pairs(trains, first), _supported_pairs(trains, second)]
+    # Where both pairings claim a pulse, the pair that agrees better with its neighbours wins.
+    rows = rows[np.argsort(rows[:, 2])]
+    source, best_claims = np.unique(rows[:, 0], return_index=True)
+    target = rows[best_claims, 1]
+    jumps = np.diff(target - source)
+    explained = 2 * trains.tolerance + trains.drift * np.diff(source)
+    before_steps = np.flatnonzero(np.abs(jumps) > explained)
+    steps = [Step(source[place], source[place + 1], jumps[place]) for place in before_steps]
+    return Pairs(source, target, first.seed, steps)
+
+
+def _supported_pairs(trains: Trains, pairs: Pairs) -> Floats:
+    """The pairs in or beside a well-paired stretch, as rows of source, target and error."""
+    from scipy.ndimage import median_filter
+
+    offsets = pairs.target - pairs.source
+    errors = np.abs(offsets - median_filter(offsets, 9, mode="mirror"))
+    is_paired = np.isin(trains.source, pairs.source)
+    window = np.ones(6)
+    starts_full_window = np.convolve(is_paired, window, "valid") >= 5
+    is_in_full_window = np.convolve(starts_full_window, window) > 0
+    is_supported = np.convolve(is_in_full_window, np.ones(7), "same") > 0
+    return np.c_[pairs.source, pairs.target, errors][is_supported[is_paired]]
+
+
+def _warn_of_lost_pulses(trains: Trains, pairs: Pairs) -> None:
+    """Warn if a stretch of the source has pulses but no pairs, so that its time is unchecked."""
+    stretches = faults.find_lost_stretches(trains, pairs)
+    if stretches:
+        lost = trains.source[stretches[0]]
+        warn(
+            f"Between {lost[0]:.1f} and {lost[-1]:.1f} s of the source, a run of pulses has no "
+            "partners. If they are not noise, a clock was reset and the map is wrong there. "
+            "Check these pulses, or fit them separately."
+        )
+
+
+def _seed_from_hint(
+    trains: Trains, anchor: tuple[float, float] | None, offset: float | None
+) -> Seed:
+    """The pair at the anchor, or the first pair at the offset. Either may be inexact."""
+    source, target = trains.source, trains.target
+    reach = usual_interval(target) / 2
+    rough_offset = offset or 0.0
+    if anchor is not None:
+        rough_offset = anchor[1] - anchor[0]
+    expected = source + rough_offset
+    shared = source[(expected > target[0] - reach) & (expected < target[-1] + reach)]
+    if len(shared):
+        centre = shared[0]
+        if anchor is not None:
+            centre = anchor[0]
+        lags = np.abs(shared - centre)
+        closest = np.argsort(lags)[:_HINT_PULSES]
+        drift_free_span = max(trains.tolerance / trains.drift, 4 * reach)
+        block = shared[closest[lags[closest] <= lags.min() + drift_free_span]]
+        shift, count = vote_on_shifts(trains, block + rough_offset, reach).winner()
+        if count:
+            expected = block + (rough_offset + shift)
+            first = np.argmax(distance(target, expected) <= trains.tolerance)
+            return Seed(float(block[first]), float(target[nearest(target, expected[first])]))
+    raise ValueError(
+        f"With that {_hint_name(anchor)}, no pulses of the two trains come near each other. Check "
+        f"it: the source's pulses run from {source[0]:.3f} to {source[-1]:.3f} s, and the "
+        f"target's from {target[0]:.3f} to {target[-1]:.3f} s."
+    )
+
+
+def _warn_if_hint_is_contradicted(
+    trains: Trains, pairs: Pairs, own_seeds: list[Seed], anchor: tuple[float, float] | None
+) -> None:
+    """Warn if the pulses' own pattern gives seeds, and the user's hint agrees with none."""
+    if not own_seeds:
+        return
+    source, target = np.transpose(own_seeds)
+    errors = target - pairs.predict(source)
+    allowed = 5 * trains.tolerance + trains.drift * distance(pairs.source, source)
+    if np.all(np.abs(errors) > allowed):
+        name = _hint_name(anchor)
+        warn(
+            f"The {name} was followed, but the pulses' own pattern puts the target "
+            f"{errors[0]:+.3f} s from it. Check the {name}, or leave it out."
+        )
+
+
+def _hint_name(anchor: tuple[float, float] | None) -> str:
+    """What to call the user's hint in a message."""
+    if anchor is None:
+        return "offset"
+    return "anchor"

@@ -1,152 +1,194 @@
-"""One pair of pulses that are certainly the same pulse, from which the rest can be followed.
+"""Finding a seed: one pulse that is certainly the same pulse in both trains.
 
 A periodic train fits equally well at every shift by whole periods, and so does its pattern of
-missed pulses or its length. Only pulses that break the period count as evidence.
+missed pulses or its length. Only pulses that break the period, a burst, count as evidence.
+A train with random intervals is its own evidence.
 """
 
-from dataclasses import dataclass
 from math import comb
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from xneuro.ops.sync.trace import Floats
+from xneuro.ops.sync.trains import Seed, Trains, distance, nearest, usual_interval
 
 _FALSE_ALARM = 1e-3
-"""The most that chance may be expected to give a match that is accepted."""
-_WINDOW = 24
+"""A match is accepted only if its probability by chance is lower than this."""
+_PATTERN_PULSES = 24
+_BURST_PULSES = 12
 _MOST_TRIES = 200
+_SILENT_PERIODS = 2.5
 
 
-class Seed(NamedTuple):
-    source: float
-    target: float
+class BurstMatch(NamedTuple):
+    """A burst of the source that looks like a burst of the target."""
+
+    source_burst: Floats
+    target_burst: Floats
+    seed: Seed
+    """A periodic pulse next to the burst."""
 
 
-@dataclass(frozen=True)
-class Trains:
-    source: Floats
-    target: Floats
-    tolerance: float
-    drift: float
-    """The greatest difference of the clocks' rates, as a share."""
-
-    def swapped(self) -> "Trains":
-        return Trains(self.target, self.source, self.tolerance, self.drift)
+class _SplitTrain(NamedTuple):
+    regular: Floats
+    """The pulses that keep the period."""
+    irregular: Floats
 
 
-def nearest(times: Floats, wanted: Floats) -> NDArray[np.intp]:
-    """The position in rising `times` of the one closest to each of `wanted`."""
-    after = np.minimum(np.searchsorted(times, wanted), len(times) - 1)
-    before = np.maximum(after - 1, 0)
-    return np.where(np.abs(times[before] - wanted) <= np.abs(times[after] - wanted), before, after)
-
-
-def distance(times: Floats, wanted: Floats) -> Floats:
-    return np.abs(times[nearest(times, wanted)] - wanted)
-
-
-def period_of(times: Floats) -> float | None:
-    """The period, if most intervals are that or a small multiple of it."""
-    intervals = np.sort(np.diff(times))
-    alike = np.searchsorted(intervals, intervals * 1.01) - np.arange(len(intervals))
-    first = int(np.argmax(alike))
-    period = float(intervals[first + alike[first] // 2])
-    multiples = intervals / period
-    whole = (np.abs(multiples - np.rint(multiples)) < 0.01) & (multiples > 0.5) & (multiples < 4.5)
-    return period if alike[first] > 1 and whole.mean() >= 0.5 else None
-
-
-def find_seed(trains: Trains) -> Seed | None:
-    """The pair that the trains themselves single out, if they do."""
-    if period := period_of(trains.target) or period_of(trains.source):
-        return _from_burst(trains, period)
-    if len(trains.source) <= len(trains.target):
-        return _from_intervals(trains)
-    seed = _from_intervals(trains.swapped())
-    return seed and Seed(seed.target, seed.source)
-
-
-def _split(times: Floats, period: float, tolerance: float) -> tuple[Floats, Floats]:
-    """The pulses that keep the period, and the others."""
-    neighbours = times[:, None] + period * np.array([-3, -2, -1, 1, 2, 3])
-    regular = (distance(times, neighbours) < tolerance).sum(axis=1) > 1
-    return times[regular], times[~regular]
-
-
-def _from_burst(trains: Trains, period: float) -> Seed | None:
-    source_comb, source_odd = _split(trains.source, period, trains.tolerance)
-    target_comb, target_odd = _split(trains.target, period, trains.tolerance)
-    if min(len(source_comb), len(target_comb), len(source_odd), len(target_odd)) < 2:
-        return None
-    groups = np.split(target_odd, np.flatnonzero(np.diff(target_odd) > 1.5 * period) + 1)
-    bursts = [group[:12] for group in groups if len(group) > 1][:_MOST_TRIES]
-    seeds = []
+def match_bursts(trains: Trains, period: float) -> list[BurstMatch]:
+    """Every match of a source burst with a target burst, anywhere in two periodic trains."""
+    source = _split_by_period(trains.source, period, trains.tolerance)
+    target = _split_by_period(trains.target, period, trains.tolerance)
+    if min(len(part) for part in (*source, *target)) < 2:
+        return []
+    bursts = _group_into_bursts(target.irregular, period)
+    matches = []
     for burst in bursts:
         tolerance = min(trains.tolerance, np.diff(burst).min() / 2)
-        offsets = (burst[:, None] - source_odd).ravel()
-        hits = (distance(source_odd, burst - offsets[:, None]) < tolerance).sum(axis=1)
-        for offset, count in zip(offsets[hits > 1], hits[hits > 1].tolist(), strict=True):
+        offsets = (burst[:, None] - source.irregular).ravel()
+        is_seen = distance(source.irregular, burst - offsets[:, None]) < tolerance
+        for place in np.flatnonzero(is_seen.sum(axis=1) > 1):
+            offset = offsets[place]
+            seen = burst[is_seen[place]]
             start = burst[0] - offset
-            before = np.searchsorted(source_comb, start), np.searchsorted(target_comb, burst[0])
-            # Only a few shifts put the opening of one train at the opening of the other.
-            shifts = 8 if max(before) < 3 else len(source_comb) * len(bursts)
-            around = np.count_nonzero(np.abs(source_odd - start) < 3 * period) - count
-            density = max((len(source_odd) - count + 1) / len(source_comb), around / 6) / period
-            chance = shifts * comb(len(burst), count) * (2 * tolerance * density) ** count
-            following = source_comb[np.argsort(np.abs(source_comb - start))[:5]]
-            slack = trains.tolerance + trains.drift * np.abs(following - start)
-            agree = distance(target_comb, following + offset) < np.minimum(slack, period / 10)
-            if chance < _FALSE_ALARM and agree.mean() > 0.5:
-                pulse = following[agree][0]
-                seeds.append(Seed(pulse, float(target_comb[nearest(target_comb, pulse + offset)])))
-    if not seeds:
-        return None
-    sources, targets = np.transpose(seeds)
-    shifts_apart = np.abs(targets - sources - (targets[0] - sources[0]))
-    agreed = shifts_apart < period / 2 + trains.drift * np.abs(sources - sources[0])
-    return seeds[0] if agreed.all() else None
+            tries = len(source.regular) * len(bursts)
+            if _opens_train(source, start) and _opens_train(target, burst[0]):
+                # Only a few shifts put the opening of one train at the opening of the other.
+                tries = 8
+            elif _follows_silence(source, start, period) and _opens_train(target, burst[0]):
+                restarts = np.count_nonzero(np.diff(source.regular) > _SILENT_PERIODS * period)
+                tries = min(tries, 2 * int(restarts) + 8)
+            hit_chance = 2 * tolerance * _irregular_rate(source, start, len(seen), period)
+            chance = tries * comb(len(burst), len(seen)) * hit_chance ** len(seen)
+            if chance >= _FALSE_ALARM:
+                continue
+            seed = _seed_beside_burst(trains, source.regular, target.regular, start, offset, period)
+            if seed is not None:
+                matches.append(BurstMatch(seen - offset, seen, seed))
+    return matches
 
 
-def _from_intervals(trains: Trains) -> Seed | None:
-    """Slide a few successive source pulses along the target, until one place clearly wins."""
-    source, target = trains.source, trains.target
-    rate = 1 / np.median(np.diff(target))
-    tries = int(np.clip(2e6 / len(target), 32, _MOST_TRIES))
-    heads = np.unique(np.linspace(0, max(len(source) - 8, 2), tries).astype(int))
-    for head in np.random.default_rng(0).permutation(heads[heads < len(source) - 2]):
-        lags = source[head + 1 : head + _WINDOW] - source[head]
-        slack = trains.tolerance + trains.drift * lags
-        # Over a long pause the clocks may drift too far for a coincidence to mean anything.
-        lags, slack = (part[slack * rate < 0.2] for part in (lags, slack))
-        if len(lags) < 2:
-            continue
-        hits = sum(distance(target, target + lag) < s for lag, s in zip(lags, slack, strict=True))
-        if np.max(hits) < len(lags) / 2:
-            continue
-        best = np.argsort(-np.asarray(hits), kind="stable")[:16]
-        misses = np.array([_misses(target, target[place], lags, slack) for place in best])
-        close = misses < slack
-        noise = float(np.median(misses[0][close[0]])) if close[0].any() else trains.tolerance
-        # Intervals that vary only slightly are told apart by how very close the true match is.
-        tight = min(max(6 * noise, trains.tolerance / 20), trains.tolerance)
-        counts = (misses < tight).sum(axis=1)
-        count, rival = int(counts[0]), counts[1:].max(initial=0)
-        chance = comb(len(lags), count) * (2 * tight * rate) ** (count - 1) * 2 * slack[-1] * rate
-        lead = count >= max(len(lags) / 2, 3) and rival <= max(0.6 * count, 2)
-        if lead and chance * len(target) * len(heads) < _FALSE_ALARM:
-            return Seed(float(source[head]), target[best[0]])
+def _split_by_period(times: Floats, period: float, tolerance: float) -> _SplitTrain:
+    """Separate the pulses that have two neighbours at whole periods from the others."""
+    neighbours = times[:, None] + period * np.array([-3, -2, -1, 1, 2, 3])
+    has_neighbour = distance(times, neighbours) < tolerance
+    is_regular = has_neighbour.sum(axis=1) > 1
+    return _SplitTrain(times[is_regular], times[~is_regular])
+
+
+def _group_into_bursts(irregular: Floats, period: float) -> list[Floats]:
+    """The groups of two or more irregular pulses that lie close together."""
+    group_starts = np.flatnonzero(np.diff(irregular) > 1.5 * period) + 1
+    groups = np.split(irregular, group_starts)
+    bursts = [group[:_BURST_PULSES] for group in groups if len(group) > 1]
+    return bursts[:_MOST_TRIES]
+
+
+def _opens_train(train: _SplitTrain, time: float) -> bool:
+    """Whether hardly any periodic pulse comes before `time`."""
+    return bool(np.searchsorted(train.regular, time) < 3)
+
+
+def _follows_silence(train: _SplitTrain, time: float, period: float) -> bool:
+    """Whether the periodic pulses had stopped before `time`, as they do before a restart."""
+    is_just_before = (train.regular < time) & (train.regular > time - _SILENT_PERIODS * period)
+    return not is_just_before.any()
+
+
+def _irregular_rate(train: _SplitTrain, start: float, burst_size: int, period: float) -> float:
+    """Spurious pulses per second: in the whole train or around a burst, whichever is more."""
+    overall = (len(train.irregular) - burst_size + 1) / len(train.regular)
+    nearby = np.count_nonzero(np.abs(train.irregular - start) < 3 * period) - burst_size
+    return float(max(overall, nearby / 6) / period)
+
+
+def _seed_beside_burst(
+    trains: Trains, source: Floats, target: Floats, start: float, offset: float, period: float
+) -> Seed | None:
+    """A pair of periodic pulses by the burst at `start`, if `offset` suits most of those too."""
+    closest = source[np.argsort(np.abs(source - start))[:5]]
+    # After a restart, the pulses before the burst belong to the abandoned train.
+    following = source[source > start][:5]
+    for pulses in (closest, following):
+        slack = trains.tolerance + trains.drift * np.abs(pulses - start)
+        agrees = distance(target, pulses + offset) < np.minimum(slack, period / 10)
+        if np.count_nonzero(agrees) > max(len(pulses) / 2, 1):
+            pulse = pulses[agrees][0]
+            partner = target[nearest(target, pulse + offset)]
+            return Seed(float(pulse), float(partner))
     return None
 
 
-def _misses(target: Floats, start: float, lags: Floats, slack: Floats) -> Floats:
+def match_intervals(trains: Trains) -> Seed | None:
+    """The seed of two trains with random intervals, if one alignment clearly wins."""
+    if len(trains.source) <= len(trains.target):
+        return _slide_along_target(trains)
+    seed = _slide_along_target(trains.swapped())
+    if seed is None:
+        return None
+    return Seed(seed.target, seed.source)
+
+
+def _slide_along_target(trains: Trains) -> Seed | None:
+    """Try short patterns of successive source pulses, until one has a clear place in the target."""
+    source, target = trains.source, trains.target
+    rate = 1 / usual_interval(target)
+    tries = int(np.clip(2e6 / len(target), 32, _MOST_TRIES))
+    heads = np.unique(np.linspace(0, max(len(source) - 8, 2), tries).astype(int))
+    usable_heads = heads[heads < len(source) - 2]
+    for head in np.random.default_rng(0).permutation(usable_heads):
+        lags = source[head + 1 : head + _PATTERN_PULSES] - source[head]
+        # Over a long pause the clocks may drift too far for a coincidence to mean anything.
+        lags = lags[(trains.tolerance + trains.drift * lags) * rate < 0.2]
+        if len(lags) < 2:
+            continue
+        partner, chance = _best_place(trains, lags, rate)
+        if chance * len(target) * len(heads) < _FALSE_ALARM:
+            return Seed(float(source[head]), partner)
+    return None
+
+
+def _best_place(trains: Trains, lags: Floats, rate: float) -> tuple[float, float]:
+    """The target pulse that is best followed by others at `lags`, and the chance of such a fit.
+
+    The chance is 1 if the best place has no clear lead over the next best.
+    """
+    target = trains.target
+    slack = trains.tolerance + trains.drift * lags
+    hits = np.zeros(len(target), np.intp)
+    for lag, allowed in zip(lags, slack, strict=True):
+        hits += distance(target, target + lag) < allowed
+    if hits.max() < len(lags) / 2:
+        return np.nan, 1.0
+
+    places = target[np.argsort(-hits, kind="stable")[:16]]
+    errors = np.array([_errors_without_drift(target, place, lags, slack) for place in places])
+    hit_errors = errors[0][errors[0] < slack]
+    noise = trains.tolerance
+    if len(hit_errors):
+        noise = float(np.median(hit_errors))
+
+    # Intervals that vary only slightly are told apart by how very close the true match is.
+    tight = float(np.clip(6 * noise, trains.tolerance / 20, trains.tolerance))
+    counts = (errors < tight).sum(axis=1)
+    count = int(counts[0])
+    rival = counts[1:].max(initial=0)
+    if count < max(len(lags) / 2, 3) or rival > max(0.6 * count, 2):
+        return np.nan, 1.0
+    first_hit_chance = 2 * slack[-1] * rate
+    other_hits_chance = (2 * tight * rate) ** (count - 1)
+    return float(places[0]), comb(len(lags), count) * first_hit_chance * other_hits_chance
+
+
+def _errors_without_drift(target: Floats, start: float, lags: Floats, slack: Floats) -> Floats:
     """How far each of `start + lags` lies from a target pulse, once drift is allowed for."""
     errors = target[nearest(target, start + lags)] - start - lags
-    close = np.abs(errors) < slack
-    if np.count_nonzero(close) < 3:
+    is_close = np.abs(errors) < slack
+    if np.count_nonzero(is_close) < 3:
         return np.abs(errors)
-    early, late = np.triu_indices(int(close.sum()), 1)
-    x, y = lags[close], errors[close]
-    errors = errors - np.median((y[late] - y[early]) / (x[late] - x[early])) * lags
-    return np.abs(errors - np.median(errors[close]))
+    close_lags, close_errors = lags[is_close], errors[is_close]
+    early, late = np.triu_indices(len(close_lags), 1)
+    slopes = (close_errors[late] - close_errors[early]) / (close_lags[late] - close_lags[early])
+    errors = errors - np.median(slopes) * lags
+    return np.abs(errors - np.median(errors[is_close]))

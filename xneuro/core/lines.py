@@ -44,7 +44,7 @@ class Watch(NamedTuple):
     """Rows for the scan to keep, so that a format need not pass over the file again."""
 
     name: str
-    """Names the rule in the cache. Change it with the rule."""
+    """Names the rule in the cache."""
     columns: slice
     notable: Callable[[NDArray[np.float64]], NDArray[np.bool_]]
     """Which rows to keep, given those columns of some successive rows."""

@@ -55,6 +55,7 @@ def _keep_freed_memory() -> None:
     """Make glibc keep freed memory, so that each block's temporary arrays cost no page faults.
 
     glibc keeps up to twice the largest allocation that was ever freed. This one is never touched.
+    Without it, reading an Axona `.bin` takes about six times as many page faults.
     """
     np.empty(24 * 2**20, np.uint8)
 

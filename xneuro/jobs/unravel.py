@@ -19,6 +19,7 @@ from xneuro.api import open_datatree
 from xneuro.core import roles
 from xneuro.core.attributes import with_history
 from xneuro.core.clock import Clock
+from xneuro.core.disk import rename
 from xneuro.core.errors import FormatError
 from xneuro.core.index import clock_of, time_coordinates
 from xneuro.core.remote import without_secrets
@@ -221,7 +222,10 @@ def _whole_or_nothing(
         compression = _COMPRESSIONS.get(os.path.splitext(path)[1].lower())
         with OpenFile(fs, partial, "wb", compression) as stream:
             yield stream
-        (os.replace if local else fs.mv)(partial, path)
+        if local:
+            rename(partial, path)
+        else:
+            fs.mv(partial, path)
     except BaseException:
         with suppress(OSError):
             fs.rm_file(partial)

@@ -44,7 +44,7 @@ def _notable(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     return notable
 
 
-_WATCH = Watch("easy 1", slice(-2, None), _notable)
+_WATCH = Watch("easy", slice(-2, None), _notable)
 
 
 def recognises(file: File) -> bool:

@@ -38,7 +38,7 @@ def test_each_piece_is_as_by_scipy_with_a_gain_of_one(sizes, holes, chunk, ratio
         np.testing.assert_array_equal(result.time, ticks / rate)
     assert result.sampling_rate == rate
     chunked = xneuro.resample(data.chunk(time=chunk, channel=1), rate)
-    np.testing.assert_allclose(chunked.signal, result.signal, rtol=0, atol=1e-14)
+    np.testing.assert_array_equal(chunked.signal, result.signal)
 
 
 @pytest.mark.parametrize(("old", "new"), [(500, 256), (250, 1000), (500.003, 250), (100, 314.159)])

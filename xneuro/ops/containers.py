@@ -26,6 +26,8 @@ from xneuro.ops.inputs import Timed
 
 Container = TypeVar("Container", xr.Dataset, xr.DataArray, xr.DataTree)
 
+_Samples = TypeVar("_Samples", bound=xr.Dataset | xr.DataArray)
+
 _EVENT_TIME = "<time of the event>"
 """Holds the `time(event)` of epochs while their `lag` has that name."""
 
@@ -117,13 +119,14 @@ def is_epoched(data: xr.Dataset | xr.DataArray) -> bool:
     return "lag" in data.dims and "lag" in data.coords and "time" not in data.dims
 
 
-def lag_as_time(data: Timed) -> Timed:
+def lag_as_time(data: _Samples) -> _Samples:
     """Epochs with their `lag` dimension named `time`. Other data is returned as it is."""
     if not is_epoched(data):
         return data
+    renamed: Any = data
     if "time" in data.coords:
-        data = data.rename({"time": _EVENT_TIME})
-    renamed = data.rename({"lag": "time"}).copy(deep=False)
+        renamed = renamed.rename({"time": _EVENT_TIME})
+    renamed = renamed.rename({"lag": "time"}).copy(deep=False)
     time = renamed.coords.variables["time"]
     time.encoding = {**time.encoding, _WAS_LAG: True}
     return renamed

@@ -104,8 +104,8 @@ def _cut_windows(
             return None
         return along_time(variable, cutter.cut, ("event", "lag"))
 
-    names = samples.data_vars if isinstance(samples, xr.Dataset) else [samples.name]
-    used = {*samples.coords, *samples.dims, *names}
+    used = {*samples.coords, *samples.dims}
+    used.update(samples.data_vars if isinstance(samples, xr.Dataset) else [samples.name])
     coords = {
         "lag": xr.Variable("lag", np.arange(lags.start, lags.stop) / clock.rate, SECONDS),
         "time": xr.Variable("event", seconds, SECONDS),

@@ -1,6 +1,7 @@
 """Which new samples there are, and where each lies among the old ones."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -18,12 +19,16 @@ _LARGEST_RATIO = 2**17
 _PHASES_PER_PERIOD = 2**15
 """A new sample is placed to this fraction of the lower rate's period, or finer."""
 
+_SHORTEST_REPEATING = 1024
+_MOST_REPEATING_PHASES = 2048
+
 _SEGMENT = np.dtype(
     [
         ("start", "i8"),  # Its first new sample.
         ("row", "i8"),  # The old sample at or before that one.
         ("phase", "i8"),  # How far the new sample lies after the old one.
         ("step", "f8"),  # The phases from one new sample to the next.
+        ("repeats", "?"),  # Whether it is long, and its few phases repeat exactly.
         ("stop_row", "i8"),  # Its new samples all lie before this old one.
         ("stretch", "i8"),  # Segments with the same number have no gap between them.
     ]
@@ -37,6 +42,10 @@ class Places(NamedTuple):
     rows: Positions
     phases: Positions
     stretches: Positions
+
+    def pick(self, some: slice) -> "Places":
+        """The places of some of these samples."""
+        return Places(self.rows[some], self.phases[some], self.stretches[some])
 
 
 @dataclass(frozen=True)
@@ -68,6 +77,13 @@ class Plan:
         position = np.minimum(position, segments["stop_row"][which] * self.phase_count - 1)
         rows, phases = np.divmod(position, self.phase_count)
         return Places(rows, phases, segments["stretch"][which])
+
+    def repeating(self, new: range) -> Iterator[tuple[slice, int]]:
+        """Each part of `new` whose phases repeat, counted from its start, and the step in it."""
+        edges = np.r_[self.segments["start"], new.stop]
+        edges = np.clip(edges, new.start, new.stop) - new.start
+        for at in np.flatnonzero(self.segments["repeats"] & (np.diff(edges) > 0)):
+            yield slice(edges[at], edges[at + 1]), int(self.segments["step"][at])
 
     def near(self, rows: Positions) -> Positions:
         """About the first new sample at or after each of some old rows."""
@@ -145,11 +161,22 @@ def plan_resampling(old: Clock, grid: Clock) -> tuple[Plan, Clock]:
     segments["row"] = spans.row[owner] + offset // phase_count
     segments["phase"] = offset % phase_count
     segments["step"] = phases_per_second * runs["step"] / runs["rate"]
+    _mark_repeating(segments, sizes, phase_count)
     segments["stop_row"] = spans.stop_row[owner]
     old_stretch = np.searchsorted(old_edges, segments["row"], "right")
     new_stretch = np.searchsorted(clock.stretches(), segments["start"], "right")
     segments["stretch"] = old_stretch + new_stretch
     return Plan(segments, clock.size, ratio, phase_count, old_edges), clock
+
+
+def _mark_repeating(segments: NDArray[Any], sizes: Positions, phase_count: int) -> None:
+    """Mark the segments that suit a polyphase filter, and make their steps whole numbers."""
+    whole_steps = np.rint(segments["step"]).astype(np.int64)
+    is_whole = np.abs(segments["step"] - whole_steps) * sizes < 0.25
+    distinct_phases = phase_count // np.gcd(whole_steps, phase_count)
+    is_worth_it = (sizes >= _SHORTEST_REPEATING) & (distinct_phases <= _MOST_REPEATING_PHASES)
+    segments["repeats"] = is_whole & is_worth_it
+    segments["step"] = np.where(segments["repeats"], whole_steps, segments["step"])
 
 
 def _phase_count(ratio: float) -> int:

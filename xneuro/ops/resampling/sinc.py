@@ -1,8 +1,8 @@
 """Resampling measurements with a windowed sinc, which also filters against aliasing.
 
-Each new sample is a weighted sum of the old ones near it. Evenly spaced samples go through
-scipy's polyphase filter, and others through a sparse matrix. Both add the same terms in the same
-order, so the result does not depend on the chunks.
+Each new sample is a weighted sum of the old ones near it. Long runs of evenly spaced samples go
+through scipy's polyphase filter, and the others through a sparse matrix. The plan chooses between
+the two, so that not even the rounding depends on the chunks.
 """
 
 import math
@@ -31,11 +31,14 @@ def interpolate(parts: Parts, block: Block) -> NDArray[Any]:
     missing = ~np.isfinite(lanes)
     lanes[missing] = 0
 
-    step = _even_step(plan, places)
-    if step is None:
-        out = _sum_by_matrix(lanes, plan, places)
-    else:
-        out = _sum_by_polyphase(lanes, plan, places, step)
+    out = np.empty((len(lanes), len(block.new)), lanes.dtype)
+    done = 0
+    for some, step in plan.repeating(block.new):
+        between = slice(done, some.start)
+        out[:, between] = _sum_by_matrix(lanes, plan, places.pick(between))
+        out[:, some] = _sum_by_polyphase(lanes, plan, places.pick(some), step)
+        done = some.stop
+    out[:, done:] = _sum_by_matrix(lanes, plan, places.pick(slice(done, None)))
     for lane, start, stop in finite_pieces:
         _redo_ends(out, lanes, plan, places, (lane, start, stop))
     if missing.any():
@@ -61,16 +64,6 @@ def _weights(plan: Plan, phases: Positions) -> NDArray[np.float64]:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def _even_step(plan: Plan, places: Places) -> int | None:
-    """The phases from each new sample to the next, if that is constant and the phases repeat."""
-    steps = np.diff(places.rows * plan.phase_count + places.phases)
-    if not len(steps) or steps[0] <= 0 or np.any(steps != steps[0]):
-        return None
-    step = int(steps[0])
-    distinct_phases = plan.phase_count // math.gcd(step, plan.phase_count)
-    return step if distinct_phases <= len(steps) else None
-
-
 def _sum_by_polyphase(lanes: NDArray[Any], plan: Plan, places: Places, step: int) -> NDArray[Any]:
     """The weighted sums for new samples that are `step` phases apart."""
     unit = math.gcd(step, plan.phase_count)
@@ -78,8 +71,10 @@ def _sum_by_polyphase(lanes: NDArray[Any], plan: Plan, places: Places, step: int
     first_phase, remainder = divmod(int(places.phases[0]), unit)
     taps = _weights(plan, np.arange(up) * unit + remainder)[:, ::-1].T.ravel()
 
+    first_row = max(int(places.rows[0]) - plan.reach, 0)
+    lanes = lanes[:, first_row : places.rows[-1] + plan.reach + 1]
+    centre = (int(places.rows[0]) - first_row + plan.reach) * up + first_phase
     # Leading zeros delay the filter, so that one of its outputs is the first new sample.
-    centre = (int(places.rows[0]) + plan.reach) * up + first_phase
     delay = -centre % down
     taps = np.r_[np.zeros(delay), taps]
     first = (centre + delay) // down
@@ -120,8 +115,8 @@ def _redo_ends(
     lane, start, stop = finite_pieces
     head_stop = np.minimum(start + plan.reach - 1, stop)
     tail_start = np.maximum(stop - plan.reach, head_stop)
-    firsts = np.searchsorted(places.rows, np.r_[start, tail_start])
-    stops = np.searchsorted(places.rows, np.r_[head_stop, stop])
+    firsts: Any = np.searchsorted(places.rows, np.r_[start, tail_start])
+    stops: Any = np.searchsorted(places.rows, np.r_[head_stop, stop])
     new = positions_in(firsts, stops)
     piece = np.repeat(np.tile(np.arange(len(lane)), 2), stops - firsts)
 

@@ -105,6 +105,11 @@ class _Backend(BackendEntrypoint):
     def open_datatree(self, filename_or_obj: Any, **options: Any) -> DataTree:
         return DataTree.from_dict(self.open_groups_as_dict(filename_or_obj, **options))
 
+    def _locate(self, target: Any, storage_options: Mapping[str, Any] | None) -> Source:
+        from xneuro.core.sources import locate
+
+        return locate(target, storage_options)
+
     def _format_of(self, source: Source) -> ModuleType:
         return import_module(self.module)
 
@@ -123,14 +128,13 @@ class _Backend(BackendEntrypoint):
     ) -> tuple[Groups, Options]:
         from xneuro.core.datasets import Options
         from xneuro.core.groups import Groups
-        from xneuro.core.sources import locate
 
         if not isinstance(mask_and_scale, int):
             raise TypeError("mask_and_scale must be True or False")
         common = Options(
             _names(channels), _names(drop_variables) or (), dtype, units, bool(mask_and_scale)
         )
-        source = locate(target, storage_options)
+        source = self._locate(target, storage_options)
         describe = self._format_of(source).describe
         own = {name: value for name, value in own.items() if name not in _IDLE_OPTIONS}
         known = dict.fromkeys([*_COMMON_OPTIONS, *list(inspect.signature(describe).parameters)[1:]])
@@ -216,6 +220,15 @@ class XneuroBackend(_Backend):
             return False
         with open(metadata, "rb") as stream:
             return b'"xneuro_store_version"' in stream.read(256)
+
+    def _locate(self, target: Any, storage_options: Mapping[str, Any] | None) -> Source:
+        from xneuro.store.adapter import is_store_object
+
+        if is_store_object(target):
+            from xneuro.store.target import Target
+
+            target = Target.at(target, storage_options)
+        return super()._locate(target, storage_options)
 
     def _format_of(self, source: Source) -> ModuleType:
         return import_module(detect(source).module)

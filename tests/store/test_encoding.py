@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import zarr
@@ -6,7 +8,7 @@ from hypothesis import strategies as st
 from zarr.storage import MemoryStore
 
 from xneuro.store import layout
-from xneuro.store.encoding import ShardEncoder
+from xneuro.store.encoding import ShardCodec
 
 DTYPES = ["?", "i1", "<i2", ">i2", "u8", "f2", "f4", ">f8", "c8", "c16"]
 
@@ -25,7 +27,7 @@ def by_zarr(values, chunk, shard):
         config={"write_empty_chunks": True},
     )
     array[...] = values
-    metadata = files.pop(layout.METADATA).to_bytes()
+    metadata = json.loads(files.pop(layout.METADATA).to_bytes())
     (content,) = files.values()
     return metadata, content.to_bytes()
 
@@ -38,10 +40,11 @@ def test_a_shard_has_the_bytes_that_zarr_writes(data, dtype, most, order):
     shape = [data.draw(st.integers(1, size)) for size in shard]
     values = np.random.default_rng(0).integers(0, most + 1, shape).astype(dtype, order)
     metadata, wanted = by_zarr(values, tuple(chunk), tuple(shard))
-    assert ShardEncoder.of(metadata).encode(values) == wanted
+    assert ShardCodec.of(metadata).encode(values) == wanted
+    assert np.array_equal(ShardCodec.of(metadata).decode(wanted, values.shape), values)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_scalar_has_the_bytes_that_zarr_writes(dtype):
     metadata, wanted = by_zarr(np.array(1, dtype), (), None)
-    assert ShardEncoder.of(metadata).encode(np.array(1, dtype)) == wanted
+    assert ShardCodec.of(metadata).encode(np.array(1, dtype)) == wanted

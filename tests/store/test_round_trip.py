@@ -14,9 +14,12 @@ from xarray.testing import assert_identical
 
 import xneuro
 from tests.store.samples import VERSION_1, signal
+from tests.support.watching import data_warnings
 from xneuro.core.clock import Clock
 from xneuro.core.index import TimeIndex, time_coordinates
 from xneuro.store import layout
+from xneuro.store.job import make_job
+from xneuro.store.plan import Plan
 
 
 @pytest.fixture
@@ -89,10 +92,20 @@ def test_a_long_time_is_stored_as_runs(store, monkeypatch, write_time):
     monkeypatch.setattr(layout, "LONGEST_TIME", 2**20)
     clock = Clock.regular(30000.0, [2**20, 5], origin=0.25, first=[0, 2**21])
     dataset = xr.Dataset({"signal": ("time", da.ones(clock.size, "i1"))}, time_coordinates(clock))
-    plain = round_trip(dataset, store, write_time=write_time)
+    with data_warnings() as messages:
+        plain = round_trip(dataset, store, write_time=write_time)
+    assert ["counts samples" in message for message in messages] == [True] * (not write_time)
     assert ("time" in plain.coords) == write_time
     assert plain.time_runs.values.tolist() == [[0.25, 3e4, 0, 1, 2**20], [0.25, 3e4, 2**21, 1, 5]]
     assert isinstance(xneuro.open_dataset(store).xindexes["time"], TimeIndex)
+
+
+def test_plain_xarray_has_time_past_the_old_limit():
+    clock = Clock.regular(24000.0, 2**28)
+    dataset = xr.Dataset({"signal": ("time", da.ones(clock.size, "i1"))}, time_coordinates(clock))
+    plan = Plan(make_job({"": dataset}, "", None, raw=False, write_time=False), {})
+    assert not plan.without_time
+    assert_array_equal(plan.bulk["time"].values[-2:], np.arange(2**28 - 2, 2**28) / 24000)
 
 
 def test_anybodys_dataset(store, small_shards):

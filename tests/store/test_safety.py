@@ -8,7 +8,6 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from itertools import count
 
 import dask
 import dask.array as da
@@ -93,9 +92,22 @@ def test_an_unfinished_store_does_not_open_and_resumes(place):
     with pytest.raises(FileExistsError, match="another source"):
         place.write(tree(1))
     place.write(tree())
-    assert set(COMPUTED) == set(range(8)) - done
+    checked = {min(done), max(done)}
+    assert set(COMPUTED) == set(range(8)) - done | checked
     assert_identical(place.read(), tree())
     assert not [key for key in place.target.listing() if "xneuro" in key]
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda old: b"", lambda old: old[:-7], lambda old: bytes(len(old))]
+)
+def test_a_shard_that_a_power_cut_spoiled_is_written_again(place, damage):
+    place.fail_to_write(tree())
+    keys = sorted(key for key in place.target.listing() if "/c/" in key)
+    key = keys[len(keys) // 2]
+    place.target.put(key, damage(place.target.get(key)))
+    place.write(tree())
+    assert_identical(place.read(), tree())
 
 
 def test_starting_again_keeps_no_old_shard(place):
@@ -114,35 +126,6 @@ def test_replacing_needs_overwrite_and_a_failure_keeps_the_old_store(place):
     place.write(tree(), overwrite=True)
     assert_identical(place.read(), tree())
     assert not [key for key in place.target.listing() if "signal" in key or "xneuro" in key]
-    assert {place.target.beside(end).state() for end in (".replacement", ".replaced")} == {"vacant"}
-
-
-@pytest.mark.parametrize("place", ["s3", "memory"], indirect=True)
-@pytest.mark.parametrize(
-    ("failing", "ending", "message"),
-    [
-        ({1}, "", "disk is gone"),
-        ({2}, "", "back in place"),
-        ({2, 3}, ".replaced", r"old store is whole at .*a\.zarr\.replaced"),
-    ],
-)
-def test_a_failed_copy_keeps_both_stores(place, monkeypatch, failing, ending, message):
-    place.write(tree())
-    copy_from, calls = Target.copy_from, count(1)
-
-    def flaky(target, source, keys):
-        if next(calls) in failing:
-            copy_from(target, source, [key for key in keys if "/c/" in key][:3])
-            fail()
-        copy_from(target, source, keys)
-
-    monkeypatch.setattr(Target, "copy_from", flaky)
-    with pytest.raises(OSError, match=message):
-        place.write(tree(1), overwrite=True)
-    assert_identical(Place(place.url + ending, place.options).read(), tree())
-    assert_identical(Place(place.url + ".replacement", place.options).read(), tree(1))
-    place.write(tree(2), overwrite=True)
-    assert_identical(place.read(), tree(2))
 
 
 def test_a_store_can_be_replaced_by_a_function_of_itself(place):

@@ -126,7 +126,22 @@ class Groups:
                     else:
                         yield from walk(self._expanded[id(entry)])
 
+        self._prefetch(wanted)
         return dict(walk(self._recording.groups))
+
+    def _prefetch(self, wanted: Callable[[str, Family], bool]) -> None:
+        """Tell the recording which of its families a walk is about to expand."""
+        if self._recording.prefetch is None:
+            return
+        names = []
+        for name, entry in self._recording.groups.items():
+            if (
+                isinstance(entry, Family)
+                and id(entry) not in self._expanded
+                and wanted(name, entry)
+            ):
+                names.append(name)
+        self._recording.prefetch(names)
 
     def _at(self, name: str) -> dict[str, Group]:
         """The group `name`, or else the parts that it is split into."""

@@ -70,8 +70,6 @@ class Reader(ABC):
     def __dask_tokenize__(self) -> object:
         from dask.tokenize import normalize_token
 
-        # A store's fingerprint comes from this. Changing what a reader holds, even a size, makes
-        # `convert` take the stores of earlier releases for those of other data.
         return type(self).__qualname__, normalize_token(vars(self))
 
 

@@ -83,6 +83,8 @@ class Recording:
     """The group or family to open when nothing else decides."""
     aliases: Callable[[str], str] = str
     """Turns another spelling of a group's name into the name."""
+    prefetch: Callable[[Sequence[str]], None] | None = None
+    """Is told which families are about to be expanded, to fetch for all of them at once."""
 
 
 def by_rate(name: str, rates: Sequence[float]) -> dict[float, str]:

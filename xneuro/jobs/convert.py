@@ -2,18 +2,22 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from xneuro.api import open_datatree
 from xneuro.core.sources import is_url
+from xneuro.store.adapter import is_store_object
 from xneuro.store.writing import to_zarr
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
 
 
 def convert(
     source: Any,
-    store: str | os.PathLike[str],
+    store: "str | os.PathLike[str] | Store",
     *,
     raw: bool = False,
     write_time: bool = False,
@@ -28,14 +32,23 @@ def convert(
     source
         A path, an fsspec URL or a seekable file object.
     store
-        A path or an fsspec URL.
+        A path, an fsspec URL or a zarr `Store`. A path inside a store means that group of it.
     raw, write_time, overwrite
         As for `to_zarr`.
     store_options
         Options of the store's filesystem. By default `storage_options` serves for the store too,
         unless the source is a URL of another kind.
     **open_options
-        As for `open_datatree`.
+        As for `open_datatree`. So `group` names a group of the source, and not of the store.
+
+    Examples
+    --------
+    >>> import tempfile, xneuro
+    >>> from xneuro.synthetic import axona_trial
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     xneuro.convert(axona_trial(folder, seconds=2), f"{folder}/lfp.zarr", group="eeg")
+    ...     xneuro.open_dataset(f"{folder}/lfp.zarr").sizes["time"]
+    500
     """
     if store_options is None:
         store_options = options_for_store(source, store, open_options.get("storage_options"))
@@ -52,15 +65,22 @@ def convert(
 def open_for_storing(source: Any, **open_options: Any) -> xr.Dataset | xr.DataTree:
     """A tree, or a dataset where there is only the root."""
     tree = open_datatree(source, **open_options)
-    return tree if tree.children else tree.to_dataset()
+    if tree.children:
+        return tree
+    return tree.to_dataset()
 
 
 def options_for_store(
     source: Any, store: Any, storage_options: Mapping[str, Any] | None
 ) -> Mapping[str, Any] | None:
     """The source's filesystem options, unless they are meant for another kind of filesystem."""
-    return storage_options if _protocol(source) in (None, _protocol(store)) else None
+    if is_store_object(store) or _protocol(source) not in (None, _protocol(store)):
+        return None
+    return storage_options
 
 
 def _protocol(place: Any) -> str | None:
-    return place.partition(":")[0] if isinstance(place, str) and is_url(place) else None
+    """The scheme of a URL, such as `s3`. None for anything else."""
+    if isinstance(place, str) and is_url(place):
+        return place.partition(":")[0]
+    return None

@@ -1,71 +1,77 @@
-"""A read-only Zarr store that takes a missing chunk for damage, where zarr would give zeros."""
+"""One group as a read-only Zarr store, through which xarray decodes the group's arrays."""
 
 import asyncio
-import posixpath
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Collection, Iterable
 from typing import Any
 
-from fsspec import AbstractFileSystem
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype
 
-from xneuro.core.errors import FormatError
-from xneuro.core.remote import read_bytes
-from xneuro.store.layout import METADATA
+from xneuro.store.fetching import Fetcher, MissingFileError
+from xneuro.store.layout import METADATA, join
 
 
 class CheckedStore(Store):
+    """A store that can take a missing chunk for damage, where zarr would give zeros."""
+
     supports_writes = supports_deletes = False
     supports_listing = True
 
-    def __init__(self, fs: AbstractFileSystem, path: str, url: str, root: bytes) -> None:
-        """The store of the one group at `path`. `root` is its consolidated metadata."""
+    def __init__(
+        self, fetcher: Fetcher, group: str, metadata: bytes, complete: Collection[str]
+    ) -> None:
+        """`metadata` is the group's, consolidated. The `complete` arrays must lack no chunk."""
         super().__init__(read_only=True)
-        self._fs, self._path, self._url, self._root = fs, path, url, root
+        self._fetcher = fetcher
+        self._group = group
+        self._metadata = metadata
+        self._complete = complete
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CheckedStore) and vars(self) == vars(other)
 
     def __repr__(self) -> str:
-        return self._url
+        return join(self._fetcher.url, self._group)
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
         content = await asyncio.to_thread(self._read, key, byte_range)
-        return None if content is None else prototype.buffer.from_bytes(content)
+        if content is None:
+            return None
+        return prototype.buffer.from_bytes(content)
 
     def _read(self, key: str, request: ByteRequest | None) -> bytes | None:
         if key == METADATA:
-            return self._root
+            return self._metadata
+        if key.endswith(METADATA) or key.startswith(".z"):
+            return None
         # With no start, s3fs would first ask for the size.
-        start, end, size = 0, None, None
+        start, end = 0, None
         if isinstance(request, RangeByteRequest):
-            start, end, size = request.start, request.end, request.end - request.start
+            start, end = request.start, request.end
         elif isinstance(request, OffsetByteRequest):
             start = request.offset
         elif request is not None:
-            start, size = -request.suffix, request.suffix
+            start = -request.suffix
         try:
-            content = read_bytes(self._fs, f"{self._path}/{key}", f"{self._url}/{key}", start, end)
-        except FileNotFoundError:
-            if posixpath.basename(key) == METADATA or posixpath.basename(key).startswith(".z"):
-                return None
-            raise FormatError(f"{self._url}: {key} is missing; the store is incomplete") from None
-        if size is not None and len(content) != size:
-            raise FormatError(f"{self._url}: asked for {size} bytes of {key}, got {len(content)}")
-        return content
+            return self._fetcher.read(join(self._group, key), start, end)
+        except MissingFileError:
+            if key.partition("/")[0] in self._complete:
+                raise
+            return None
 
     async def get_partial_values(
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
     ) -> list[Buffer | None]:
-        return list(await asyncio.gather(*(self.get(k, prototype, at) for k, at in key_ranges)))
+        requests = [self.get(key, prototype, byte_range) for key, byte_range in key_ranges]
+        return list(await asyncio.gather(*requests))
+
+    def _refuse(self) -> Any:
+        raise NotImplementedError("this store is read-only, and lists through its metadata")
 
     async def exists(self, key: str) -> bool:
-        return await asyncio.to_thread(self._fs.isfile, f"{self._path}/{key}")
-
-    def _refuse(self, *_: Any) -> Any:
-        raise NotImplementedError("this store is read-only, and lists through its metadata")
+        return self._refuse()
 
     async def set(self, key: str, value: Buffer) -> None:
         self._refuse()

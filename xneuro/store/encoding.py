@@ -1,72 +1,144 @@
-"""A block of values as the bytes of one Zarr shard.
+"""Between a block of values and the bytes of one Zarr shard.
+
+A shard is its compressed chunks, each with a checksum, and then an index of their offsets and
+sizes, also with a checksum. A scalar is one bare chunk.
 
 zarr's own writer hands the chunks to a pool of threads, whatever dask is allowed. Each of those
 keeps the memory that it has freed, so a long conversion would grow by hundreds of megabytes.
+zarr's own reader asks for the chunks of a shard one after the other.
 """
 
-import json
+from collections.abc import Iterable
 from dataclasses import dataclass
+from math import prod
 from typing import Any, Self
 
 import google_crc32c
 import numpy as np
-import zarr
 from numcodecs import Blosc
 from numpy.typing import NDArray
-from zarr.core.buffer import default_buffer_prototype
-from zarr.storage import MemoryStore
 
-from xneuro.store.layout import METADATA
+from xneuro.store.catalog import Node, file_shape, is_sharded
+from xneuro.store.layout import Shape
 
+CHECKSUM_BYTES = 4
 _ABSENT = 2**64 - 1
 
 
 @dataclass(frozen=True)
-class ShardEncoder:
-    """For an array with the codecs of `layout.compressors`."""
+class ShardCodec:
+    """For an array with the codecs of `layout.compressors`. Damage raises `ValueError`."""
 
-    shard: tuple[int, ...]
-    chunk: tuple[int, ...]
+    shard: Shape
+    chunk: Shape
     dtype: np.dtype[Any]
     fill_value: Any
     blosc: Blosc
 
     @classmethod
-    def of(cls, metadata: bytes) -> Self:
-        """`metadata` is the array's `zarr.json`."""
-        store = MemoryStore({METADATA: default_buffer_prototype().buffer.from_bytes(metadata)})
-        array = zarr.open_array(store, mode="r", zarr_format=3)
-        codecs = json.loads(metadata)["codecs"]
-        if array.ndim:
-            codecs = codecs[0]["configuration"]["codecs"]
+    def of(cls, node: Node) -> Self:
+        """The codec of the array with this metadata."""
+        shard = file_shape(node)
+        chunk, codecs = shard, node["codecs"]
+        if is_sharded(node):
+            sharding = codecs[0]["configuration"]
+            chunk, codecs = tuple(sharding["chunk_shape"]), sharding["codecs"]
         settings = codecs[1]["configuration"]
         blosc = Blosc(settings["cname"], settings["clevel"], Blosc.SHUFFLE)
-        dtype = array.dtype.newbyteorder("<")
-        return cls(array.shards or (), array.chunks, dtype, array.fill_value, blosc)
+        dtype = np.dtype(node["data_type"]).newbyteorder("<")
+        fill_value = node["fill_value"]
+        if dtype.kind == "c":
+            fill_value = complex(*map(float, fill_value))
+        return cls(shard, chunk, dtype, np.array(fill_value, dtype), blosc)
+
+    @property
+    def counts(self) -> Shape:
+        """How many chunks a shard has along each axis."""
+        return tuple(whole // part for whole, part in zip(self.shard, self.chunk, strict=True))
+
+    @property
+    def index_bytes(self) -> int:
+        """The size of the index at the end of a shard."""
+        return 16 * prod(self.counts) + CHECKSUM_BYTES
 
     def encode(self, values: NDArray[Any]) -> bytes:
-        """Chunks of zeros are written too: one that is absent is then known to be lost."""
+        """The bytes of a shard. Chunks of zeros are written too."""
         if not self.shard:
-            return b"".join(self._chunk(values))  # A scalar is a bare chunk.
-        counts = tuple(whole // part for whole, part in zip(self.shard, self.chunk, strict=True))
-        index = np.full((*counts, 2), _ABSENT, "<u8")
+            return b"".join(self._encode_chunk(values))
+        index = np.full((*self.counts, 2), _ABSENT, "<u8")
         parts: list[bytes] = []
         offset = 0
-        for place in np.ndindex(counts):
-            cut = (slice(at * n, (at + 1) * n) for at, n in zip(place, self.chunk, strict=True))
-            if (chunk := values[tuple(cut)]).size:
-                parts += self._chunk(chunk)
-                size = len(parts[-2]) + len(parts[-1])
-                index[place], offset = (offset, size), offset + size
-        return b"".join([*parts, *_with_checksum(index.tobytes())])
+        for place in np.ndindex(self.counts):
+            chunk = values[self._slices_of(place)]
+            if chunk.size:
+                content, checksum = self._encode_chunk(chunk)
+                size = len(content) + len(checksum)
+                index[place] = offset, size
+                offset += size
+                parts += [content, checksum]
+        table = index.tobytes()
+        return b"".join([*parts, table, _checksum(table)])
 
-    def _chunk(self, values: NDArray[Any]) -> tuple[bytes, bytes]:
+    def decode(self, content: bytes, shape: Shape) -> NDArray[Any]:
+        """The values of a whole shard. `shape` is smaller than a shard at the array's end."""
+        if not self.shard:
+            return self.decode_chunk(content)
+        values = np.empty(shape, self.dtype)
+        spans = self.chunk_spans(content)
+        for place in np.ndindex(self.counts):
+            part = values[self._slices_of(place)]
+            if place in spans:
+                start, stop = spans[place]
+                chunk = self.decode_chunk(content[start:stop])
+                part[...] = chunk[tuple(map(slice, part.shape))]
+            else:
+                part[...] = self.fill_value
+        return values
+
+    def chunk_spans(self, tail: bytes) -> dict[Shape, tuple[int, int]]:
+        """The start and stop of each chunk in a shard that ends with `tail`."""
+        if len(tail) < self.index_bytes:
+            raise ValueError("a shard is empty or cut short")
+        table = _verified(tail[-self.index_bytes :])
+        index = np.frombuffer(table, "<u8").reshape(-1, 2).tolist()
+        entries = zip(np.ndindex(self.counts), index, strict=True)
+        return {place: (start, start + size) for place, (start, size) in entries if size != _ABSENT}
+
+    def decode_chunk(self, content: bytes) -> NDArray[Any]:
+        """The values of one chunk."""
+        values = self.blosc.decode(_verified(content))
+        return np.frombuffer(values, self.dtype).reshape(self.chunk)
+
+    def verify(self, content: bytes) -> None:
+        """Check every checksum of a shard, without decompressing it."""
+        spans: Iterable[tuple[int, int]] = [(0, len(content))]
+        if self.shard:
+            spans = self.chunk_spans(content).values()
+        for start, stop in spans:
+            _verified(content[start:stop])
+
+    def _slices_of(self, place: Shape) -> tuple[slice, ...]:
+        """Where the chunk at `place` lies in its shard."""
+        pairs = zip(place, self.chunk, strict=True)
+        return tuple(slice(number * size, (number + 1) * size) for number, size in pairs)
+
+    def _encode_chunk(self, values: NDArray[Any]) -> tuple[bytes, bytes]:
+        """The compressed bytes of one chunk, and their checksum."""
         if values.shape != self.chunk:
             whole = np.full(self.chunk, self.fill_value, self.dtype)
             whole[tuple(map(slice, values.shape))] = values
             values = whole
-        return _with_checksum(self.blosc.encode(np.ascontiguousarray(values, self.dtype)))
+        content = self.blosc.encode(np.ascontiguousarray(values, self.dtype))
+        return content, _checksum(content)
 
 
-def _with_checksum(content: bytes) -> tuple[bytes, bytes]:
-    return content, google_crc32c.value(content).to_bytes(4, "little")
+def _checksum(content: bytes) -> bytes:
+    return google_crc32c.value(content).to_bytes(CHECKSUM_BYTES, "little")
+
+
+def _verified(sealed: bytes) -> bytes:
+    """`sealed` without the checksum at its end, which must be right."""
+    content = sealed[:-CHECKSUM_BYTES]
+    if not content or _checksum(content) != sealed[-CHECKSUM_BYTES:]:
+        raise ValueError("a checksum is wrong")
+    return content

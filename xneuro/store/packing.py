@@ -10,30 +10,42 @@ from numpy.typing import NDArray
 from xneuro.core.datasets import PACKING, Packing
 from xneuro.core.scaling import Scale
 
+_VALUES_AT_ONCE = 2**18
+"""So many values, and their temporary arrays, stay in the CPU's cache."""
+
 
 @dataclass(frozen=True)
 class Packer:
+    """Turns physical values back into a file's integers: `value = integer * gain + offset`."""
+
     dtype: np.dtype[Any]
     scale: Scale
 
     @property
-    def shared(self) -> bool:
+    def has_one_gain(self) -> bool:
         """Whether one gain and one offset serve all channels."""
-        return not self.scale.gain.ndim
+        return self.scale.gain.ndim == 0
 
     def pack(self, values: NDArray[Any]) -> NDArray[Any] | None:
         """The integers that give exactly `values` again, or None if there are none."""
-        integers = np.empty(values.shape, self.dtype)
-        gain, offset = (term.astype(values.dtype) for term in (self.scale.gain, self.scale.offset))
+        gain = self.scale.gain.astype(values.dtype)
+        offset = self.scale.offset.astype(values.dtype)
         decode = self.scale.decoder(values.dtype)
-        rows = max(2**18 // values[0].size, 1)
-        for at in range(0, len(values), rows):
-            part, stored = values[at : at + rows], integers[at : at + rows]
+        integers = np.empty(values.shape, self.dtype)
+        rows = max(_VALUES_AT_ONCE // values[0].size, 1)
+
+        for start in range(0, len(values), rows):
+            original = values[start : start + rows]
+            packed = integers[start : start + rows]
+            shifted = original
+            # NaN and values out of range give wrong integers, which the comparison finds.
             with np.errstate(all="ignore"):
-                work = (part - offset if offset.any() else part) / gain
-                stored[...] = np.rint(work, out=work)
-            decode(stored, work)
-            if not np.array_equal(work, part):
+                if offset.any():
+                    shifted = original - offset
+                buffer = shifted / gain
+                packed[...] = np.rint(buffer, out=buffer)
+            decode(packed, buffer)
+            if not np.array_equal(buffer, original):
                 return None
         return integers
 
@@ -43,18 +55,31 @@ def packer_for(variable: xr.Variable, dataset: xr.Dataset) -> Packer | None:
     packing = variable.encoding.get(PACKING)
     if not isinstance(packing, Packing) or packing.scale.missing is not None:
         return None
-    if variable.dtype not in (np.float32, np.float64) or not variable.ndim or not variable.size:
+    if variable.dtype not in (np.float32, np.float64):
         return None
-    scale = packing.scale
-    if (scale.gain.ndim or scale.offset.ndim) and "channel" in dataset.coords:
-        places = {name: place for place, name in enumerate(packing.channels)}
-        names = [str(name) for name in np.ravel(dataset.coords["channel"].values)]
-        if not set(names) <= set(places):
-            return None
-        scale = scale[[places[name] for name in names]]
-    gain, offset = (term.copy() for term in np.broadcast_arrays(scale.gain, scale.offset))
+    if variable.ndim == 0 or variable.size == 0:
+        return None
+    scale = _scale_of_remaining_channels(packing, dataset)
+    if scale is None:
+        return None
+
+    gain, offset = np.broadcast_arrays(scale.gain, scale.offset)
     if np.ptp(gain) == 0 and np.ptp(offset) == 0:
         return Packer(packing.dtype, Scale.of(gain.flat[0], offset.flat[0]))
-    by_channel = variable.ndim > 1 and variable.dims[-1] == "channel"
-    fits = by_channel and gain.shape == variable.shape[-1:]
-    return Packer(packing.dtype, Scale.of(gain, offset)) if fits else None
+    channels_are_last = variable.ndim > 1 and variable.dims[-1] == "channel"
+    if not channels_are_last or gain.shape != variable.shape[-1:]:
+        return None
+    return Packer(packing.dtype, Scale.of(gain.copy(), offset.copy()))
+
+
+def _scale_of_remaining_channels(packing: Packing, dataset: xr.Dataset) -> Scale | None:
+    """The gains of the channels that `dataset` has now, or None if one of them is unknown."""
+    scale = packing.scale
+    varies_by_channel = scale.gain.ndim > 0 or scale.offset.ndim > 0
+    if not varies_by_channel or "channel" not in dataset.coords:
+        return scale
+    columns = {name: column for column, name in enumerate(packing.channels)}
+    names = [str(name) for name in np.ravel(dataset.coords["channel"].values)]
+    if any(name not in columns for name in names):
+        return None
+    return scale[[columns[name] for name in names]]

@@ -1,7 +1,6 @@
-"""What a store will hold: all its small files in memory, and the arrays still to be computed."""
+"""What a store will hold: its metadata and small arrays in memory, and the bulk to compute."""
 
-import hashlib
-import warnings
+import json
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,17 +9,21 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
-import zarr
 from dask.tokenize import tokenize
-from xarray.indexes import PandasMultiIndex
+from numpy.typing import NDArray
 from zarr.storage import MemoryStore
 
-from xneuro.core.array import source_of
 from xneuro.core.attributes import json_safe
 from xneuro.core.chunking import chunk_dataset
+from xneuro.core.clock import Clock
+from xneuro.core.compat import is_in_memory, source_of
 from xneuro.core.index import EAGER_SAMPLES, TimeIndex, clock_of
 from xneuro.core.kinds import MEASURED
-from xneuro.store import layout
+from xneuro.store import catalog, layout
+from xneuro.store.catalog import Node
+from xneuro.store.job import Job, NamedGroup
+from xneuro.store.layout import METADATA, Shape, join, name_of
+from xneuro.store.names import fold
 from xneuro.store.packing import Packer, packer_for
 
 _SMALL_BYTES = 2**16
@@ -36,165 +39,200 @@ class Bulk:
 
 
 class Plan:
-    def __init__(
-        self,
-        groups: Mapping[str, xr.Dataset],
-        *,
-        raw: bool,
-        write_time: bool,
-        floats: Collection[str] = (),
-    ) -> None:
-        """`groups` are by path, parents first. `floats` are arrays that proved unfit to pack."""
-        self._raw, self._write_time, self._floats = raw, write_time, floats
+    """Everything that a job writes. Making it computes no large array."""
+
+    def __init__(self, job: Job, old: Mapping[str, Node], floats: Collection[str] = ()) -> None:
+        """`old` are the nodes that the job replaces. `floats` are arrays that cannot be packed."""
+        self.job = job
+        self.nodes: dict[str, Node] = {}
+        """The metadata of each group and array, by path."""
+        self.small_files: dict[str, bytes] = {}
+        """The chunks of the small arrays, by key."""
+        self.small_values: dict[str, NDArray[Any]] = {}
+        """The values of the small arrays, by path."""
         self.bulk: dict[str, Bulk] = {}
         self.unpacked: list[str] = []
         """The signals and waveforms that are stored as floats."""
-        self._templates = {path: self._template(path, ds) for path, ds in groups.items()}
-        self._templates[""].attrs[layout.LAYOUT_KEY]["groups"] = list(groups)
+        self.without_time: list[str] = []
+        """The groups whose `time` is too long to write."""
+        self._floats = floats
+        self._usual_keys_in_use = _paths_with_usual_keys(old)
+        for path, group in job.groups.items():
+            self._encode(path, self._template(path, group))
 
-    def files(self, fingerprint: str) -> dict[str, bytes]:
-        """The metadata and the small arrays, by key."""
-        root = self._templates[""]
-        root.attrs[layout.LAYOUT_KEY]["fingerprint"] = fingerprint
-        # The version comes first, so that the first bytes of a store tell that it is ours.
-        root.attrs = {layout.VERSION_KEY: layout.VERSION, **root.attrs}
+    def record(self, path: str) -> dict[str, Any]:
+        """The layout attribute of a group, which can still be changed."""
+        return self.nodes[path]["attributes"][layout.LAYOUT_KEY]
+
+    def keys(self) -> list[str]:
+        """The key of every file that the job writes."""
+        keys = [join(path, METADATA) for path in self.nodes]
+        keys += self.small_files
+        for path in self.bulk:
+            keys += catalog.file_keys(path, self.nodes[path])
+        return keys
+
+    def _encode(self, group: str, template: xr.Dataset) -> None:
+        """Let xarray write a group into memory, and keep the result."""
         buffers: dict[str, Any] = {}
-        for path, template in self._templates.items():
-            # In one shared store, each group would search through the keys of all the others.
-            own: dict[str, Any] = {}
-            template.to_zarr(  # type: ignore[call-overload]
-                MemoryStore(own),
-                zarr_format=3,
-                compute=False,
-                consolidated=False,
-                write_empty_chunks=True,
-            )
-            buffers |= {f"{path}/{key}".lstrip("/"): buffer for key, buffer in own.items()}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-            zarr.consolidate_metadata(MemoryStore(buffers), zarr_format=3)
-        return {key: buffer.to_bytes() for key, buffer in buffers.items()}
+        template.to_zarr(  # type: ignore[call-overload]
+            MemoryStore(buffers),
+            zarr_format=3,
+            compute=False,
+            consolidated=False,
+            write_empty_chunks=True,
+        )
+        self.nodes[group] = json.loads(buffers[METADATA].to_bytes())
+        self.nodes[group].pop("consolidated_metadata", None)
+        for name in map(str, template.variables):
+            path = join(group, name)
+            written = json.loads(buffers[join(name, METADATA)].to_bytes())
+            node = self.nodes[path] = dict(written)
+            if fold(path) in self._usual_keys_in_use:
+                # The old array keeps its files until the new one has replaced it.
+                node["chunk_key_encoding"] = catalog.FLAT_KEYS
+            if path not in self.bulk:
+                for place in catalog.file_places(node):
+                    content = buffers[catalog.file_key(name, written, place)].to_bytes()
+                    self.small_files[catalog.file_key(path, node, place)] = content
 
-    def _template(self, path: str, dataset: xr.Dataset) -> xr.Dataset:
+    def _template(self, path: str, group: NamedGroup) -> xr.Dataset:
         """The group as plain xarray will see it, with placeholders for the bulk."""
-        _require_storable(dataset)
+        renamed = {name: stored for name, stored in group.array_names.items() if name != stored}
+        dataset = group.dataset.rename(renamed) if renamed else group.dataset
+        record = _new_record(path, group, renamed)
         variables = {str(name): variable for name, variable in dataset.variables.items()}
-        record: dict[str, Any] = {"variables": {}}
-        added = self._time_as_runs(dataset, variables, record)
+        added = self._time_as_runs(path, dataset, variables, record)
+
         stored = {}
         for name, variable in variables.items():
             entry = record["variables"][name] = {"dtype": variable.dtype.str}
-            key = f"{path}/{name}".lstrip("/")
+            key = join(path, name)
             packer = None if key in self._floats else self._packer(name, variable, dataset)
             stored[name] = self._placeholder(key, variable, packer)
             _set_aside(stored[name].attrs, entry)
             if variable.dtype.kind == "O":
                 stored[name] = _as_text(stored[name], name, entry)
+            if key not in self.bulk:
+                self.small_values[key] = stored[name].values
             if packer is not None:
-                added |= _describe_packing(stored[name], packer, entry, self._raw)
+                added |= _describe_packing(stored[name], packer, entry, self.job.raw)
             elif name in MEASURED and variable.dtype.kind == "f" and variable.size:
                 self.unpacked.append(key)
+        for name, variable in added.items():
+            variable.encoding["compressors"] = layout.compressors(None)
+            self.small_values[join(path, name)] = variable.values
 
-        attrs = json_safe(dataset.attrs, keep_nan=True)
-        attrs.pop(layout.VERSION_KEY, None)
-        _set_aside(attrs, record)
         coords = {name: stored.pop(name) for name in map(str, dataset.coords) if name in stored}
         record["coords"] = list(coords)
         record["indexed"] = [str(name) for name in dataset.xindexes if name not in dataset.dims]
-        attrs[layout.LAYOUT_KEY] = record
-        for variable in added.values():
-            variable.encoding["compressors"] = layout.compressors(None)
+        attrs = _group_attrs(path, dataset, record)
         return xr.Dataset(stored, xr.Coordinates(coords | added, indexes={}), attrs)
 
     def _time_as_runs(
-        self, dataset: xr.Dataset, variables: dict[str, xr.Variable], record: dict[str, Any]
+        self,
+        path: str,
+        dataset: xr.Dataset,
+        variables: dict[str, xr.Variable],
+        record: dict[str, Any],
     ) -> dict[str, xr.Variable]:
-        """The table of runs, if `time` has one. Drops a long `time` from `variables`."""
+        """The table of runs, if `time` has one. Drops a very long `time` from `variables`."""
         try:
             clock = clock_of(dataset)
         except (TypeError, ValueError):
             return {}
-        time, index = variables["time"], dataset.xindexes.get("time")
+        time = variables["time"]
         variables.pop(layout.RUNS, None)  # left by a plain reader of an earlier store
-        lazy = isinstance(index, TimeIndex)
-        if not lazy and len(clock.runs) > max(clock.size // 8, 2**10):
+
+        if isinstance(dataset.xindexes.get("time"), TimeIndex):
+            exact = True
+            if clock.size > layout.LONGEST_TIME and not self.job.write_time:
+                del variables["time"]
+                self.without_time.append(path)
+            else:
+                variables["time"] = xr.Variable("time", _lazy_times(clock), time.attrs)
+        elif len(clock.runs) > max(clock.size // 8, 2**10):
             return {}
-        if lazy or (
-            clock.size <= EAGER_SAMPLES
-            and time.dtype == np.float64
-            and np.array_equal(clock.times(), time.values)
-        ):
+        else:
+            comparable = clock.size <= EAGER_SAMPLES and time.dtype == np.float64
+            exact = comparable and np.array_equal(clock.times(), time.values)
+        if exact:
             record["time_attrs"] = json_safe(time.attrs, keep_nan=True)
-        if lazy and clock.size > layout.LONGEST_TIME and not self._write_time:
-            del variables["time"]
         return {layout.RUNS: layout.runs_variable(clock)}
 
     def _packer(self, name: str, variable: xr.Variable, dataset: xr.Dataset) -> Packer | None:
-        taken = {"scale_factor", "add_offset"} & set(variable.attrs)
-        if self._raw:
-            taken |= {"gain", "offset"} & set(dataset.variables)
-        packer = packer_for(variable, dataset) if name in MEASURED and not taken else None
-        if packer is None or not (packer.shared or self._raw):
+        """How to store a variable as integers, if plain readers could then get its values."""
+        if name not in MEASURED or {"scale_factor", "add_offset"} & set(variable.attrs):
+            return None
+        if self.job.raw and {"gain", "offset"} & set(dataset.variables):
+            return None
+        packer = packer_for(variable, dataset)
+        if packer is None or not (packer.has_one_gain or self.job.raw):
             return None
         chunk, _ = layout.chunks_and_shards(variable.shape, variable.dtype, None)
-        return packer if chunk[1:] == variable.shape[1:] else None
+        if chunk[1:] != variable.shape[1:]:
+            return None
+        return packer
 
     def _placeholder(self, key: str, variable: xr.Variable, packer: Packer | None) -> xr.Variable:
+        """A small variable as it is stored. For a large one, a stand-in that is never computed."""
         attrs = json_safe(variable.attrs, keep_nan=True)
         numeric = isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "biufc"
-        at_hand = variable._in_memory or isinstance(source_of(variable), np.ndarray)
-        small = at_hand and variable.nbytes <= _SMALL_BYTES and packer is None
+        in_memory = is_in_memory(variable) or isinstance(source_of(variable), np.ndarray)
+        small = in_memory and variable.nbytes <= _SMALL_BYTES and packer is None
         if not numeric or not variable.size or small:
             return xr.Variable(variable.dims, _storable(variable), attrs, _encoding(variable, None))
 
-        dtype = (variable.dtype if packer is None else packer.dtype).newbyteorder("=")
+        dtype = variable.dtype if packer is None else packer.dtype
+        dtype = dtype.newbyteorder("=")
         encoding = _encoding(variable, dtype)
-        shards: tuple[int, ...] = ()
+        shards: Shape = ()
         if variable.ndim:
-            encoding["chunks"], shards = layout.chunks_and_shards(
+            chunks, shards = layout.chunks_and_shards(
                 variable.shape, variable.dtype, variable.chunks
             )
-            encoding["shards"] = shards
+            encoding |= {"chunks": chunks, "shards": shards}
         self.bulk[key] = Bulk(_in_blocks(variable, shards), packer)
         nothing = da.empty(variable.shape, dtype=dtype, chunks=-1)
         return xr.Variable(variable.dims, nothing, attrs, encoding)
 
 
-def groups_of(obj: xr.Dataset | xr.DataArray | xr.DataTree) -> dict[str, xr.Dataset]:
-    """The datasets of `obj` by path, parents first. The root's path is empty.
-
-    Each has the coordinates that it inherits, so that it is whole when opened alone.
-    """
-    if isinstance(obj, xr.DataArray):
-        if obj.name is None:
-            raise ValueError("a DataArray needs a name to be stored; use .rename('signal')")
-        obj = obj.to_dataset()
-    if isinstance(obj, xr.Dataset):
-        return {"": obj}
-    if not isinstance(obj, xr.DataTree):
-        raise TypeError(f"expected a Dataset, DataArray or DataTree, not {type(obj).__name__}")
-    groups = {}
-    for path, node in obj.subtree_with_keys:
-        if node is not obj and (node.name in (".", "..", layout.METADATA) or "\\" in path):
-            raise ValueError(f"{node.name!r} cannot be the name of a Zarr group; rename it")
-        groups["" if node is obj else path] = node.to_dataset()
-    return groups
+def _paths_with_usual_keys(old: Mapping[str, Node]) -> set[str]:
+    """The folded paths at which a new array's `c` folder would meet something of the old store."""
+    paths = set()
+    for path, node in old.items():
+        if catalog.is_array(node) and not catalog.has_flat_keys(node):
+            paths.add(fold(path))
+        if fold(name_of(path)) == "c":
+            paths.add(fold(layout.parent_of(path)))
+    return paths
 
 
-def _require_storable(dataset: xr.Dataset) -> None:
-    for name, variable in dataset.variables.items():
-        reserved = name in ("", ".", "..", layout.METADATA) or (
-            name == layout.RUNS and variable.dims != layout.RUNS_DIMS
-        )
-        if not isinstance(name, str) or reserved or "/" in name or name.startswith("__"):
-            raise ValueError(f"{name!r} cannot be the name of an array in a store; rename it")
-        if name in variable.dims and isinstance(dataset.xindexes.get(name), PandasMultiIndex):
-            raise ValueError(f"a MultiIndex cannot be stored; use unstack or reset_index({name!r})")
-        if isinstance(variable.dtype, pd.DatetimeTZDtype):
-            raise ValueError(f"the time zone of {name!r} cannot be stored; convert it to plain UTC")
+def _new_record(path: str, group: NamedGroup, renamed: Mapping[str, str]) -> dict[str, Any]:
+    """The start of a group's layout attribute, with the true names of whatever was renamed."""
+    record: dict[str, Any] = {"variables": {}}
+    if renamed:
+        record["names"] = {stored: name for name, stored in renamed.items()}
+    if name_of(path) != name_of(group.true_path):
+        record["group_name"] = {name_of(path): name_of(group.true_path)}
+    return record
+
+
+def _group_attrs(path: str, dataset: xr.Dataset, record: dict[str, Any]) -> dict[str, Any]:
+    """A group's attributes as they are stored."""
+    attrs = json_safe(dataset.attrs, keep_nan=True)
+    for name in (layout.VERSION_KEY, layout.LAYOUT_KEY, layout.SEAL_KEY, layout.REVISION_KEY):
+        attrs.pop(name, None)
+    _set_aside(attrs, record)
+    attrs[layout.LAYOUT_KEY] = record
+    if path:
+        return attrs
+    # The version comes first, so that the first bytes of a store tell that it is ours.
+    return {layout.VERSION_KEY: layout.VERSION, **attrs}
 
 
 def _set_aside(attrs: dict[Any, Any], entry: dict[str, Any]) -> None:
+    """Move the attributes that xarray would act on into the layout."""
     if aside := {name: attrs.pop(name) for name in layout.ASIDE if name in attrs}:
         entry["aside"] = aside
 
@@ -207,53 +245,55 @@ def _as_text(variable: xr.Variable, name: str, entry: dict[str, Any]) -> xr.Vari
     if kind in ("string", "empty"):
         if missing.any():
             entry["missing"] = np.flatnonzero(missing).tolist()
-        return variable.copy(data=np.where(missing, "", values).astype(np.dtypes.StringDType()))
+        texts = np.where(missing, "", values)
+        return variable.copy(data=texts.astype(np.dtypes.StringDType()))
     if kind in ("interval", "period", "mixed", "mixed-integer", "unknown-array"):
         raise ValueError(f"{name!r} holds {kind} objects; convert them to numbers or text to store")
     return variable
 
 
-def fingerprint_of(plan: Plan) -> str:
-    """Text that is the same only for the same data, source files and options."""
-    digest = hashlib.sha256()
-    for key, content in sorted(plan.files("").items()):
-        digest.update(key.encode() + hashlib.sha256(content).digest())
-    for key, bulk in plan.bulk.items():
-        # xarray names a source after its path alone, so look at the source itself.
-        layers = bulk.values.__dask_graph__().layers  # type: ignore[attr-defined]
-        sources = [
-            layers[n][n] for n in sorted(layers) if str(n).startswith("original-open_dataset")
-        ]
-        digest.update(tokenize(key, bulk.values.name, *map(_innermost, sources)).encode())
-    return digest.hexdigest()
+def _lazy_times(clock: Clock) -> da.Array:
+    """The times of a clock, with one block for each shard."""
+    dtype = np.dtype(np.float64)
+    _, shard = layout.chunks_and_shards((clock.size,), dtype, None)
+    chunks = da.core.normalize_chunks(shard, (clock.size,))
+    name = f"times-{tokenize(clock, shard)}"
+    meta = np.empty(0, dtype)
+    return da.map_blocks(
+        _block_of_times, clock=clock, rows=shard[0], chunks=chunks, name=name, meta=meta
+    )
 
 
-def _innermost(data: Any) -> Any:
-    data = getattr(data, "value", data)
-    while hasattr(data, "get_duck_array") and hasattr(data, "array"):
-        data = data.array
-    return getattr(data, "values", None)
+def _block_of_times(clock: Clock, rows: int, block_id: Shape = (0,)) -> NDArray[np.float64]:
+    start = block_id[0] * rows
+    return clock[start : start + rows].times()
 
 
-def _in_blocks(variable: xr.Variable, shards: tuple[int, ...]) -> da.Array:
-    sizes = dict(zip(variable.dims, shards, strict=True))
+def _in_blocks(variable: xr.Variable, shards: Shape) -> da.Array:
+    """A variable as a dask array with one block for each shard."""
     if variable.chunks is not None:
         return da.asarray(variable.data).rechunk(shards)
-    if variable._in_memory or isinstance(variable, xr.IndexVariable) or not variable.ndim:
+    if is_in_memory(variable) or isinstance(variable, xr.IndexVariable) or not variable.ndim:
         return da.from_array(variable.values, shards)
+    sizes = dict(zip(variable.dims, shards, strict=True))
     return chunk_dataset(xr.Dataset({"values": variable}), sizes)["values"].data
 
 
-def _storable(variable: xr.Variable) -> Any:
+def _storable(variable: xr.Variable) -> NDArray[Any]:
+    """A variable's values in a type that Zarr has a specification for."""
     values = np.asarray(variable.values)
-    # Fixed-width text is not core Zarr.
-    return values.astype(np.dtypes.StringDType()) if values.dtype.kind == "U" else values
+    if values.dtype.kind == "U":
+        return values.astype(np.dtypes.StringDType())
+    return values
 
 
 def _encoding(variable: xr.Variable, dtype: np.dtype[Any] | None) -> dict[str, Any]:
-    # No `_FillValue`: NaN needs none, and a zero must never be taken for one.
-    encoding: dict[str, Any] = {} if "_FillValue" in variable.attrs else {"_FillValue": None}
-    return encoding | {"compressors": layout.compressors(dtype)}
+    """xarray's encoding of a sharded array of `dtype`, or of a small one."""
+    encoding: dict[str, Any] = {"compressors": layout.compressors(dtype)}
+    if "_FillValue" not in variable.attrs:
+        # NaN needs no fill value, and a zero must never be taken for one.
+        encoding["_FillValue"] = None
+    return encoding
 
 
 def _describe_packing(
@@ -264,11 +304,18 @@ def _describe_packing(
     entry |= {"gain": gain.tolist(), "offset": offset.tolist(), "attrs": dict(stored.attrs)}
     if not raw:
         stored.attrs["scale_factor"] = float(gain)
-        stored.attrs |= {"add_offset": float(offset)} if offset else {}
+        if offset:
+            stored.attrs["add_offset"] = float(offset)
         return {}
-    units = {"units": stored.attrs.pop("units")} if "units" in stored.attrs else {}
-    dims, shape = (("channel",), stored.shape[-1:]) if stored.dims[-1] == "channel" else ((), ())
-    return {
-        name: xr.Variable(dims, np.broadcast_to(term, shape), units, {"_FillValue": None})
-        for name, term in (("gain", gain), ("offset", offset))
-    }
+
+    attrs = {}
+    if "units" in stored.attrs:
+        attrs["units"] = stored.attrs.pop("units")
+    sizes = {}
+    if stored.dims[-1] == "channel":
+        sizes["channel"] = stored.shape[-1]
+    coords = {}
+    for name, term in (("gain", gain), ("offset", offset)):
+        values = np.broadcast_to(term, tuple(sizes.values()))
+        coords[name] = xr.Variable(tuple(sizes), values, attrs, {"_FillValue": None})
+    return coords

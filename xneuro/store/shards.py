@@ -1,87 +1,137 @@
-"""One dask task for each shard that a store still lacks."""
+"""Dask tasks that write the shards of a plan, or compare them with those that are stored."""
 
+import uuid
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Task, TaskRef
-from dask.tokenize import tokenize
 from numpy.typing import NDArray
 
-from xneuro.store.encoding import ShardEncoder
-from xneuro.store.layout import METADATA
+from xneuro.store import catalog
+from xneuro.store.encoding import ShardCodec
+from xneuro.store.layout import Shape
 from xneuro.store.lock import Lease
 from xneuro.store.packing import Packer
-from xneuro.store.plan import Bulk
+from xneuro.store.plan import Plan
+from xneuro.store.target import Target
+
+Places = Mapping[str, Collection[Shape]]
+"""Some shards: for the path of each array, their positions in its grid."""
+
+
+class Action(Enum):
+    """What to do with a shard that has been computed."""
+
+    WRITE = "write"
+    COMPARE = "compare"
+    REPAIR = "repair"
+    """Write it, unless the same values are stored already."""
 
 
 @dataclass(frozen=True)
-class _ShardWriter:
-    lease: Lease
-    key: str
-    encoder: ShardEncoder
+class _ShardTask:
+    target: Target
+    lease: Lease | None
+    action: Action
+    path: str
+    node: catalog.Node
     packer: Packer | None
 
-    def __call__(self, block: NDArray[Any], block_id: tuple[int, ...] = ()) -> NDArray[np.bool_]:
-        """Write a block. Gives false, and writes nothing, if it cannot be packed exactly."""
+    def __call__(self, block: NDArray[Any], block_id: Shape = ()) -> NDArray[np.bool_]:
+        """Handle one block, and give a block of one element that says whether that succeeded."""
         block = np.asarray(block)
+        return np.full((1,) * block.ndim, self._handle(block, block_id))
+
+    def _handle(self, block: NDArray[Any], place: Shape) -> bool:
         values = block if self.packer is None else self.packer.pack(block)
-        if values is not None:
-            content = self.encoder.encode(values)
+        if values is None:
+            return False
+        codec = ShardCodec.of(self.node)
+        key = catalog.file_key(self.path, self.node, place)
+        if self.action is not Action.WRITE and _holds(codec, self.target.get(key), values):
+            return True
+        if self.action is Action.COMPARE:
+            return False
+        content = codec.encode(values)
+        if self.lease is not None:
             self.lease.require()
-            self.lease.target.put(shard_key(self.key, block_id), content)
-        return np.full((1,) * block.ndim, values is not None)
+        self.target.put(key, content)
+        return True
 
 
-def shard_key(array: str, place: tuple[int, ...]) -> str:
-    return "/".join([array, "c", *map(str, place)])
+def all_shards(plan: Plan) -> dict[str, list[Shape]]:
+    """Every shard of a plan."""
+    return {path: list(catalog.file_places(plan.nodes[path])) for path in plan.bulk}
 
 
 def write_shards(
-    lease: Lease,
-    bulk: Mapping[str, Bulk],
-    files: Mapping[str, bytes],
-    present: Collection[str],
-    *,
-    trial: bool = False,
+    target: Target, lease: Lease | None, plan: Plan, places: Places, action: Action = Action.WRITE
 ) -> set[str]:
-    """Write the shards that are not `present`. Returns the arrays that could not be packed.
+    """Write some shards. Returns the arrays that could not be packed, and so are not complete."""
+    # Packing mostly fails in the first shard, so that is tried before all the others.
+    first = {}
+    rest = {}
+    for path, wanted in places.items():
+        shards = list(wanted)
+        count = int(plan.bulk[path].packer is not None and len(shards) > 1)
+        first[path], rest[path] = shards[:count], shards[count:]
+    unfit = run_on_shards(target, lease, plan, first, action)
+    return unfit or run_on_shards(target, lease, plan, rest, action)
 
-    A `trial` writes only the first shard of each packed array: that is where most fail.
-    """
-    results: dict[str, da.Array] = {}
-    for key, item in bulk.items():
-        values = item.values
-        missing = np.array(
-            [shard_key(key, at) not in present for at in np.ndindex(values.numblocks)]
-        )
-        if trial:
-            missing[1 if item.packer and len(missing) > 1 else 0 :] = False
-        if not missing.any():
+
+def run_on_shards(
+    target: Target, lease: Lease | None, plan: Plan, places: Places, action: Action
+) -> set[str]:
+    """Compute only these shards, and act on each. Returns the arrays in which that failed."""
+    results = {}
+    for path, wanted in places.items():
+        if not wanted:
             continue
-        writer = _ShardWriter(lease, key, ShardEncoder.of(files[f"{key}/{METADATA}"]), item.packer)
-        done = da.map_blocks(
-            writer,
+        values, packer = plan.bulk[path].values, plan.bulk[path].packer
+        task = _ShardTask(target, lease, action, path, plan.nodes[path], packer)
+        results[path] = da.map_blocks(
+            task,
             values,
-            name=f"store-{key}-{lease.nonce}-{item.packer is None}",
+            name=f"store-{path}-{uuid.uuid4().hex}",
             chunks=(1,) * values.ndim,
             meta=np.empty((0,) * values.ndim, bool),
         )
-        results[key] = done if missing.all() else _some_blocks(done, missing)
-    computed = da.compute(*results.values())
-    return {key for key, packed in zip(results, computed, strict=True) if not np.all(packed)}
+        if len(wanted) < values.npartitions:
+            results[path] = _some_blocks(results[path], wanted)
+    computed = da.compute(*results.values(), scheduler=_scheduler_for(target))
+    return {path for path, done in zip(results, computed, strict=True) if not np.all(done)}
 
 
-def _some_blocks(array: da.Array, wanted: NDArray[np.bool_]) -> da.Array:
+def _scheduler_for(target: Target) -> str | None:
+    """Threads, if the user's scheduler has other processes and these cannot reach the store."""
+    in_this_process = (None, dask.threaded.get, dask.get)
+    if target.in_process and dask.base.get_scheduler() not in in_this_process:
+        return "threads"
+    return None
+
+
+def _holds(codec: ShardCodec, content: bytes | None, values: NDArray[Any]) -> bool:
+    """Whether a stored shard is whole and has exactly these values."""
+    if content is None:
+        return False
+    try:
+        stored = codec.decode(content, values.shape)
+    except (ValueError, RuntimeError):
+        return False
+    return np.array_equal(stored, values.astype(stored.dtype, copy=False), equal_nan=True)
+
+
+def _some_blocks(array: da.Array, places: Collection[Shape]) -> da.Array:
     """A flat array of just those one-element blocks. The others are never computed."""
-    places = [at for at, keep in zip(np.ndindex(array.numblocks), wanted, strict=True) if keep]
-    name = f"some-{tokenize(array.name, wanted)}"
-    layer = {
-        (name, index): Task((name, index), np.ravel, TaskRef((array.name, *at)))
-        for index, at in enumerate(places)
-    }
+    name = f"some-{array.name}"
+    layer = {}
+    for number, place in enumerate(places):
+        layer[name, number] = Task((name, number), np.ravel, TaskRef((array.name, *place)))
     graph = HighLevelGraph.from_collections(name, layer, [array])  # type: ignore[arg-type, list-item]
     return da.Array(graph, name, ((1,) * len(places),), meta=np.empty(0, bool))

@@ -10,48 +10,103 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 from fsspec import AbstractFileSystem
-from fsspec.implementations.local import LocalFileSystem
+from fsspec.implementations.local import LocalFileSystem, make_path_posix
 
 from xneuro.core.disk import is_system_file, rename
+from xneuro.core.files import base_name
 from xneuro.core.remote import plain_errors, without_secrets
 from xneuro.core.sources import filesystem_of
 from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.store.adapter import StoreFileSystem, filesystem_of_store, is_store_object
 from xneuro.store.exclusive import create_exclusively
-from xneuro.store.layout import LOCK, METADATA, UNFINISHED
+from xneuro.store.layout import LOCK, METADATA, UNFINISHED, join, parent_of
 
 _ROOT_MARKS = {METADATA, ".zgroup"}
 _ROOT_FILES = {*_ROOT_MARKS, ".zattrs", ".zmetadata", LOCK, UNFINISHED}
 PART = ".xneuro-part"
 """The ending of a temporary file, which does not belong to the store."""
 
-# These have finished a copy when `cp_file` returns. adlfs has only started it.
-_COPY_ON_SERVER = {"s3", "gcs", "memory"}
-# Other copies pass through this process, and each holds a shard in memory.
-_COPIES_IN_MEMORY = 4
-
 
 @dataclass(frozen=True)
 class Target:
+    """A store's folder. Keys are paths relative to it."""
+
     fs: AbstractFileSystem
     path: str
+    private: bool = False
+    """Whether only this process is meant to see the folder."""
 
     @classmethod
     def at(cls, store: Any, storage_options: Mapping[str, Any] | None) -> Self:
-        if not isinstance(store, str | os.PathLike):
-            raise TypeError(f"the store must be a path or a URL, not {type(store).__name__}")
-        fs, path = filesystem_of(store, storage_options)
-        local = isinstance(fs, LocalFileSystem)
-        return cls(fs, fs._strip_protocol(os.path.realpath(path)) if local else path.rstrip("/"))
+        """The folder of a path, a URL or a zarr `Store`."""
+        if is_store_object(store):
+            if storage_options:
+                raise ValueError("storage_options is for URLs. Give a Store its options itself.")
+            fs, path = filesystem_of_store(store)
+        elif isinstance(store, str | os.PathLike):
+            fs, path = filesystem_of(store, storage_options)
+        else:
+            raise TypeError(
+                f"the store must be a path, a URL or a zarr Store, not {type(store).__name__}"
+            )
+        if isinstance(fs, LocalFileSystem):
+            return cls(fs, make_path_posix(os.path.realpath(path)))
+        return cls(fs, path.rstrip("/"))
+
+    @classmethod
+    def to_write(cls, store: Any, storage_options: Mapping[str, Any] | None) -> Self:
+        """As `at`, but refuses a `Store` that cannot be written."""
+        if is_store_object(store):
+            if store.read_only:
+                raise ValueError(f"This {type(store).__name__} is read-only. Give a writable one.")
+            if not store.supports_deletes or not store.supports_listing:
+                raise ValueError(
+                    f"Cannot write to a {type(store).__name__}, because it cannot delete or list "
+                    "files. Write to a folder instead."
+                )
+        return cls.at(store, storage_options)
+
+    @classmethod
+    def temporary(cls, path: str) -> Self:
+        """A local folder that the workers of a cluster may not share."""
+        return replace(cls.at(path, None), private=True)
 
     def __str__(self) -> str:
-        return self.path if self.local else without_secrets(self.fs.unstrip_protocol(self.path))
+        if self.local:
+            return self.path
+        return without_secrets(self.fs.unstrip_protocol(self.path))
 
     @property
     def local(self) -> bool:
         return isinstance(self.fs, LocalFileSystem)
 
-    def beside(self, ending: str) -> Self:
-        return replace(self, path=self.path + ending)
+    @property
+    def is_object_store(self) -> bool:
+        """Whether each file is written whole or not at all, and requests are worth overlapping."""
+        return bool(self.fs.async_impl)
+
+    @property
+    def in_process(self) -> bool:
+        """Whether other processes cannot write here."""
+        return self.private or (isinstance(self.fs, StoreFileSystem) and self.fs.in_process)
+
+    @property
+    def has_transactions(self) -> bool:
+        """Whether this is an Icechunk session."""
+        return isinstance(self.fs, StoreFileSystem) and self.fs.has_transactions
+
+    def inside(self, folder: str) -> Self:
+        """A folder in this one."""
+        return replace(self, path=join(self.path, folder))
+
+    def parents(self) -> list[Self]:
+        """The folders above this one, nearest first."""
+        parents = []
+        path = parent_of(self.path)
+        while path.strip("/") and not path.endswith(":/"):
+            parents.append(replace(self, path=path))
+            path = parent_of(path)
+        return parents
 
     def state(self) -> Literal["vacant", "unfinished", "finished", "foreign"]:
         """What is there. Anything `foreign` is not a store, or holds more than one."""
@@ -74,14 +129,33 @@ class Target:
             return "unfinished"
         return "vacant" if set(names) <= {LOCK} else "foreign"
 
-    def listing(self) -> set[str]:
-        """The key of every file, except those that an operating system has left."""
-        return {key for key in self._all_keys() if not is_system_file(posixpath.basename(key))}
-
-    def _all_keys(self) -> set[str]:
+    def listing(self, folder: str = "", *, skip_empty: bool = False) -> set[str]:
+        """The key of every file in `folder`, except those that an operating system has left."""
         self.fs.invalidate_cache()
         with plain_errors(str(self)):
-            return {path[len(self.path) + 1 :] for path in self.fs.find(self.path)}
+            found = self.fs.find(join(self.path, folder), detail=skip_empty)
+        if isinstance(found, dict):
+            found = [path for path, info in found.items() if info.get("size") != 0]
+        keys = {path[len(self.path) + 1 :] for path in found}
+        return {key for key in keys if not is_system_file(posixpath.basename(key))}
+
+    def folders_in(self, folder: str) -> list[str]:
+        """The keys of the folders directly inside `folder`."""
+        path = join(self.path, folder)
+        self.fs.invalidate_cache(path)
+        with plain_errors(str(self)):
+            entries = self.fs.ls(path, detail=True)
+        paths = {entry["name"].rstrip("/") for entry in entries if entry["type"] == "directory"}
+        return sorted(join(folder, base_name(inner)) for inner in paths - {path})
+
+    def get_end(self, key: str, size: int) -> bytes:
+        """The last `size` bytes of `key`, or all of a shorter file."""
+        with plain_errors(f"{self}/{key}"):
+            try:
+                return self.fs.cat_file(f"{self.path}/{key}", start=-size)
+            except Exception:
+                # Some servers refuse any range of an empty file.
+                return self.fs.cat_file(f"{self.path}/{key}")[-size:]
 
     def get(self, key: str) -> bytes | None:
         """The content of `key`, or None if there is no such file."""
@@ -132,70 +206,35 @@ class Target:
                 self.fs.rm_file(part)
             raise
 
-    def rename_to(self, other: "Target") -> None:
-        """Rename this local folder. `other` must not exist."""
-        rename(self.path, other.path)
-
-    def publish(self, files: Mapping[str, bytes]) -> None:
-        """Write a store's small files. No group opens before everything in it is there."""
+    def put_all(self, files: Mapping[str, bytes]) -> None:
+        """Write small files. No group's metadata is written before everything in the group."""
         for keys in _deepest_first(files):
             self._each(lambda key: self.put(key, files[key]), keys)
 
-    def copy_from(self, other: "Target", keys: Iterable[str]) -> None:
-        """Copy files from a folder on the same filesystem. Each is whole when this returns."""
-
-        def copy_on_server(key: str) -> None:
-            with plain_errors(str(self)):
-                self.fs.cp_file(f"{other.path}/{key}", f"{self.path}/{key}")
-
-        def copy_through_memory(key: str) -> None:
-            with plain_errors(f"{other}/{key}"):
-                content = other.fs.cat_file(f"{other.path}/{key}")
-            self.put(key, content)
-
-        protocols = self.fs.protocol
-        if isinstance(protocols, str):
-            protocols = [protocols]
-        for layer in _deepest_first(keys):
-            if _COPY_ON_SERVER.intersection(protocols):
-                self._each(copy_on_server, layer)
-            else:
-                self._each(copy_through_memory, layer, _COPIES_IN_MEMORY)
-
     def remove(self, keys: Iterable[str]) -> None:
         """Delete files, the root's metadata first, so that no remnant opens as a whole store."""
-
-        def remove(key: str) -> None:
-            with suppress(FileNotFoundError), plain_errors(str(self)):
-                self.fs.rm_file(f"{self.path}/{key}")
-
         for layer in reversed(_deepest_first(keys)):
-            self._each(remove, layer)
+            self._each(self._remove_one, layer)
 
-    def remove_parts(self) -> None:
-        """Delete what a killed writer left half written."""
-        self.remove(key for key in self.listing() if key.endswith(PART))
+    def _remove_one(self, key: str) -> None:
+        with suppress(FileNotFoundError), plain_errors(str(self)):
+            self.fs.rm_file(f"{self.path}/{key}")
 
-    def clear(self) -> None:
-        """Delete everything but the lock and the mark of an unfinished store."""
-        self.remove(self._all_keys() - {LOCK, UNFINISHED})
-        self._prune()
+    def remove_empty_folders(self, folder: str = "") -> None:
+        """Remove the folders in `folder` that hold nothing but files of the operating system."""
+        if self.is_object_store:
+            return
+        top = join(self.path, folder)
+        for path, _, names in reversed(list(self.fs.walk(top))):
+            if path == top or not all(map(is_system_file, names)):
+                continue
+            with suppress(OSError):
+                for name in names:
+                    self.fs.rm_file(f"{path}/{name}")
+                self.fs.rmdir(path)
 
-    def delete(self) -> None:
-        self.put(UNFINISHED, b"{}")
-        self.clear()
-        self.remove([UNFINISHED, LOCK])
-        self._prune()
-
-    def _prune(self) -> None:
-        """Remove empty folders, where the filesystem has real ones."""
-        if not self.fs.async_impl:
-            for folder, _, _ in reversed(list(self.fs.walk(self.path))):
-                with suppress(OSError):
-                    self.fs.rmdir(folder)
-
-    def _each(self, action: Any, keys: Iterable[str], threads: int = REQUESTS) -> None:
-        map_threads(action, keys, threads if self.fs.async_impl else 1)
+    def _each(self, action: Any, keys: Iterable[str]) -> None:
+        map_threads(action, keys, REQUESTS if self.is_object_store else 1)
 
 
 def _is_litter(name: str, kind: str) -> bool:

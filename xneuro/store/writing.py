@@ -1,29 +1,45 @@
-"""Writing a store so that it opens only when it is whole."""
+"""Writing a store, or one group of it, so that readers see the result only when it is whole."""
 
-import json
 import os
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from xneuro.core.errors import warn
-from xneuro.store.layout import LAYOUT_KEY, LOCK, METADATA, UNFINISHED
+from xneuro.store import layout
+from xneuro.store.catalog import Node
+from xneuro.store.destination import (
+    Existing,
+    inspect,
+    outermost_store,
+    replaced_nodes,
+    require_room,
+)
+from xneuro.store.filling import fill
+from xneuro.store.fingerprint import Identity, identify
+from xneuro.store.finished import compare_finished
+from xneuro.store.job import datasets_of, group_path, make_job
 from xneuro.store.lock import Lease, locked
-from xneuro.store.plan import Plan, fingerprint_of, groups_of
-from xneuro.store.shards import write_shards
+from xneuro.store.plan import Plan
+from xneuro.store.publishing import publish, undo_publishing
+from xneuro.store.sessions import write_to_session
 from xneuro.store.target import Target
+
+if TYPE_CHECKING:
+    from zarr.abc.store import Store
 
 
 class AlreadyWrittenError(FileExistsError):
-    """The store exists, and holds exactly what would have been written."""
+    """The store or group exists, and holds what would have been written."""
 
 
 def to_zarr(
     obj: xr.Dataset | xr.DataArray | xr.DataTree,
-    store: str | os.PathLike[str],
+    store: "str | os.PathLike[str] | Store",
     *,
+    group: str | None = None,
     raw: bool = False,
     write_time: bool = False,
     overwrite: bool = False,
@@ -32,139 +48,131 @@ def to_zarr(
     """Write a dataset or tree to Zarr, block by block, on a dask cluster if there is one.
 
     Plain xarray reads physical values from the store, and `engine="xneuro"` gives back `obj`.
-    An unfinished store does not open; the same call again writes only what it lacks.
+    Until the write has finished, readers see the store as it was before. After an interruption,
+    the same call again writes only what is missing.
 
     Parameters
     ----------
     obj
         Any dataset, named array or tree.
     store
-        A path or an fsspec URL.
+        A path, an fsspec URL or a zarr `Store`. A path inside a store means that group of it.
+    group
+        Write `obj` as this group of the store, and keep the store's other groups.
     raw
         Keep a signal's stored integers, with `gain` and `offset` coordinates.
     write_time
-        Write the `time` array even past 2**25 samples, where otherwise only its runs are kept.
+        Write the `time` array even past 2**28 samples, where otherwise only its runs are kept.
     overwrite
-        Replace an existing store, once the new one is whole. Other folders are never replaced.
+        Replace an existing store, or with `group` only that group, once the new one is whole.
+        Other folders are never replaced.
     storage_options
         Options of the store's filesystem, such as credentials.
+
+    Raises
+    ------
+    FileExistsError
+        If the store or group exists and `overwrite` is false. The message says "already done" if
+        it holds the same data.
+
+    Examples
+    --------
+    >>> import xarray as xr, xneuro, zarr
+    >>> store = zarr.storage.MemoryStore()
+    >>> xneuro.to_zarr(xr.Dataset({"count": ("trial", [3, 5])}), store, group="counts")
+    >>> xneuro.open_dataset(store, group="counts")["count"].values.tolist()
+    [3, 5]
     """
-    target = Target.at(store, storage_options)
-    state = _require_usable(target)
-    groups = groups_of(obj)
-    make_plan = partial(Plan, groups, raw=raw, write_time=write_time)
-    fingerprint = fingerprint_of(make_plan())
+    datasets = datasets_of(obj)
+    target, path = outermost_store(Target.to_write(store, storage_options), group_path(group))
+    request = _Request(target, datasets, path, raw, write_time, overwrite)
+    write = request.prepare(inspect(target, path))
 
-    if state != "finished":
+    if target.has_transactions:
+        plan = write_to_session(target, write.plan, write.identity, write.existing.catalog)
+    else:
         with locked(target) as lease:
-            # Another writer may have finished since the first look.
-            if (state := _require_usable(target)) != "finished":
-                plan = _fill(lease, make_plan, fingerprint, overwrite)
-    if state == "finished":
-        if not overwrite:
-            way_out = "pass overwrite=True (--overwrite) to replace it"
-            if _fingerprint_in(target) == fingerprint:
-                raise AlreadyWrittenError(f"{target}: this store exists, already done; {way_out}")
-            raise FileExistsError(f"{target}: a store of other data exists; {way_out}")
-        plan = _replace(target, make_plan, fingerprint)
-
-    for key in plan.unpacked if raw else ():
-        warn(f"{target}: {key} is not a file's untouched integers, so it is stored as floats")
+            # Another writer may have changed the store since the first look.
+            existing = inspect(target, path)
+            if not existing.is_same_as(write.existing):
+                write = request.prepare(existing)
+            plan = _write_under_lock(lease, write, overwrite)
+    _warn_about(target, plan)
 
 
-def _require_usable(target: Target) -> str:
-    if (state := target.state()) == "foreign":
-        raise FileExistsError(
-            f"{target}: this exists and is not a Zarr store, or has other files in it; "
-            "it is never replaced, so choose another path"
+@dataclass(frozen=True)
+class _Write:
+    """A write that has passed every check against the `existing` store."""
+
+    existing: Existing
+    old: dict[str, Node] | None
+    plan: Plan
+    identity: Identity
+
+
+@dataclass(frozen=True)
+class _Request:
+    """The arguments of `to_zarr`."""
+
+    target: Target
+    datasets: Mapping[str, xr.Dataset]
+    group: str
+    raw: bool
+    write_time: bool
+    overwrite: bool
+
+    def prepare(self, existing: Existing) -> _Write:
+        """Plan the write, or raise the reason why it must not happen. This changes nothing."""
+        job = make_job(
+            self.datasets, self.group, existing.catalog, raw=self.raw, write_time=self.write_time
         )
-    return state
+        require_room(self.target, existing, job)
+        old = replaced_nodes(existing, job)
+        if self.target.has_transactions:
+            plan = Plan(job, {})
+        else:
+            plan = Plan(job, old or {})
+        identity = identify(plan)
+        if old is not None and not self.overwrite:
+            raise self._exists(compare_finished(self.target, plan, identity))
+        return _Write(existing, old, plan, identity)
+
+    def _exists(self, lacking: list[str] | None) -> FileExistsError:
+        """The error for a store or group that exists. `lacking` is None if it has other data."""
+        what = f"the group {self.group!r}" if self.group else "this store"
+        advice = "To replace it, pass overwrite=True (--overwrite)."
+        if lacking is None:
+            return FileExistsError(f"{self.target}: {what} exists, with other data. {advice}")
+        message = f"{self.target}: {what} exists, already done."
+        if lacking:
+            message += f" Another release wrote it, without {', '.join(lacking)}."
+        return AlreadyWrittenError(f"{message} {advice}")
 
 
-def _fingerprint_in(target: Target) -> object:
-    attributes = (target.get_json(METADATA) or {}).get("attributes", {})
-    return attributes.get(LAYOUT_KEY, {}).get("fingerprint")
-
-
-def _fill(lease: Lease, make_plan: Callable[..., Plan], fingerprint: str, restart: bool) -> Plan:
-    """Write all that an unfinished or vacant store lacks."""
-    target = lease.target
-    progress = target.get_json(UNFINISHED) or {}
-    if progress.get("fingerprint") != fingerprint:
-        if progress and not restart:
-            raise FileExistsError(
-                f"{target}: this is an unfinished store of another source, or of other options; "
-                "pass overwrite=True (--overwrite) to start again"
-            )
-        target.put(UNFINISHED, b"{}")
-        target.clear()
-        progress = {"fingerprint": fingerprint, "floats": []}
-
-    while True:
-        target.put(UNFINISHED, json.dumps(progress).encode())
-        plan = make_plan(floats=progress["floats"])
-        files = plan.files(fingerprint)
-        unfit = write_shards(lease, plan.bulk, files, target.listing(), trial=True)
-        unfit = unfit or write_shards(lease, plan.bulk, files, target.listing())
-        if not unfit:
-            break
-        # The values were changed after reading. Their integers go before their floats come.
-        prefixes = tuple(f"{key}/" for key in unfit)
-        target.remove(key for key in target.listing() if key.startswith(prefixes))
-        progress["floats"] += sorted(unfit)
-
-    lease.require()
-    target.remove_parts()
-    target.publish(files)
-    target.remove([UNFINISHED])
+def _write_under_lock(lease: Lease, write: _Write, overwrite: bool) -> Plan:
+    """Write the arrays and commit them. Returns the plan that was followed in the end."""
+    before = write.existing.catalog
+    if before is not None and not write.existing.consolidated:
+        # From here on readers follow the root, so that one write to it can commit everything.
+        root = before.nodes[""]
+        root["attributes"] = {**before.attrs(""), layout.REVISION_KEY: before.revision + 1}
+        lease.target.put(layout.METADATA, before.consolidated_root())
+    undo_publishing(lease.target, write.plan.job.folder, write.old or {})
+    plan, progress = fill(lease, write.plan, write.identity, write.old, overwrite)
+    publish(lease, plan, write.identity, before, progress)
     return plan
 
 
-def _replace(target: Target, make_plan: Callable[..., Plan], fingerprint: str) -> Plan:
-    """Write the new store beside the old, and exchange them only when it is whole."""
-    new, old = target.beside(".replacement"), target.beside(".replaced")
-    _require_usable(new)
-    with locked(new) as lease:
-        plan = _fill(lease, make_plan, fingerprint, restart=True)
-        if _require_usable(old) != "vacant":
-            old.delete()
-        (_exchange_by_renaming if target.local else _exchange_by_copying)(target, new, old)
-        old.delete()
-    return plan
-
-
-def _exchange_by_renaming(target: Target, new: Target, old: Target) -> None:
-    os.replace(target.path, old.path)
-    try:
-        os.replace(new.path, target.path)
-    except BaseException:
-        os.replace(old.path, target.path)
-        raise
-    target.remove([LOCK])
-
-
-def _exchange_by_copying(target: Target, new: Target, old: Target) -> None:
-    """Object stores cannot rename. Both stores stay whole elsewhere until `target` is."""
-    with locked(target):
-        _copy(target, old)
-        try:
-            _copy(new, target)
-        except OSError as error:
-            try:
-                _copy(old, target)
-            except OSError:
-                raise OSError(
-                    f"{error}. The old store is whole at {old}, and the new one at {new}"
-                ) from None
-            old.delete()
-            raise OSError(
-                f"{error}. The old store is back in place, and the new one is whole at {new}"
-            ) from None
-    new.delete()
-
-
-def _copy(source: Target, copy: Target) -> None:
-    copy.put(UNFINISHED, b"{}")
-    copy.clear()
-    copy.copy_from(source, source.listing() - {LOCK, UNFINISHED})
-    copy.remove([UNFINISHED])
+def _warn_about(target: Target, plan: Plan) -> None:
+    """Say where the store is not what its plain readers may expect."""
+    if plan.job.raw:
+        for path in plan.unpacked:
+            warn(f"{target}: {path} no longer has a file's own integers, so it is stored as floats")
+    if plan.without_time:
+        groups = ", ".join(path or "/" for path in plan.without_time)
+        warn(
+            f"{target}: no `time` array is written for {groups}, which has more than "
+            f"{layout.LONGEST_TIME:,} samples. xneuro gives the right times. Plain xarray sees "
+            "sample numbers instead, so its sel(time=...) counts samples, not seconds. "
+            "To write the array, pass write_time=True (--write-time)."
+        )

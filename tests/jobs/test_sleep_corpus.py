@@ -27,6 +27,9 @@ def having(key, folder=""):
 def hypnogram(name, **options):
     stages = "yasa" if name.startswith("scores/data_full") else None
     options = {"engine": "hypnogram", "stages": stages} | options
+    if "basictype" in name:
+        with pytest.warns(xneuro.DataWarning, match="5 as REM, 8 as movement"):
+            return xr.open_dataset(FOLDER / name, **options)
     return xr.open_dataset(FOLDER / name, **options)
 
 

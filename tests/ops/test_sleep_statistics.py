@@ -3,8 +3,11 @@ import pytest
 import xarray as xr
 
 import xneuro
+from tests.support.watching import data_warnings
+from xneuro.core import kinds
 from xneuro.core.datasets import build_dataset
 from xneuro.formats.scoring.scores import scores
+from xneuro.ops.sleep.event_indices import classify_event
 
 
 def hypnogram(digits, length=60, **attrs):
@@ -47,7 +50,9 @@ def test_lights_off_goes_to_the_nearest_edge(seconds, tib):
     for given in (night, night.stage, xr.DataTree.from_dict({"hypnogram": night})):
         assert xneuro.sleep_statistics(given, "danalyzer").tib == tib
     assert xneuro.sleep_statistics(hypnogram("000122"), "danalyzer", lights_off=seconds).tib == tib
-    assert xneuro.sleep_statistics(night).TIB == 6
+    with data_warnings() as warned:
+        assert xneuro.sleep_statistics(night).TIB == 6
+    assert len(warned) == (seconds >= 60)
 
 
 def test_selections_and_plain_arrays():
@@ -70,7 +75,10 @@ def test_round_trip(tmp_path, definition):
 def test_bad_arguments():
     night = hypnogram("012")
     cases = [
-        ((night, "aasm"), {}, "definition"),
+        ((night, "luna"), {}, "definition"),
+        ((night, "danalyzer"), {"lights_on": 60}, "aasm"),
+        ((night,), {"lights_off": 60}, "aasm"),
+        ((night, "aasm"), {"lights_off": 70, "lights_on": 80}, "No epoch"),
         ((night, "danalyzer"), {"onset_rule": 5}, "onset_rule"),
         ((night, "danalyzer"), {"lights_off": "23:00"}, "seconds"),
         ((night,), {"onset_rule": 2}, "danalyzer"),
@@ -82,3 +90,81 @@ def test_bad_arguments():
     for arguments, keywords, cause in cases:
         with pytest.raises(ValueError, match=cause):
             xneuro.sleep_statistics(*arguments, **keywords)
+
+
+@pytest.mark.parametrize(("digits", "awakenings"), [("002222", 0), ("222200", 1), ("02260220", 1)])
+def test_fragmentation_counts_steps_from_sleep_to_wake(digits, awakenings):
+    assert xneuro.sleep_statistics(hypnogram(digits)).SFI == awakenings / (4 / 60)
+
+
+def test_yasas_stages_and_transitions():
+    found = xneuro.sleep_statistics(hypnogram("7700011222234555556"))
+    assert figures(found, "UNS WAKE N1 N2 N3 REM ART") == [2, 3, 2, 4, 2, 5, 1]
+    assert figures(found, "%N1 %N2 %N3 %REM") == [15.3846, 30.7692, 15.3846, 38.4615]
+    assert found.from_stage.values.tolist() == ["UNS", "ART", "WAKE", "N1", "N2", "N3", "REM"]
+    assert found.transitions.sel(from_stage="N2").values.tolist() == [0, 0, 0, 0, 3, 1, 0]
+    assert found.transition_probability.sel(from_stage="N2", to_stage="N3") == 0.25
+
+
+def test_five_minutes_of_sleep_are_ten_short_epochs():
+    night = hypnogram("0" + "2" * 9 + "0" + "2" * 10, length=30)
+    assert figures(xneuro.sleep_statistics(night), "SOL SOL_5min") == [0.5, 5.5]
+
+
+def test_danalyzers_stages():
+    clocks = {"lights_off_clock": "23:00:00.250", "lights_on_clock": "23:10:00.000"}
+    found = xneuro.sleep_statistics(hypnogram("0012275466", **clocks), "danalyzer")
+    assert figures(found, "tib tst se") == [10, 5, 50]
+    assert found.stageMinTIB.values.tolist() == [2, 1, 2, 0, 1, 1, 2]
+    assert found.stagePerTIB.values.tolist() == [20, 10, 20, 0, 10, 10, 20]
+    assert found.stagePerTST.values.tolist() == [0, 20, 40, 0, 20, 20, 0]
+    assert (found.lOff, found.lOn) == ("23:00:00", "23:10:00")
+
+
+def test_aasm_counts_between_the_lights():
+    night = hypnogram("20" + "0012025500" + "02", lights_off=125, lights_on=715)
+    for given in (night, night.stage):
+        found = xneuro.sleep_statistics(given, "aasm")
+        assert figures(found, "TIB TST SE SOL Lat_REM WASO") == [10, 5, 50, 2, 4, 3]
+    assert "AHI" not in found
+    assert xneuro.sleep_statistics(night, "aasm", lights_off=180, lights_on=600).TIB == 7
+    with pytest.warns(xneuro.DataWarning, match="ignores the lights.*'aasm'"):
+        assert xneuro.sleep_statistics(night).TIB == 14
+    assert xneuro.sleep_statistics(night.sel(time=slice(125, 715))).TIB == 9
+
+
+def test_aasm_says_when_the_lights_are_missing_or_unscored():
+    with pytest.warns(xneuro.DataWarning, match="no lights_on"):
+        assert xneuro.sleep_statistics(hypnogram("0022", lights_off=60), "aasm").TIB == 3
+    with pytest.warns(xneuro.DataWarning, match="6.0 min .* no scores"):
+        xneuro.sleep_statistics(hypnogram("0022", lights_off=0, lights_on=600), "aasm")
+
+
+def test_aasms_indices():
+    rows = [
+        (10, 5, "Arousal"),  # before lights off
+        (70, 5, "Arousal"),
+        (130, 5, "ASDA arousal"),
+        (65, 20, "Hypopnea"),  # all in wake
+        (110, 20, "Hypopnea"),  # ends in sleep
+        (200, 20, "Hypopnoea"),
+        (290, 20, "Obstructive Apnea"),  # begins in sleep
+        (210, 20, "SpO2 desaturation"),
+    ]
+    times, durations, labels = zip(*rows, strict=True)
+    events = build_dataset(kinds.events(times, labels, duration=durations))
+    scored = hypnogram("002220", lights_off=60, lights_on=360)
+    night = xr.DataTree.from_dict({"hypnogram": scored, "events": events})
+    for given in (night, night["hypnogram"]):
+        assert figures(xneuro.sleep_statistics(given, "aasm"), "ArI AI HI AHI") == [40, 20, 40, 60]
+
+
+def test_the_labels_of_events():
+    kinds_of_labels = {
+        "arousal": ["Arousal ()", "Micro-éveil", "AROUSAL-RESP", "Arousal (Apnea)"],
+        "apnoea": ["APNEA-CENTRAL", "A. Obstructive", "Mixed apnoea", "Apnée centrale"],
+        "hypopnoea": ["Hypopnée", "Obstructive Hypopnea", "Hypopnea without arousal"],
+        None: ["RERA", "Respiratory effort related arousal", "Désat", "PLM without arousal"],
+    }
+    for kind, labels in kinds_of_labels.items():
+        assert [classify_event(label) for label in labels] == [kind] * len(labels)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -15,22 +16,30 @@ if TYPE_CHECKING:
 EXAMPLES = [
     "xneuro sleep night.eannot",
     "xneuro sleep scores.txt --stages yasa --psg night.edf --events events.csv --in-bed",
+    "xneuro sleep night-nsrr.xml --definition aasm --lights-off 22:30 --lights-on 06:45",
     "xneuro sleep sleepstages.mat --definition danalyzer --onset-rule 4 --json",
 ]
 
 _STAGES_HELP = "What the labels mean: danalyzer, yasa, or pairs such as 0=wake,4=REM."
+_COLUMN_HELP = "The column with the stages: its heading, or its number from 1."
+_SCORES_START_HELP = "Where the scores begin: a time of day, or seconds from the first sample."
+
+_AUTHORS = {"yasa": "YASA", "aasm": "the AASM", "danalyzer": "danalyzer"}
+_CLOCKS = {"start": "start_clock", "lights off": "lights_off_clock", "lights on": "lights_on_clock"}
 
 
 def command(
     scores: Annotated[str, typer.Argument(metavar="SCORES", help="A file of sleep scores.")],
     psg: Annotated[str | None, typer.Option(help="The signals, to fit the scores to.")] = None,
     events: Annotated[str | None, typer.Option(help="Events that give start and lights.")] = None,
-    definition: Annotated[str, typer.Option(help="yasa or danalyzer.")] = "yasa",
+    definition: Annotated[str, typer.Option(help="yasa, aasm or danalyzer.")] = "yasa",
     onset_rule: Annotated[int, typer.Option(help="danalyzer's rule for sleep onset, 1 to 4.")] = 1,
     stages: Annotated[str | None, typer.Option(help=_STAGES_HELP)] = None,
+    column: Annotated[str | None, typer.Option(help=_COLUMN_HELP)] = None,
     epoch_length: Annotated[float | None, typer.Option(help="In seconds, if not 30.")] = None,
     scorer: Annotated[str | None, typer.Option(help="Which of several sets of scores.")] = None,
     start: Annotated[str | None, typer.Option(help="The first sample's time of day.")] = None,
+    scores_start: Annotated[str | None, typer.Option(help=_SCORES_START_HELP)] = None,
     lights_off: Annotated[str | None, typer.Option(help="A time of day.")] = None,
     lights_on: Annotated[str | None, typer.Option(help="A time of day.")] = None,
     in_bed: Annotated[
@@ -53,58 +62,89 @@ def command(
         lights_on=lights_on,
         epoch_length=epoch_length,
         scorer=scorer,
-        stages=_legend(stages),
+        stages=_parse_stages(stages),
+        column=column,
+        scores_start=_parse_time(scores_start),
         storage_options=pairs(storage_options),
     )
     hypnogram = night["hypnogram"].to_dataset()
-    hypnogram = _in_bed(hypnogram) if in_bed else hypnogram
-    figures = sleep_statistics(hypnogram, definition, onset_rule=onset_rule)
+    if in_bed:
+        hypnogram = _select_in_bed(hypnogram)
+    if definition == "aasm":
+        # This definition finds the time in bed by itself, and needs the night's events.
+        statistics = sleep_statistics(night, definition, onset_rule=onset_rule)
+    else:
+        statistics = sleep_statistics(hypnogram, definition, onset_rule=onset_rule)
     if as_json:
-        values = {name: item.values for name, item in figures.variables.items()}
+        values = {name: variable.values for name, variable in statistics.variables.items()}
         print(json.dumps(json_safe({"definition": definition, **values}), indent=2))
         return
-    length, attrs = figures.attrs["epoch_length"], night.attrs
-    named = {
-        "start": "start_clock",
-        "lights off": "lights_off_clock",
-        "lights on": "lights_on_clock",
-    }
-    times = [f"{name} {attrs[key][:8]}" for name, key in named.items() if key in attrs]
-    say(", ".join([f"{hypnogram.sizes['epoch']:,} epochs of {length:g} s", *times]))
-    say(f"As {'YASA' if definition == 'yasa' else definition} defines them:")
-    _say_figures(figures)
+
+    facts = [f"{hypnogram.sizes['epoch']:,} epochs of {statistics.attrs['epoch_length']:g} s"]
+    facts += [
+        f"{name} {night.attrs[key][:8]}" for name, key in _CLOCKS.items() if key in night.attrs
+    ]
+    say(", ".join(facts))
+    title = f"As {_AUTHORS[definition]} defines them"
+    has_lights = "lights_off" in night.attrs or "lights_on" in night.attrs
+    if definition == "yasa" and has_lights and not in_bed:
+        title += " (the lights are not used; to use them, pass --definition aasm or --in-bed)"
+    say(f"{title}:")
+    _print_statistics(statistics)
 
 
-def _legend(text: str | None) -> Any:
+def _parse_stages(text: str | None) -> Any:
+    """Turn `0=wake,4=REM` into a mapping. The name of a numbering stays as it is."""
     if text is None or "=" not in text:
         return text
-    items = (item.rpartition("=") for item in text.split(","))
-    return {label: int(stage) if stage.isdecimal() else stage for label, _, stage in items}
+    stages: dict[str, int | str] = {}
+    for pair in text.split(","):
+        label, _, stage = pair.rpartition("=")
+        stages[label] = int(stage) if stage.isdecimal() else stage
+    return stages
 
 
-def _in_bed(hypnogram: "xr.Dataset") -> "xr.Dataset":
+def _parse_time(text: str | None) -> float | str | None:
+    """Turn a number into seconds. A time of day stays as it is."""
+    if text is not None and re.fullmatch(r"-?\d+(\.\d*)?", text):
+        return float(text)
+    return text
+
+
+def _select_in_bed(hypnogram: "xr.Dataset") -> "xr.Dataset":
     """The epochs whose middle lies between the lights."""
-    attrs = hypnogram.attrs
-    if "lights_off" not in attrs and "lights_on" not in attrs:
+    from xneuro.ops.sleep.statistics import is_in_bed
+
+    off = hypnogram.attrs.get("lights_off")
+    on = hypnogram.attrs.get("lights_on")
+    if off is None and on is None:
         raise ValueError(
             "--in-bed needs the lights; pass --events, or --lights-off and --lights-on"
         )
-    middle = hypnogram["time"].values + attrs["epoch_length"] / 2
-    after = middle >= attrs.get("lights_off", -math.inf)
-    return hypnogram.isel(epoch=after & (middle < attrs.get("lights_on", math.inf)))
+    starts = hypnogram["time"].to_numpy()
+    return hypnogram.isel(epoch=is_in_bed(starts, hypnogram.attrs["epoch_length"], off, on))
 
 
-def _say_figures(figures: "xr.Dataset") -> None:
-    def text(value: Any) -> str:
-        return "-".rjust(7) if math.isnan(value) else f"{float(value):7.1f}"
+def _format_number(value: Any) -> str:
+    if math.isnan(value):
+        return "-".rjust(7)
+    return f"{float(value):7.1f}"
 
+
+def _print_statistics(statistics: "xr.Dataset") -> None:
+    """Print a line for each single number, then danalyzer's table of stages if there is one."""
     say_table(
-        (name, text(item), item.attrs["units"], item.attrs["long_name"])
-        for name, item in figures.data_vars.items()
-        if not item.ndim
+        (name, _format_number(variable), variable.attrs["units"], variable.attrs["long_name"])
+        for name, variable in statistics.data_vars.items()
+        if not variable.ndim
     )
-    if "stage" in figures.dims:
-        columns = [figures[name].values for name in ("stageMinTIB", "stagePerTIB", "stagePerTST")]
-        rows = zip(figures["stage"].values, *(map(text, c) for c in columns), strict=True)
-        say()
-        say_table([("stage", "    min", "  % tib", "  % tst"), *rows])
+    if "stage" not in statistics.dims:
+        return
+    rows = [("stage", "    min", "  % tib", "  % tst")]
+    for stage in statistics["stage"].values:
+        found = statistics.sel(stage=stage)
+        numbers = (found[name] for name in ("stageMinTIB", "stagePerTIB", "stagePerTST"))
+        minutes, of_bed, of_sleep = map(_format_number, numbers)
+        rows.append((stage, minutes, of_bed, of_sleep))
+    say()
+    say_table(rows)

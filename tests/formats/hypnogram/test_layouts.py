@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.io import savemat
 
 import xneuro
+from tests.support.watching import data_warnings
 from xneuro.core.sources import locate
 from xneuro.formats import danalyzer, hypnogram
 from xneuro.formats.scoring.clocks import parse_clock
@@ -34,15 +35,6 @@ def lines(template, header=None, step=30):
 def bouts(template, header):
     rows = [template.format(x=NAMES[n], t=30 * n, d=30 * k, end=30 * (n + k)) for n, k in BOUTS]
     return "\n".join([header, *rows]) + "\n"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def opened(content, name="scores.txt", **options):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return xr.open_dataset(tmp_path / name, **{"engine": "hypnogram"} | options)
-
-    return opened
 
 
 def codes(scores):
@@ -75,6 +67,8 @@ LAYOUTS = {
     "bouts with no header": bouts("{t},{d},{x}", ""),
 }
 
+BARE_NUMBERS = ("headed codes", "numbered codes", "flagged codes", "floats")
+
 RESAVED = {
     "as it is": lambda text: text,
     "utf-16 and crlf": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
@@ -92,7 +86,9 @@ RESAVED = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layouts_however_saved(read, layout):
     for way, resave in RESAVED.items():
-        scores = read(resave(LAYOUTS[layout]), engine="xneuro")
+        with data_warnings() as warned:
+            scores = read(resave(LAYOUTS[layout]), engine="xneuro")
+        assert len(warned) == (layout in BARE_NUMBERS), way
         assert codes(scores) == STAGES, way
         assert scores.time.values.tolist() == list(range(0, 600, 30)), way
     assert scores.stage.dtype == np.int8
@@ -241,7 +237,7 @@ def test_refusals_name_the_cause(read):
         b"Epoch,Stage\n#DIV/0!,W\n1,W\n2,N1\n": "line 2",
         b"W,W,N1,N2\n": "its own line",
         b"0 0 1 2 2 2 3 3 2 5\n" * 3: "its own line",
-        b"onset,duration,stage\n0,1e300,W\n": "no time",
+        b"onset,duration,stage\n0,1e300,W\n": "too large for a time",
     }
     for content, cause in cases.items():
         with pytest.raises(xneuro.FormatError, match=cause):

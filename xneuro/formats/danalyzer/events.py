@@ -13,6 +13,8 @@ from xneuro.core.errors import FormatError, warn
 from xneuro.core.recording import Contents
 from xneuro.formats.matlab.objects import plain
 from xneuro.formats.scoring import clocks
+from xneuro.formats.scoring.event_tables import find_durations
+from xneuro.formats.scoring.headings import columns_headed
 from xneuro.formats.scoring.labels import known_stage
 from xneuro.formats.scoring.landmarks import find_landmarks, landmark, landmark_attrs
 from xneuro.formats.scoring.tables import (
@@ -23,6 +25,7 @@ from xneuro.formats.scoring.tables import (
     parse_number,
     table_of,
 )
+from xneuro.formats.scoring.timestamps import find_clock_columns
 
 _CLOCK = ("clocktime", "clock", "time")
 _SECONDS = ("seconds", "second", "secs", "sec")
@@ -72,7 +75,7 @@ def describe(table: Table, file: object, start: float | None) -> Contents:
         header = Row(0, _EXPORTED)
     named = {names: column_named(header, names) for names in (_CLOCK, _SECONDS, _SAMPLES, _LABEL)}
     seconds, label = named[_SECONDS], named[_LABEL]
-    clock = _clock_column(rows, named[_CLOCK])
+    clock = _clock_column(rows, header, named[_CLOCK])
     if seconds is None and clock is None:
         raise FormatError(
             f"{file}: no column holds times of day (hh:mm:ss), and none is headed 'Seconds'"
@@ -94,7 +97,9 @@ def describe(table: Table, file: object, start: float | None) -> Contents:
         extras["sample"] = np.where(time == 0, 0, _numbers(rows, samples))
     attrs = landmark_attrs(start, find_landmarks(labels, time))
     attrs["timed_by"] = "clock" if seconds is None else "seconds"
-    return kinds.events(time, labels, extras=extras, attrs=attrs)
+    durations = find_durations(header, rows)
+    duration = np.nan if durations is None else durations.seconds(rows)
+    return kinds.events(time, labels, duration=duration, extras=extras, attrs=attrs)
 
 
 def _has_clock(row: Row) -> bool:
@@ -117,16 +122,17 @@ def _is_headless_export(rows: Table) -> bool:
     return columns_of(rows, parse_number) == [1, 2] and all(len(r.cells) <= 4 for r in rows)
 
 
-def _clock_column(rows: Table, named: int | None) -> int | None:
+def _clock_column(rows: Table, header: Row | None, named: int | None) -> int | None:
+    """The column with the most times of day. Dates such as 04.03.24 and durations are not times."""
     width = max((len(row.cells) for row in rows), default=0)
+    excluded = [find_clock_columns(rows, header)[1], *columns_headed(header, "duration")]
     for test in (lambda cell: clocks.parse_clock(cell) is not None, _timelike):
         counts = [sum(bool(test(row[column])) for row in rows) for column in range(width)]
+        counts = [0 if column in excluded else count for column, count in enumerate(counts)]
+        if named is not None and named < width and counts[named]:
+            return named
         if any(counts):
-            return (
-                named
-                if named is not None and named < width and counts[named]
-                else counts.index(max(counts))
-            )
+            return counts.index(max(counts))
     return None if rows else named
 
 
@@ -173,7 +179,9 @@ def _by_clock(
     if start is None:
         start = float(of_day[next((n for n, x in enumerate(labels) if landmark(x) == "start"), 0)])
     dates = [clocks.parse_date(stamp) for stamp in stamps]
-    return clocks.elapsed(of_day.tolist(), start, dates), start
+    seconds = clocks.elapsed(of_day.tolist(), start, dates)
+    offset_changes = of_day - clocks.remove_offset_changes(of_day.tolist(), stamps)
+    return seconds - offset_changes, start
 
 
 def _by_seconds(

@@ -109,8 +109,11 @@ def describe(
     numbers = {name: as_number(field_of(header, name)) for name in ("srate", "win")}
     kept |= {name: number for name, number in numbers.items() if math.isfinite(number)}
     # Free text about a night may hold a name or a diagnosis.
-    for name in ("notes", "scorer") if identifying else ():
-        kept[name] = as_text(field_of(header, name))
+    private = {name: as_text(field_of(header, name)) for name in ("notes", "scorer")}
+    if identifying:
+        kept |= private
+    elif any(private.values()):
+        kept["withheld"] = " ".join(name for name, text in private.items() if text)
 
     known = clocks if start is None else {"start": start} | clocks
     attrs = attrs_from_clocks(known, len(codes) * length)

@@ -1,45 +1,60 @@
-"""Sleep scores from any of several programs. The layout is told from the content."""
+"""Sleep scores from any of several programs. The layout is told from the content.
 
+Each module in `layouts` reads the files of one program, and `general` reads all other tables. Both
+give `Entries`, which `spans` lays onto epochs.
+"""
+
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from types import ModuleType
 from typing import Any
 
+from xneuro.core import kinds
 from xneuro.core.errors import FormatError
 from xneuro.core.files import File
 from xneuro.core.recording import Contents, Family, Group, Recording
 from xneuro.core.sources import Source
 from xneuro.core.stages import checked_epoch_length
+from xneuro.core.text import decode_text
 from xneuro.formats import brainvision, danalyzer, edf
 from xneuro.formats.danalyzer.saved import SCORE_VECTORS, Settings, kind_of
-from xneuro.formats.hypnogram import tabular
-from xneuro.formats.hypnogram.spans import from_annotations
+from xneuro.formats.hypnogram import general, sorting, spans
+from xneuro.formats.hypnogram.general.body import find_body
+from xneuro.formats.hypnogram.general.stages import checked_column, find_chosen_column
+from xneuro.formats.hypnogram.layouts import find_table_layout, json_scores, xml_scores
+from xneuro.formats.hypnogram.model import Entries, Request, Scoring, Start
+from xneuro.formats.hypnogram.plausibility import warn_if_too_long, warn_of_lights
 from xneuro.formats.matlab import mat_version, open_mat, outline
 from xneuro.formats.scoring.clocks import parse_clock
 from xneuro.formats.scoring.labels import Legend, Stages
-from xneuro.formats.scoring.tables import passes, read_first
+from xneuro.formats.scoring.tables import Table, passes, read_first
 
-__all__ = ["describe", "recognises"]
+__all__ = ["describe", "read_events", "recognises"]
 
 _VECTORS = (*SCORE_VECTORS, "hypno", "hypnogram")
+_HEAD_BYTES = 2**13
 
 
 def recognises(source: Source) -> bool:
+    """Whether the file plainly holds sleep scores."""
     file = source.file
     if file is None:
         return False
-    if mat_version(file) is None:
-        # Too few or too short labels prove nothing, but Luna's extension vouches for them.
-        return passes(file, partial(tabular.is_scores, vouched=file.suffix == ".eannot"))
-    found = outline(file, 16)
-    if any(kind_of(name, fields) == "hypnogram" for name, fields in found):
-        return True
-    if len(found) == 1 and found[0][0] in _VECTORS:
-        with suppress(FormatError), open_mat(file) as variables:
-            node = variables[found[0][0]]
-            if node.kind == "numeric" and 1 < node.size == max(node.shape) < 2**20:
-                return set(node.array().ravel().tolist()) <= set(range(-2, 10))
-    return False
+    if mat_version(file) is not None:
+        return _mat_holds_scores(file)
+    head = _read_head(file)
+    document = _find_document_layout(head)
+    if document is not None:
+        return document.recognises(head)
+
+    def holds_scores(table: Table) -> bool:
+        if find_table_layout(table, source) is not None:
+            return True
+        return general.is_scores(table, Request(source))
+
+    return passes(file, holds_scores)
 
 
 def describe(
@@ -50,49 +65,159 @@ def describe(
     epoch_length: float | None = None,
     scorer: str | int | None = None,
     sampling_rate: float | None = None,
+    column: str | int | None = None,
 ) -> Recording:
-    file = source.require_file("a file of scores")
-    settings = Settings(identifying, Legend(stages), checked_epoch_length(epoch_length), scorer)
-    attrs: dict[str, Any] = {}
+    """Describe the `hypnogram` of a file, and its `events` if it has any."""
+    length = checked_epoch_length(epoch_length)
+    request = Request(source, Legend(stages), length, checked_column(column), scorer)
+    file = request.file
+    file_attrs: Mapping[str, Any]
     if mat_version(file) is not None:
+        request.refuse_column("a MAT file")
+        settings = Settings(identifying, request.legend, length, scorer)
         recording = danalyzer.describe_mat(file, settings, foreign=True)
-        contents = _group(recording, "hypnogram", file)
-        attrs = dict(recording.attrs)
-    elif edf.recognises(source):
-        contents, attrs = _annotated(edf.describe(source), file, settings)
-    elif brainvision.recognises(source):
-        markers = brainvision.describe(source, sampling_rate=sampling_rate)
-        contents, attrs = _annotated(markers, file, settings)
+        scoring = Scoring(_describe_group(recording, "hypnogram", file))
+        file_attrs = recording.attrs
+    elif edf.recognises(source) or brainvision.recognises(source):
+        recording = _describe_annotated(source, sampling_rate)
+        scoring = _read_annotations(recording, request)
+        file_attrs = recording.attrs
     else:
-        contents = read_first(
-            file, lambda t: tabular.read_scores(t, file, settings.legend, settings.epoch_length)
-        )
-    kept = {"source_format": "hypnogram"} | {k: v for k, v in attrs.items() if k == "start_time"}
-    return Recording({"hypnogram": Group(lambda: contents)}, kept)
+        scoring = _read_text_or_workbook(request)
+        file_attrs = scoring.hypnogram.attrs
+
+    attrs = {"source_format": "hypnogram"}
+    if "start_time" in file_attrs:
+        attrs["start_time"] = file_attrs["start_time"]
+    groups = {"hypnogram": Group(lambda: scoring.hypnogram)}
+    events = scoring.events
+    if events is not None:
+        groups["events"] = Group(lambda: events)
+    return Recording(groups, attrs, main="hypnogram")
 
 
-def _group(recording: Recording, name: str, file: File) -> Contents:
+def read_events(source: Source, stages: Stages = None) -> Contents | None:
+    """Read the events of a file in a known layout, which need not hold any stages.
+
+    Returns None if the layout is not known.
+    """
+    request = Request(source, Legend(stages))
+    document = _find_document_layout(_read_head(request.file))
+    if document is not None:
+        entries = document.read(request)
+    elif passes(request.file, lambda table: find_table_layout(table, source) is not None):
+        entries = read_first(request.file, partial(_read_known_table, request=request))
+    else:
+        return None
+    legend = request.legend.with_defaults(entries.meanings)
+    is_event = sorting.find_events(entries, legend)
+    if entries.is_stage is None:
+        is_event |= ~sorting.find_sure_stages(entries, legend)
+    return spans.build_events(entries, is_event) or kinds.events([], [])
+
+
+def _mat_holds_scores(file: File) -> bool:
+    """Whether a MAT file holds a struct of scores, or just a vector of stage codes."""
+    found = outline(file, 16)
+    if any(kind_of(name, fields) == "hypnogram" for name, fields in found):
+        return True
+    if len(found) != 1 or found[0][0] not in _VECTORS:
+        return False
+    with suppress(FormatError), open_mat(file) as variables:
+        node = variables[found[0][0]]
+        if node.kind == "numeric" and 1 < node.size == max(node.shape) < 2**20:
+            return set(node.array().ravel().tolist()) <= set(range(-2, 10))
+    return False
+
+
+def _read_head(file: File) -> str:
+    return decode_text(file.head(_HEAD_BYTES)).lstrip("\ufeff \t\r\n")
+
+
+def _find_document_layout(head: str) -> ModuleType | None:
+    """The reader for XML or for JSON, if the file is one of them."""
+    for layout in (xml_scores, json_scores):
+        if layout.is_document(head):
+            return layout
+    return None
+
+
+def _read_text_or_workbook(request: Request) -> Scoring:
+    """Read XML, JSON or a table."""
+    file = request.file
+    document = _find_document_layout(_read_head(file))
+    if document is None:
+        return read_first(file, partial(_read_table, request=request))
+    request.refuse_column(document.NAME)
+    entries = document.read(request)
+    scoring = spans.build_scoring(entries, request.legend, request.epoch_length, file)
+    if entries.length_is_assumed:
+        warn_if_too_long(scoring.hypnogram, file, per_row=True)
+    return scoring
+
+
+def _read_table(table: Table, request: Request) -> Scoring:
+    """Read a table by its own layout, or else with the general reader."""
+    layout = find_table_layout(table, request.source)
+    if layout is None:
+        return general.read_scores(table, request)
+    if request.column is not None:
+        _check_column(table, layout, request)
+    entries = layout.read(table, request)
+    scoring = spans.build_scoring(entries, request.legend, request.epoch_length, request.file)
+    warn_of_lights(scoring.hypnogram, request.file)
+    return scoring
+
+
+def _check_column(table: Table, layout: ModuleType, request: Request) -> None:
+    """A known layout fixes the column of stages. Accept `column=` only if it names stages."""
+    body = find_body(table, request.legend)
+    if body.rows and request.column is not None:
+        column = find_chosen_column(body, request.column, request.file)
+        labels = {row[column] for row in body.rows}
+        if body.width == 1 or any(request.legend.code(label) is not None for label in labels):
+            return
+    request.refuse_column(layout.NAME)
+
+
+def _read_known_table(table: Table, request: Request) -> Entries:
+    """Read a table in a known layout. Refuse any other, so that the next sheet is tried."""
+    layout = find_table_layout(table, request.source)
+    if layout is None:
+        raise FormatError(f"{request.file}: xneuro does not recognise the layout of its events")
+    return layout.read(table, request)
+
+
+def _describe_annotated(source: Source, sampling_rate: float | None) -> Recording:
+    """Describe an EDF+ file, or BrainVision markers."""
+    if edf.recognises(source):
+        return edf.describe(source)
+    return brainvision.describe(source, sampling_rate=sampling_rate)
+
+
+def _describe_group(recording: Recording, name: str, file: File) -> Contents:
+    """Describe the group of another format that holds the stages."""
     entry = recording.groups.get(name)
     if isinstance(entry, Family):
-        return _group(replace(recording, groups=entry.expand()), name, file)
+        return _describe_group(replace(recording, groups=entry.expand()), name, file)
     if entry is None:
         raise FormatError(f"{file}: there are no sleep stages in it")
     return entry.describe()
 
 
-def _annotated(
-    recording: Recording, file: File, settings: Settings
-) -> tuple[Contents, dict[str, Any]]:
-    events: Any = _group(recording, "events", file)
-    labels, durations = (events.variables[name][1] for name in ("label", "duration"))
-    start = parse_clock(recording.attrs.get("start_time", ""))
-    onsets, length = events.coords["time"][1], settings.epoch_length
-    found = from_annotations(
-        file, labels.tolist(), onsets, durations, settings.legend, length, start
-    )
-    if found is None:
+def _read_annotations(recording: Recording, request: Request) -> Scoring:
+    """Read the stages among a recording's annotations or markers."""
+    file = request.file
+    request.refuse_column("a list of annotations")
+    events: Any = _describe_group(recording, "events", file)
+    labels = events.variables["label"][1].tolist()
+    durations = events.variables["duration"][1]
+    onsets = events.coords["time"][1]
+    start = Start(parse_clock(recording.attrs.get("start_time", "")))
+    entries = spans.annotation_entries(labels, onsets, durations, request.legend, start)
+    if not spans.has_stages(entries):
         raise FormatError(
             f"{file}: none of its annotations is a sleep stage. If some are, say which with "
             "stages={label: stage, ...}"
         )
-    return found, dict(recording.attrs)
+    return spans.build_scoring(entries, request.legend, request.epoch_length, file)

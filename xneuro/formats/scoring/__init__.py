@@ -1,1 +1,1 @@
-"""What the sleep formats share: typed tables, clock times, stage labels and a night's landmarks."""
+"""What the formats share for tables: cells, headings, clock times, sidecars and stage labels."""

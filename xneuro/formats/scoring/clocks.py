@@ -25,32 +25,77 @@ _TIME = (
 )
 CLOCK = (
     rf"(?:(?P<date>{_DATE})(?:,? +|t))?{_TIME}"
-    r"(?: ?(?P<half>[ap])\.? ?m\b\.?)?(?: ?(?:z|utc)\b|[+-]\d\d:?\d\d)?"
+    r"(?: ?(?P<half>[ap])\.? ?m\b\.?)?(?P<zone> ?(?:z|utc)\b|[+-]\d\d:?\d\d)?"
 )
 """A pattern for a clock time, perhaps with a date before it. Match it without case."""
 
 _CLOCK = re.compile(CLOCK, re.I | re.A)
 
 
+def match_clock(text: str) -> re.Match[str] | None:
+    """Split a clock time into the named groups of `CLOCK`. Return None for other text."""
+    if len(text) >= 64:
+        return None
+    return _CLOCK.fullmatch(unicodedata.normalize("NFKC", text).strip())
+
+
 def parse_clock(text: str) -> float | None:
-    """The seconds from midnight, or None if `text` is no time of day. A date is passed over."""
-    match = (
-        _CLOCK.fullmatch(unicodedata.normalize("NFKC", text).strip()) if len(text) < 64 else None
-    )
+    """Return the seconds from midnight, or None for other text. A date and a zone are ignored."""
+    match = match_clock(text)
     if match is None:
         return None
-    dotted = match["dotted"]
-    fields = dotted.split(".") if dotted else match.group("hour", "minute", "second")
+    fields = match.group("hour", "minute", "second")
+    if match["dotted"]:
+        fields = match["dotted"].split(".")
     hour, minute, second = (int(field or 0) for field in fields)
     if match["half"]:
         if hour > 12:
             return None
-        hour = hour % 12 + 12 * (match["half"].lower() == "p")
+        hour %= 12
+        if match["half"].lower() == "p":
+            hour += 12
     # Some people count on past midnight, as in 25:30. Rounding gives a 60th second.
     if hour >= 48 or minute >= 60 or second > 60:
         return None
-    part = float(f"0.{match['part'] or match['milli'] or match['dotted_part'] or 0}")
-    return (hour % 24 * 3600 + minute * 60 + second + part) % DAY
+    decimals = match["part"] or match["milli"] or match["dotted_part"] or "0"
+    seconds = hour % 24 * 3600 + minute * 60 + second + float(f"0.{decimals}")
+    return seconds % DAY
+
+
+def parse_elapsed(text: str) -> float | None:
+    """Return the seconds in a length of time written as `h:mm:ss` or `m:ss`, or None."""
+    match = re.fullmatch(r"(?:(\d{1,4}):)?(\d{1,4}):(\d\d(?:[.,]\d{1,9})?)", text, re.A)
+    if match is None:
+        return None
+    hours, minutes, seconds = match.groups("0")
+    return int(hours) * 3600 + int(minutes) * 60 + float(seconds.replace(",", "."))
+
+
+def parse_utc_offset(text: str) -> float | None:
+    """Return the seconds by which a clock time is ahead of UTC, if it states them."""
+    match = match_clock(text)
+    if match is None or not match["zone"]:
+        return None
+    zone = match["zone"].strip().replace(":", "")
+    if zone.isalpha():
+        return 0.0
+    seconds = int(zone[1:3]) * 3600.0 + int(zone[3:]) * 60
+    # No zone is this far from UTC: "22:00-23:00" is a range of times.
+    if seconds > 14 * 3600:
+        return None
+    if zone.startswith("-"):
+        return -seconds
+    return seconds
+
+
+def remove_offset_changes(clocks: Sequence[float], texts: Sequence[str]) -> NDArray[np.float64]:
+    """Return the times as a clock would show them that kept the UTC offset of the first.
+
+    This undoes a change of daylight saving. Times that state no offset are not changed.
+    """
+    offsets = np.array([parse_utc_offset(text) for text in texts], np.float64)
+    changes = np.nan_to_num(offsets - offsets[:1])
+    return np.asarray(clocks, np.float64) - changes
 
 
 def parse_date(text: str) -> datetime.date | None:
@@ -68,7 +113,7 @@ def why_no_clock(text: str) -> str:
             f"{text!r} has lost its hours, as happens when a spreadsheet saves times as mm:ss.0; "
             "format that column as hh:mm:ss.000 and save it again"
         )
-    return f"{text!r} is no time of day; write it as hh:mm:ss"
+    return f"{text!r} is not a time of day. Write it as hh:mm:ss"
 
 
 def clock_argument(value: object, name: str) -> float:
@@ -83,9 +128,11 @@ def clock_argument(value: object, name: str) -> float:
 
 
 def format_clock(clock: float) -> str:
-    """`hh:mm:ss.fff`."""
+    """Write seconds from midnight as `hh:mm:ss.fff`."""
     seconds, milliseconds = divmod(round(clock * 1000) % 86_400_000, 1000)
-    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{milliseconds:03}"
+    minutes, second = divmod(seconds, 60)
+    hour, minute = divmod(minutes, 60)
+    return f"{hour:02}:{minute:02}:{second:02}.{milliseconds:03}"
 
 
 def since(clock: float, start: float, span: float = DAY) -> float:
@@ -95,11 +142,13 @@ def since(clock: float, start: float, span: float = DAY) -> float:
     not reach on the next day.
     """
     seconds = round(clock - start, 6) % DAY
-    return round(seconds - DAY if seconds > max(span, DAY - EARLY) else seconds, 6)
+    if seconds > max(span, DAY - EARLY):
+        seconds -= DAY
+    return round(seconds, 6)
 
 
 def apart(clock: float, other: float) -> float:
-    """`clock - other`, the short way round the dial."""
+    """Return `clock - other` in seconds, between -12 and +12 hours."""
     return round((clock - other + DAY / 2) % DAY - DAY / 2, 6)
 
 

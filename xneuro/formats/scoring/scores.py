@@ -11,6 +11,7 @@ from xneuro.core import kinds, limits
 from xneuro.core.errors import warn
 from xneuro.core.recording import Contents
 from xneuro.core.stages import MOST_EPOCHS, UNSTAGED
+from xneuro.formats.scoring.landmarks import LIGHTS
 
 _FILLS = {0: "taken as clean", UNSTAGED: "unstaged"}
 
@@ -23,17 +24,20 @@ def scores(
     stage = contents.variables["stage"]
     assert isinstance(stage, tuple)
     # `stage` alone then gives the same statistics as its dataset.
-    needed = [name for name in ("epoch_length", "lights_off") if name in contents.attrs]
+    needed = [name for name in ("epoch_length", *LIGHTS) if name in contents.attrs]
     stage[2].update({name: contents.attrs[name] for name in needed})
     return contents
 
 
 def fitted(values: NDArray[Any], count: int, fill: int, what: str, unit: str) -> NDArray[Any]:
     """`values`, cut or padded to one for each of `count` epochs or channels, with a warning."""
-    if len(values) != count:
-        action = "the rest are left out" if len(values) > count else f"the rest are {_FILLS[fill]}"
-        warn(f"{what} cover {len(values)} {unit}, but the signals have {count}; {action}")
-    return np.r_[values[:count], np.full(max(count - len(values), 0), fill, values.dtype)]
+    mismatch = f"{what} cover {len(values)} {unit}, but the signals have {count}"
+    if len(values) > count:
+        warn(f"{mismatch}; the rest are left out")
+    elif len(values) < count:
+        warn(f"{mismatch}; the rest are {_FILLS[fill]}")
+    padding = np.full(max(count - len(values), 0), fill, values.dtype)
+    return np.concatenate([values[:count], padding])
 
 
 def epochs_in(seconds: float, epoch_length: float, file: object) -> int:

@@ -1,6 +1,7 @@
 """Fitting scores and marks to the signals, and merging lists of events."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -19,39 +20,47 @@ from xneuro.ops.selection import epoch_edges
 from xneuro.ops.sleep.scored import scored
 
 
-def fitted_scores(
+def fit_scores(
     hypnogram: xr.Dataset | None, span: float | None, epoch_length: float | None
 ) -> xr.Dataset:
     """An epoch for each that begins within the signals, on the scores' own grid."""
+    attrs = {} if hypnogram is None else dict(hypnogram.attrs)
     if hypnogram is None or not hypnogram["stage"].size:
-        attrs = {} if hypnogram is None else hypnogram.attrs
         length = attrs.get("epoch_length") or epoch_length or USUAL_EPOCH
         count = epochs_in(span or 0, length, "the night")
         return build_dataset(scores(np.full(count, UNSTAGED), length, attrs))
     night = scored(hypnogram)
-    codes, first, length = night.codes, night.first, night.epoch_length
-    if span is not None:
-        late = int(np.floor(first / length + 1e-6))
-        first = max(round(first - late * length, 7), 0.0)
-        count = epochs_in(span - first, length, "the night")
-        if late:
-            side, action = ("after", "are unstaged") if late > 0 else ("before", "are left out")
-            warn(f"the scores begin {abs(late)} epochs {side} the signals; those epochs {action}")
-        lead = np.full(min(max(late, 0), count), UNSTAGED, np.int8)
-        codes = fitted(np.r_[lead, codes[max(-late, 0) :]], count, UNSTAGED, "the scores", "epochs")
-    return build_dataset(scores(codes, length, dict(hypnogram.attrs), first))
+    length = night.epoch_length
+    if span is None:
+        return build_dataset(scores(night.codes, length, attrs, night.first))
+
+    late = int(np.floor(night.first / length + 1e-6))
+    first = max(round(night.first - late * length, 7), 0.0)
+    count = epochs_in(span - first, length, "the night")
+    advice = "If that is wrong, pass scores_start="
+    if late < 0:
+        warn(f"the scores begin {-late} epochs before the signals; those are left out. {advice}")
+    elif late > 0 and late + len(night.codes) > count:
+        warn(f"the scores begin {late} epochs after the signals, and end after them. {advice}")
+    leading = np.full(np.clip(late, 0, count), UNSTAGED, np.int8)
+    codes = np.r_[leading, night.codes[max(-late, 0) :]]
+    codes = fitted(codes, count, UNSTAGED, "the scores", "epochs")
+    return build_dataset(scores(codes, length, attrs, first))
 
 
-def fitted_marks(marks: xr.Dataset, recording: Signals, hypnogram: xr.Dataset) -> xr.Dataset:
+def fit_marks(marks: xr.Dataset, recording: Signals, hypnogram: xr.Dataset) -> xr.Dataset:
     """A flag for each channel that was opened, and for each epoch from the first sample."""
-    name, length = marks.encoding.get("source", "artifacts"), hypnogram.attrs["epoch_length"]
-    span = recording.span
-    count = hypnogram.sizes["epoch"] if span is None else epochs_in(span, length, name)
+    name = marks.encoding.get("source", "artifacts")
+    length = hypnogram.attrs["epoch_length"]
+    count = hypnogram.sizes["epoch"]
+    if recording.span is not None:
+        count = epochs_in(recording.span, length, name)
     result = marks.drop_dims("epoch").assign_attrs(epoch_length=length)
     result["bad_epoch"] = ("epoch", fitted_flags(marks["bad_epoch"].values, count, name, "epochs"))
     result.coords["time"] = ("epoch", np.arange(count) * length, kinds.SECONDS)
-    if span is None or "bad_channel" not in marks:
+    if recording.span is None or "bad_channel" not in marks:
         return result
+
     flags = marks["bad_channel"].to_numpy()
     if "channel" in marks.coords:
         bad = marks["channel"].values[flags]
@@ -63,24 +72,33 @@ def fitted_marks(marks: xr.Dataset, recording: Signals, hypnogram: xr.Dataset) -
     return result.assign(bad_channel=("channel", np.isin(channels, bad)))
 
 
-def joined_events(own: xr.Dataset | None, given: xr.Dataset | None) -> xr.Dataset | None:
-    """Both lists in order of time. An event that both have is kept once."""
-    if own is None or given is None:
-        return given if own is None else own
-    repeated = set(_keys(given))
-    own = own.isel(event=np.array([key not in repeated for key in _keys(own)], bool))
-    if not own.sizes["event"]:
-        return given
-    parts = (given, own)
-    columns = {
-        name: v for part in parts for name, v in part.variables.items() if v.dims == ("event",)
-    }
-    order = np.argsort(np.r_[given["time"].values, own["time"].values], kind="stable")
-    variables = {
-        name: ("event", np.concatenate([_column(p, name, like) for p in parts])[order], like.attrs)
-        for name, like in columns.items()
-    }
-    return xr.Dataset(variables, attrs=own.attrs).set_coords(["time", "label"])
+def join_events(*lists: xr.Dataset | None) -> xr.Dataset | None:
+    """All the lists that there are, as one. An event that several have is kept once."""
+    present = [events for events in lists if events is not None]
+    if not present:
+        return None
+    return reduce(_join_two, present)
+
+
+def _join_two(earlier: xr.Dataset, later: xr.Dataset) -> xr.Dataset:
+    """Both lists in order of time. Of an event that both have, the `later` list's row is kept."""
+    repeated = set(_event_keys(later))
+    is_new = np.array([key not in repeated for key in _event_keys(earlier)], bool)
+    earlier = earlier.isel(event=is_new)
+    if not earlier.sizes["event"]:
+        return later
+    parts = (later, earlier)
+    columns = {}
+    for part in parts:
+        columns |= {
+            name: column for name, column in part.variables.items() if column.dims == ("event",)
+        }
+    order = np.argsort(np.r_[later["time"].values, earlier["time"].values], kind="stable")
+    variables = {}
+    for name, like in columns.items():
+        values = np.concatenate([_column_or_blanks(part, name, like) for part in parts])
+        variables[name] = ("event", values[order], like.attrs)
+    return xr.Dataset(variables, attrs=earlier.attrs).set_coords(["time", "label"])
 
 
 def covering_the_night(events: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
@@ -91,12 +109,15 @@ def covering_the_night(events: xr.Dataset, groups: Mapping[str, xr.Dataset]) -> 
     return with_intervals(events, recorded)
 
 
-def _keys(events: xr.Dataset) -> list[tuple[float, str]]:
+def _event_keys(events: xr.Dataset) -> list[tuple[float, str]]:
+    """The time and label of each event, by which it is recognised in another list."""
     times = events["time"].values.round(3).tolist()
     return list(zip(times, events["label"].values.tolist(), strict=True))
 
 
-def _column(part: xr.Dataset, name: Any, like: xr.Variable) -> NDArray[Any]:
+def _column_or_blanks(part: xr.Dataset, name: Any, like: xr.Variable) -> NDArray[Any]:
+    """A column of events. If the list lacks it, NaN or empty text stands in."""
     if name in part.variables:
         return part[name].to_numpy()
-    return np.full(part.sizes["event"], np.nan if like.dtype.kind in "fiub" else "")
+    blank = np.nan if like.dtype.kind in "fiub" else ""
+    return np.full(part.sizes["event"], blank)

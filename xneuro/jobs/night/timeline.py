@@ -1,6 +1,7 @@
-"""The clock that a night's files share."""
+"""The start and the lights of a night, from whichever of its files know them."""
 
 import datetime
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -12,13 +13,22 @@ import xarray as xr
 from xneuro.core.errors import warn
 from xneuro.formats.scoring import clocks
 from xneuro.formats.scoring.clocks import DAY, EARLY, apart, format_clock, since
-from xneuro.formats.scoring.landmarks import LIGHTS, find_landmarks, landmark, landmark_attrs
+from xneuro.formats.scoring.landmarks import (
+    LIGHTS,
+    find_landmarks,
+    landmark,
+    landmark_attrs,
+    warn_if_lights_outside,
+)
 from xneuro.jobs.night.inputs import Signals
 
 LANDMARK_ATTRS = ("start_time", "start_clock", *LIGHTS, *(f"{name}_clock" for name in LIGHTS))
 
-_AGREE = 1.0
+AGREEMENT = 1.0
 """Starts that are less than this many seconds apart are one start, rounded."""
+
+_LIGHTS_SLACK = 300.0
+"""Lights may go off this many seconds before the recording starts, and on after it ends."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +41,10 @@ class Timeline:
     """Its date and zone, at midnight."""
     stated: datetime.datetime | None
     """Its moment as the recording's own header has it."""
+    header_clock: float | None
+    """Its time of day as the recording's own header has it."""
     span: float | None
+    """The length of the signals in seconds, if there are any."""
     by_user: bool
 
     @classmethod
@@ -43,28 +56,33 @@ class Timeline:
         own_events: xr.Dataset | None,
         scores: xr.Dataset | None,
     ) -> Self:
-        header = recording.attrs if recording.span is not None or scores is None else scores.attrs
-        stated, clock = _moment(header), _clock(header)
+        """Take the start from the user, the header, the events or the scores, in that order."""
+        header = recording.attrs
+        if recording.span is None and scores is not None:
+            header = scores.attrs
+        stated = start_moment(header)
+        header_clock = start_clock(header)
+        logged = _logged_start(own_events if events is None else events)
+
+        clock = header_clock
         if start is not None:
             clock = clocks.clock_argument(start, "start")
-        elif (logged := _logged_start(events, own_events)) is not None:
-            clock = _reconciled(clock, logged, recording.span)
+        elif logged is not None:
+            clock = _reconcile(header_clock, logged, recording.span)
         elif clock is None:
-            scored = (scores, recording.groups.get("hypnogram"))
-            known = (_clock(group.attrs) for group in scored if group is not None)
-            clock = next((found for found in known if found is not None), None)
-        dated = (
-            _date_argument(start) or stated or (None if events is None else _moment(events.attrs))
-        )
+            clock = _first_clock([scores, recording.groups.get("hypnogram"), _if_stated(events)])
+
+        dated = _date_argument(start)
+        if dated is None and stated is not None:
+            dated = _corrected_date(stated, clock)
+        if dated is None and events is not None and events.attrs.get("timed_by") != "clock":
+            dated = start_moment(events.attrs)
         date = dated and dated.replace(hour=0, minute=0, second=0, microsecond=0)
-        if date and clock is not None and dated is stated and (own := _clock(header)):
-            # A start that is corrected by a little may move over midnight.
-            near = abs(apart(clock, own)) < EARLY
-            date += datetime.timedelta(days=round((own - clock) / DAY) if near else 0)
-        return cls(clock, date, stated, recording.span, start is not None)
+        return cls(clock, date, stated, header_clock, recording.span, start is not None)
 
     @property
     def start_attrs(self) -> dict[str, str]:
+        """`start_clock` and `start_time`, as far as they are known."""
         if self.clock is None:
             return {}
         attrs = {"start_clock": format_clock(self.clock)}
@@ -72,59 +90,16 @@ class Timeline:
             attrs["start_time"] = (self.date + datetime.timedelta(seconds=self.clock)).isoformat()
         return attrs
 
-    def place_scores(self, scores: xr.Dataset) -> xr.Dataset:
-        """Scores move by their own date or times of day. Others count from the first sample."""
-        own = _clock(scores.attrs)
-        if self.span is not None and _moment(scores.attrs) is not None:
-            return _shifted(scores, self._shift(scores, "scores"))
-        if own is None or self.clock is None or abs(apart(own, self.clock)) < _AGREE:
-            return scores
-        if own and scores.attrs.get("timed_by") == "clock":
-            return _shifted(scores, apart(own, self.clock))
-        # Midnight is what scoring programs put where they were told no start.
-        if own and not self.by_user and self.span is not None:
-            warn(
-                f"the scores begin at {format_clock(own)} and the recording at "
-                f"{format_clock(self.clock)}; the scores still count from the first sample"
-            )
-        if own and self.by_user:
-            # Lights were noted as times of day, and the user has corrected the start.
-            scores = scores.copy()
-            scores.attrs = {key: value for key, value in scores.attrs.items() if key not in LIGHTS}
-        return scores
-
-    def place_events(self, events: xr.Dataset) -> xr.Dataset:
-        """Events timed by the clock or by a date of their own move; those in seconds do not."""
-        zero = _clock(events.attrs)
-        if events.attrs.get("source_format") == "edf":
-            return _shifted(events, self._shift(events, "events"))
-        if events.attrs.get("timed_by") != "clock" or zero is None:
-            return events
-        if self.clock is None:
-            warn(
-                "the events are times of day, and the recording's start is not known; the first "
-                "event is put at the first sample. Pass start="
-            )
-            return events
-        times = events["time"].to_numpy()
-        if times.max(initial=0) >= DAY:
-            return _shifted(events, since(zero, self.clock, 0))
-        placed = np.array([self._since(zero + time) for time in times], np.float64)
-        if self.span and len(placed) and not np.any((placed > -60) & (placed <= self.span + 60)):
-            warn(
-                f"no event falls within the recording, which starts at {format_clock(self.clock)}; "
-                "events are read as times of day. If the start is wrong, pass start="
-            )
-        return events.assign_coords(time=events["time"].variable.copy(data=placed))
-
-    def attrs(self, sources: Iterable[xr.Dataset | None], **given: Any) -> dict[str, Any]:
+    def landmarks(self, sources: Iterable[xr.Dataset | None], **given: Any) -> dict[str, Any]:
         """The start, and each of the lights from the user or else the first source that has it."""
         lights: dict[str, float] = {}
         for source in sources:
-            lights = ({} if source is None else self._lights_in(source)) | lights
-        lights |= {
-            n: self._light_argument(n, value) for n, value in given.items() if value is not None
-        }
+            if source is not None:
+                lights = self._lights_in(source) | lights
+        for name, value in given.items():
+            if value is not None:
+                lights[name] = self.seconds_of(value, name)
+
         if len(lights) == len(LIGHTS) and lights["lights_on"] <= lights["lights_off"]:
             warn(
                 f"lights on, at {lights['lights_on']:g} s, is not after lights off, at "
@@ -132,11 +107,39 @@ class Timeline:
             )
         return self.start_attrs | landmark_attrs(self.clock, lights)
 
-    def _since(self, clock: float) -> float:
+    def check_lights(self, landmarks: Mapping[str, Any]) -> None:
+        """Warn if lights that came from another file or from the user miss the recording."""
+        lights = {name: landmarks[name] for name in LIGHTS if name in landmarks}
+        in_order = lights.get("lights_off", -math.inf) < lights.get("lights_on", math.inf)
+        if self.span is not None and in_order:
+            warn_if_lights_outside(lights, self.span, "the recording", _LIGHTS_SLACK)
+
+    def since_start(self, clock: float) -> float:
+        """The seconds from the first sample to a time of day."""
         assert self.clock is not None
         return since(clock, self.clock, self.span or 0)
 
+    def seconds_of(self, value: Any, name: str) -> float:
+        """The seconds from the first sample to a time that the user passed as `name`."""
+        if isinstance(value, datetime.timedelta | np.timedelta64):
+            value = float(np.timedelta64(value) / np.timedelta64(1, "s"))
+        if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+            return float(value)
+        clock = clocks.clock_argument(value, name)
+        if self.clock is None:
+            raise ValueError(f"{name} is a time of day, but the start is not known; pass start=")
+        return self.since_start(clock - self._offset_change(value))
+
+    def _offset_change(self, value: Any) -> float:
+        """The seconds by which a time's UTC offset is ahead of the start's, if both have one."""
+        own = clocks.parse_utc_offset(str(value))
+        at_start = self.date and self.date.utcoffset()
+        if own is None or at_start is None:
+            return 0.0
+        return own - at_start.total_seconds()
+
     def _lights_in(self, source: xr.Dataset) -> dict[str, float]:
+        """The seconds of the lights among events, or in the attributes of scores."""
         if "label" in source.variables:
             found = find_landmarks(map(str, source["label"].values), source["time"].values)
             return {name: found[name] for name in LIGHTS if name in found}
@@ -146,83 +149,88 @@ class Timeline:
             if name in source.attrs:
                 lights[name] = source.attrs[name]
             elif clock is not None and self.clock is not None:
-                lights[name] = self._since(clock)
+                lights[name] = self.since_start(clock)
         return lights
 
-    def _light_argument(self, name: str, value: Any) -> float:
-        if isinstance(value, datetime.timedelta | np.timedelta64):
-            value = float(np.timedelta64(value) / np.timedelta64(1, "s"))
-        if isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)):
-            return float(value)
-        clock = clocks.clock_argument(value, name)
-        if self.clock is None:
-            raise ValueError(f"{name} is a time of day, but the start is not known; pass start=")
-        return self._since(clock)
 
-    def _shift(self, part: xr.Dataset, what: str) -> float:
-        """The seconds from time zero to the start of a file that has a date."""
-        own, own_clock = _moment(part.attrs), _clock(part.attrs)
-        if own is None or own_clock is None or self.clock is None:
-            return 0.0
-        if self.stated is None:
-            return apart(own_clock, self.clock)
-        shift = (own.replace(tzinfo=None) - self.stated.replace(tzinfo=None)).total_seconds()
-        if -part["time"].to_numpy().max(initial=0) - DAY / 2 < shift < max(self.span or 0, DAY / 2):
-            return shift
-        warn(
-            f"the {what} are of {own:%Y-%m-%d} and the recording of {self.stated:%Y-%m-%d}; "
-            "they are aligned by the time of day alone"
-        )
-        return apart(own_clock, clocks.clock_argument(self.stated, "start"))
+def start_moment(attrs: Mapping[Any, Any]) -> datetime.datetime | None:
+    """The date and time in the attribute `start_time`."""
+    if not attrs.get("start_time"):
+        return None
+    return datetime.datetime.fromisoformat(attrs["start_time"])
 
 
-def _shifted(part: xr.Dataset, shift: float) -> xr.Dataset:
-    if not shift:
-        return part
-    time = part["time"].variable
-    lights = {name: round(part.attrs[name] + shift, 7) for name in LIGHTS if name in part.attrs}
-    moved = time.copy(data=np.round(time.to_numpy() + shift, 7))
-    return part.assign_coords(time=moved).assign_attrs(lights)
-
-
-def _moment(attrs: Mapping[Any, Any]) -> datetime.datetime | None:
-    return datetime.datetime.fromisoformat(attrs["start_time"]) if attrs.get("start_time") else None
-
-
-def _clock(attrs: Mapping[Any, Any]) -> float | None:
-    if moment := _moment(attrs):
+def start_clock(attrs: Mapping[Any, Any]) -> float | None:
+    """The time of day in `start_time`, or else in `start_clock`."""
+    moment = start_moment(attrs)
+    if moment is not None:
         return clocks.clock_argument(moment, "start_time")
     return clocks.parse_clock(attrs.get("start_clock", ""))
 
 
+def _first_clock(parts: Iterable[xr.Dataset | None]) -> float | None:
+    """The start of the first part that has one."""
+    for part in parts:
+        if part is not None and start_clock(part.attrs) is not None:
+            return start_clock(part.attrs)
+    return None
+
+
+def _if_stated(events: xr.Dataset | None) -> xr.Dataset | None:
+    """The events, if they come from a scoring program's file that states the start."""
+    if events is None or events.attrs.get("source_format") != "hypnogram":
+        return None
+    if events.attrs.get("timed_by") == "clock":
+        return None
+    return events
+
+
 def _date_argument(start: Any) -> datetime.datetime | None:
+    """The date in the user's `start`, with its zone, if it has one."""
     if isinstance(start, datetime.datetime):
         return start
     date = clocks.parse_date(str(start))
-    return datetime.datetime.combine(date, datetime.time()) if date else None
-
-
-def _logged_start(events: xr.Dataset | None, own_events: xr.Dataset | None) -> float | None:
-    """The time of day at which the events say that the recording began."""
-    log = own_events if events is None else events
-    if log is None or log.attrs.get("source_format") == "edf":
+    if date is None:
         return None
-    marked = any(landmark(str(label)) == "start" for label in log["label"].values)
-    return _clock(log.attrs) if marked or log.attrs.get("timed_by") != "clock" else None
+    return datetime.datetime.combine(date, datetime.time())
 
 
-def _reconciled(header: float | None, logged: float, span: float | None) -> float:
+def _corrected_date(stated: datetime.datetime, clock: float | None) -> datetime.datetime:
+    """The header's date. A start that is corrected by a little may move over midnight."""
+    if clock is None:
+        return stated
+    correction = apart(clock, clocks.clock_argument(stated, "start_time"))
+    if abs(correction) >= EARLY:
+        return stated
+    days = round((clocks.clock_argument(stated, "start_time") - clock) / DAY)
+    return stated + datetime.timedelta(days=days)
+
+
+def _logged_start(events: xr.Dataset | None) -> float | None:
+    """The time of day at which a log of events says that the recording began."""
+    if events is None or events.attrs.get("source_format") in ("edf", "hypnogram"):
+        return None
+    has_start_row = any(landmark(str(label)) == "start" for label in events["label"].values)
+    if events.attrs.get("timed_by") == "clock" and not has_start_row:
+        return None
+    return start_clock(events.attrs)
+
+
+def _reconcile(header: float | None, logged: float, span: float | None) -> float:
     """The header's start, unless it is a stand-in or the events tell of another time altogether."""
     if header is None:
         return logged
-    if abs(apart(logged, header)) < _AGREE:
+    if abs(apart(logged, header)) < AGREEMENT:
         return header
-    trusted = header != 0 and -EARLY < since(logged, header, 0) < (span or EARLY)
-    chosen = header if trusted else logged
-    if header:
-        warn(
-            f"the recording starts at {format_clock(header)} by its header and at "
-            f"{format_clock(logged)} by the events; {format_clock(chosen)} is used. "
-            "Pass start= to settle it"
-        )
+    # Exactly midnight stands for a start that is not known.
+    if header == 0:
+        return logged
+    chosen = logged
+    if -EARLY < since(logged, header, 0) < (span or EARLY):
+        chosen = header
+    warn(
+        f"the recording starts at {format_clock(header)} by its header and at "
+        f"{format_clock(logged)} by the events; {format_clock(chosen)} is used. "
+        "Pass start= to settle it"
+    )
     return chosen

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.intervals import complement, merged
 from xneuro.core.kinds import STAGES
-from xneuro.core.stages import UNSTAGED, stage_code
+from xneuro.core.stages import N1, N4, UNSTAGED, stage_code
 from xneuro.ops.containers import Container
 from xneuro.ops.selection import epoch_edges, remove_intervals
 from xneuro.ops.sleep.scored import scored
@@ -30,7 +30,7 @@ def select_stages(night: Container, stages: str | int | Iterable[str | int]) -> 
         A tree with a `hypnogram` group, as `load_night` gives, or a hypnogram by itself.
     stages
         Names (`"wake"`, `"N1"` to `"N4"`, `"REM"`, `"movement"`, `"unstaged"`) or codes. `"N3"`
-        does not include `"N4"`.
+        does not include `"N4"`. `"NREM"` stands for N1 to N4.
 
     Returns
     -------
@@ -89,10 +89,15 @@ def _stage_codes(stages: str | int | Iterable[str | int]) -> list[int]:
     """The distinct codes of one or more stages, in order."""
     if isinstance(stages, str) or not isinstance(stages, Iterable):
         stages = [stages]
-    codes = sorted({stage_code(stage) for stage in stages})
+    codes: set[int] = set()
+    for stage in stages:
+        if isinstance(stage, str) and stage.strip().upper() == "NREM":
+            codes.update(range(N1, N4 + 1))
+        else:
+            codes.add(stage_code(stage))
     if not codes:
         raise ValueError('`stages` is empty. Give at least one stage, such as "N2".')
-    return codes
+    return sorted(codes)
 
 
 def _marked_bad(

@@ -1,6 +1,8 @@
-"""A night's figures, as YASA and as danalyzer define them."""
+"""`sleep_statistics`: which epochs of a night count, and by whose definition."""
 
 import math
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,20 +10,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xneuro.core.attributes import with_history
-from xneuro.core.kinds import STAGES
-from xneuro.core.stages import MOVEMENT, N1, N2, N3, N4, REM, UNSTAGED, WAKE
+from xneuro.core.errors import warn
+from xneuro.ops.sleep import definitions
+from xneuro.ops.sleep.event_indices import count_events
 from xneuro.ops.sleep.scored import Hypnogram, Scored, scored
-
-_YASA_STAGES = {
-    "UNS": UNSTAGED,
-    "ART": MOVEMENT,
-    "WAKE": WAKE,
-    "N1": N1,
-    "N2": N2,
-    "N3": N3,
-    "REM": REM,
-}
-_SLEEP = ("N1", "N2", "N3", "REM")
 
 
 def sleep_statistics(
@@ -30,11 +22,12 @@ def sleep_statistics(
     *,
     onset_rule: int = 1,
     lights_off: float | None = None,
+    lights_on: float | None = None,
 ) -> xr.Dataset:
     """Summarise a night's scores, in minutes and percent.
 
-    The two definitions differ, above all in wake after sleep onset: YASA's ends with the last
-    sleep, and danalyzer's runs to the end of the scores.
+    The three definitions give different numbers for the same night, above all for time in bed,
+    REM latency and wake after sleep onset.
 
     Parameters
     ----------
@@ -42,143 +35,142 @@ def sleep_statistics(
         A hypnogram, its `stage` variable, or a night that has one. Epochs that were cut from its
         middle count as unstaged.
     definition
-        `"yasa"` counts every epoch given, so crop to the time in bed first. `"danalyzer"` leaves
-        out the epochs before lights off, and unstaged epochs at either end.
+        `"yasa"` counts every epoch given, and warns if some lie outside known lights. `"aasm"`
+        counts from lights off to lights on, and REM latency from sleep onset. For a night with
+        `events`, it adds arousals (`ArI`), apnoeas (`AI`), hypopnoeas (`HI`) and both (`AHI`) per
+        hour of sleep. `"danalyzer"` leaves out the epochs before lights off, and unstaged epochs
+        at either end.
     onset_rule
         For danalyzer, where sleep begins: 1, at the first epoch that is not wake; 2, after three
         such epochs in a row; 3, after ten minutes of them; 4, at the first N2.
     lights_off
-        For danalyzer, the time of lights off in seconds. By default, the hypnogram's attribute.
+        For the AASM and danalyzer, in seconds. By default, the hypnogram's attribute.
+    lights_on
+        For the AASM, in seconds. By default, the hypnogram's attribute.
 
     Returns
     -------
     xarray.Dataset
-        A variable for each figure, under the name that its program uses, with `units` and
-        `long_name`. A figure that the night does not have is NaN.
+        A variable for each statistic, with `units` and `long_name`. The AASM's have YASA's names.
+        A statistic that the night does not have is NaN.
+
+    Examples
+    --------
+    >>> import xarray as xr, xneuro
+    >>> stages = xr.DataArray([0, 0, 0, 1, 2, 2, 5, 0], dims="epoch")
+    >>> found = xneuro.sleep_statistics(stages, "aasm", lights_off=60, lights_on=240)
+    >>> float(found["TIB"]), float(found["SOL"]), float(found["Lat_REM"])
+    (3.0, 0.5, 1.5)
     """
-    if definition not in ("yasa", "danalyzer"):
-        raise ValueError(f"definition must be 'yasa' or 'danalyzer', not {definition!r}")
-    if onset_rule not in (1, 2, 3, 4):
-        raise ValueError(f"onset_rule must be 1, 2, 3 or 4, not {onset_rule!r}")
+    _check_options(definition, onset_rule, lights_off, lights_on)
     night = scored(hypnogram)
+    off = _light_time(night, "lights_off", lights_off)
+    on = _light_time(night, "lights_on", lights_on)
     arguments: dict[str, Any] = {"definition": definition}
     if definition == "yasa":
-        if onset_rule != 1 or lights_off is not None:
-            raise ValueError(
-                "onset_rule and lights_off belong to definition='danalyzer'. For YASA's figures "
-                "in bed, crop first: hypnogram.sel(time=slice(lights_off, lights_on))"
-            )
-        result = _yasa(night)
+        _warn_of_ignored_lights(night, off, on)
+        result = definitions.yasa_statistics(night)
+    elif definition == "aasm":
+        in_bed = _epochs_in_bed(night, off, on)
+        result = definitions.aasm_statistics(in_bed, _count_events(hypnogram, in_bed))
+        arguments |= {"lights_off": off, "lights_on": on}
     else:
-        lights_off = night.attrs.get("lights_off") if lights_off is None else lights_off
-        if lights_off is not None and (isinstance(lights_off, str) or not np.isfinite(lights_off)):
-            raise ValueError(f"lights_off must be a time in seconds, not {lights_off!r}")
-        lights_off = None if lights_off is None else float(lights_off)
-        result = _danalyzer(night, int(onset_rule), lights_off)
-        arguments |= {"onset_rule": int(onset_rule), "lights_off": lights_off}
-    kept = {name: value for name, value in night.attrs.items() if name == "history"}
-    attrs = {**kept, "definition": definition, "epoch_length": night.epoch_length, **result.attrs}
+        result = definitions.danalyzer_statistics(night, int(onset_rule), off)
+        arguments |= {"onset_rule": int(onset_rule), "lights_off": off}
+
+    attrs = {name: value for name, value in night.attrs.items() if name == "history"}
+    attrs |= {"definition": definition, "epoch_length": night.epoch_length, **result.attrs}
     return result.assign_attrs(with_history(attrs, "sleep_statistics", **arguments))
 
 
-def _figure(value: Any, units: str, meaning: str, *dims: str) -> xr.Variable:
-    return xr.Variable(dims, np.asarray(value, np.float64), {"units": units, "long_name": meaning})
+def is_in_bed(
+    starts: NDArray[np.float64], epoch_length: float, off: float | None, on: float | None
+) -> NDArray[np.bool_]:
+    """Mark the epochs whose middle lies between the lights, as far as these are known."""
+    middles = starts + epoch_length / 2
+    in_bed = np.ones(len(starts), bool)
+    if off is not None:
+        in_bed &= middles >= off
+    if on is not None:
+        in_bed &= middles < on
+    return in_bed
 
 
-def _percent(part: Any, whole: float) -> Any:
-    return 100 * part / whole if whole else part * np.nan
+def _check_options(definition: str, onset_rule: int, lights_off: Any, lights_on: Any) -> None:
+    """Refuse options that are not valid, or that the definition would ignore."""
+    if definition not in ("yasa", "aasm", "danalyzer"):
+        raise ValueError(f"definition must be 'yasa', 'aasm' or 'danalyzer', not {definition!r}")
+    if onset_rule not in (1, 2, 3, 4):
+        raise ValueError(f"onset_rule must be 1, 2, 3 or 4, not {onset_rule!r}")
+    if onset_rule != 1 and definition != "danalyzer":
+        raise ValueError("onset_rule is only used with definition='danalyzer'")
+    if lights_off is not None and definition == "yasa":
+        raise ValueError("lights_off is only used with definition='aasm' or 'danalyzer'")
+    if lights_on is not None and definition != "aasm":
+        raise ValueError("lights_on is only used with definition='aasm'")
 
 
-def _first_run(mask: NDArray[np.bool_], length: int = 1) -> float:
-    """Where `mask` is first true `length` times in a row, or NaN."""
-    totals = np.r_[0, np.cumsum(mask)]
-    found = np.flatnonzero(totals[length:] - totals[:-length] == length)
-    return float(found[0]) if len(found) else np.nan
+def _light_time(night: Scored, name: str, given: Any) -> float | None:
+    """The seconds of lights off or lights on: the argument, or else the attribute."""
+    value = night.attrs.get(name) if given is None else given
+    if value is None:
+        return None
+    if isinstance(value, np.ndarray | xr.DataArray) and value.size == 1:
+        value = value.item()
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a time in seconds, not {value!r}")
+    return float(value)
 
 
-def _epochs_in(seconds: float, night: Scored) -> int:
-    return max(math.ceil(seconds / night.epoch_length - 1e-9), 1)
+def _warn_of_ignored_lights(night: Scored, off: float | None, on: float | None) -> None:
+    """Warn if whole epochs lie outside the lights. YASA counts them as time in bed."""
+    outside = 0
+    if off is not None:
+        outside += np.count_nonzero(night.edges[1:] <= off)
+    if on is not None:
+        outside += np.count_nonzero(night.edges[:-1] > on)
+    if outside:
+        warn(
+            f"YASA's definition ignores the lights: {outside} epochs before lights off or after "
+            "lights on count as time in bed. To count from lights off to lights on, pass "
+            "definition='aasm', or crop the night first"
+        )
 
 
-def _yasa(night: Scored) -> xr.Dataset:
-    codes, minutes = np.where(night.codes == N4, N3, night.codes), night.epoch_length / 60
-    asleep, awake = (codes >= N1) & (codes <= REM), codes == WAKE
-    slept = np.flatnonzero(asleep)
-    period = awake[slept[0] : slept[-1] + 1] if len(slept) else awake[:0]
-    tib, spt, tst = len(codes) * minutes, len(period) * minutes, len(slept) * minutes
-    waso = period.sum() * minutes if tst else np.nan
-    sfi = np.sum(asleep[:-1] & awake[1:]) / (tst / 60) if tst else np.nan
-    lasting = _first_run(asleep, _epochs_in(300, night))
-    figures = {
-        "TIB": (tib, "min", "time in bed"),
-        "SPT": (spt, "min", "sleep period time"),
-        "WASO": (waso, "min", "wake within the sleep period"),
-        "TST": (tst, "min", "total sleep time"),
-        "SE": (_percent(tst, tib), "%", "sleep efficiency"),
-        "SME": (_percent(tst, spt), "%", "sleep maintenance efficiency"),
-        "SFI": (sfi, "1/h", "awakenings per hour of sleep"),
-        "SOL": (_first_run(asleep) * minutes, "min", "sleep onset latency"),
-        "SOL_5min": (lasting * minutes, "min", "latency to 5 min of unbroken sleep"),
-        "Lat_REM": (_first_run(codes == REM) * minutes, "min", "REM latency from the first epoch"),
-    }
-    time_in = {name: np.sum(codes == code) * minutes for name, code in _YASA_STAGES.items()}
-    for name in ("WAKE", *_SLEEP, *(name for name in ("ART", "UNS") if time_in[name])):
-        figures[name] = (time_in[name], "min", f"time in {STAGES[_YASA_STAGES[name]]}")
-    for name in _SLEEP:
-        figures[f"%{name}"] = (_percent(time_in[name], tst), "%", f"{name} as a share of sleep")
-    variables = {name: _figure(np.round(value, 4), *of) for name, (value, *of) in figures.items()}
-    return xr.Dataset(variables).merge(_transitions(codes))
+def _epochs_in_bed(night: Scored, off: float | None, on: float | None) -> Scored:
+    """The epochs between the lights. Warn where an end of the scores has to stand for a light."""
+    unknown = [name for name, time in (("lights_off", off), ("lights_on", on)) if time is None]
+    if unknown:
+        options = " and ".join(f"{name}=" for name in unknown)
+        warn(
+            f"The night has no {' or '.join(unknown)}, so time in bed is counted to the ends of "
+            f"the scores. Pass {options} in seconds"
+        )
+    first, last = night.edges[[0, -1]]
+    before = 0 if off is None else max(first - off, 0)
+    after = 0 if on is None else max(on - last, 0)
+    if max(before, after) > night.epoch_length:
+        warn(
+            f"{(before + after) / 60:.1f} min between lights off and lights on have no scores, and "
+            "are not counted as time in bed. Check the lights, or pass lights_off= and lights_on="
+        )
+
+    in_bed = is_in_bed(night.edges[:-1], night.epoch_length, off, on)
+    if not in_bed.any():
+        raise ValueError(
+            f"No epoch lies between lights off and lights on: the scores run from {first:g} to "
+            f"{last:g} s. Pass lights_off= and lights_on= in seconds"
+        )
+    return replace(night, codes=night.codes[in_bed], first=float(night.edges[in_bed.argmax()]))
 
 
-def _transitions(codes: NDArray[np.int8]) -> xr.Dataset:
-    present = {name: code for name, code in _YASA_STAGES.items() if code in codes}
-    counts = np.zeros((len(STAGES), len(STAGES)), np.int64)
-    np.add.at(counts, (codes[:-1], codes[1:]), 1)
-    counts = counts[np.ix_(list(present.values()), list(present.values()))]
-    with np.errstate(invalid="ignore"):
-        shares = counts / counts.sum(axis=1, keepdims=True)
-    dims = ("from_stage", "to_stage")
-    variables = {
-        "transitions": xr.Variable(dims, counts, {"long_name": "pairs of successive epochs"}),
-        "transition_probability": _figure(shares, "1", "share of a stage's successors", *dims),
-    }
-    return xr.Dataset(variables, {dim: list(present) for dim in dims})
-
-
-def _in_bed(night: Scored, lights_off: float | None) -> NDArray[np.int8]:
-    codes = night.codes
-    if lights_off is not None:
-        # The nearest edge of an epoch; a tie goes to the earlier.
-        nearest = math.ceil((lights_off - night.first) / night.epoch_length - 0.5 - 1e-9)
-        codes = codes[max(nearest, 0) :]
-    staged = np.flatnonzero(codes != UNSTAGED)
-    return codes[staged[0] : staged[-1] + 1] if len(staged) else codes[:0]
-
-
-def _danalyzer(night: Scored, rule: int, lights_off: float | None) -> xr.Dataset:
-    codes, minutes = _in_bed(night, lights_off), night.epoch_length / 60
-    # To danalyzer, movement and unstaged epochs are not wake, and so can begin sleep.
-    mask = codes == N2 if rule == 4 else codes != WAKE
-    run = {2: 4, 3: _epochs_in(600, night) + 1}.get(rule, 1)
-    onset = _first_run(mask, run) + run
-    waso = np.nan if np.isnan(onset) else np.sum(codes[int(onset) :] == WAKE) * minutes
-
-    in_bed = np.bincount(codes, minlength=len(STAGES))[:UNSTAGED] * minutes
-    in_sleep = np.where(np.isin(np.arange(UNSTAGED), (WAKE, MOVEMENT)), 0.0, in_bed)
-    tib, tst = len(codes) * minutes, float(in_sleep.sum())
-    figures = {
-        "tib": _figure(tib, "min", "time in bed"),
-        "tst": _figure(tst, "min", "total sleep time"),
-        "sol": _figure(onset * minutes, "min", "sleep onset latency, with the epoch of onset"),
-        "se": _figure(_percent(tst, tib), "%", "sleep efficiency"),
-        "waso": _figure(waso, "min", "wake after sleep onset, with the final wake"),
-        "stageMinTIB": _figure(in_bed, "min", "time in each stage", "stage"),
-        "stagePerTIB": _figure(_percent(in_bed, tib), "%", "share of time in bed", "stage"),
-        "stageMinTST": _figure(in_sleep, "min", "sleep in each stage", "stage"),
-        "stagePerTST": _figure(_percent(in_sleep, tst), "%", "share of sleep", "stage"),
-    }
-    echoed = {"lOff": "lights_off_clock", "lOn": "lights_on_clock"}
-    if lights_off != night.attrs.get("lights_off"):
-        del echoed["lOff"]
-    attrs = {name: night.attrs[key][:8] for name, key in echoed.items() if key in night.attrs}
-    return xr.Dataset(figures, {"stage": list(STAGES[:UNSTAGED])}, attrs | {"onset_rule": rule})
+def _count_events(hypnogram: Hypnogram, in_bed: Scored) -> dict[str, int]:
+    """Count the events of a night. A hypnogram by itself has none."""
+    if not isinstance(hypnogram, xr.DataTree):
+        return {}
+    night = hypnogram
+    if "hypnogram" not in night.children and night.parent is not None:
+        night = night.parent
+    if "events" not in night.children or "label" not in night["events"].variables:
+        return {}
+    return count_events(night.children["events"].to_dataset(), in_bed)

@@ -1,0 +1,122 @@
+"""The general reader has to account for the whole table."""
+
+import datetime
+
+import pytest
+
+import xneuro
+from tests.support.score_files import NAMES, STAGES, bouts, epochs
+from tests.support.watching import data_warnings
+
+
+def codes(scores):
+    return scores.stage.values.tolist()
+
+
+def with_column(text, cells):
+    """Add a last column. `cells` begins with its heading."""
+    return "\n".join(f"{row},{cell}" for row, cell in zip(text.split(), cells, strict=True))
+
+
+UNAMBIGUOUS = {
+    "durations": bouts("{x},{d}", "Stage,Duration"),
+    "durations without a header": bouts("{x},{d}"),
+    "numbered bouts": with_column(bouts("{x},{d}", "Stage,Duration"), ["Index", *range(7)]),
+    "ends": bouts("{x},{z}", "Stage,End"),
+    "onsets after the stage": bouts("{x}\t{t}"),
+    "onsets and durations after the stage": bouts("{x}\t{t}\t{d}"),
+    "onsets and ends": bouts("{t}\t{z}\t{x}"),
+    "long headings": bouts("{t},{x}", "epoch_start_time_sec,30-sec_epoch_sleep_stage"),
+    "unknown headings": bouts("{t};{d};{x}", "Aika;Kesto;Vaihe"),
+    "clocks at both ends": bouts("{c:%H:%M:%S},{q:%H:%M:%S},{x}"),
+    "durations with colons": bouts("{c:%H:%M:%S},0:00:{d},{x}", "Time,Duration,Stage").replace(
+        "0:00:120", "0:02:00"
+    ),
+    "a date that looks like a time": epochs("{c:%m.%d.%y};{c:%H:%M:%S};{x}"),
+    "a date and no time": epochs("04.03.24;{e};{x}"),
+    "samples": epochs("{t}\t30\t{t}00\t{z}00\t{x}", "onset\tduration\tbegsample\tendsample\tstage"),
+    "codes beside names": epochs("{t},{x},{k}", "onset,stage_name,stage_code"),
+    "positions": with_column(epochs("{e},{x}", "Epoch,Sleep"), ["Position", *"LR" * 10]),
+    "a measure": with_column(epochs("{x}", "Stage"), ["HR", *(50 + 7 * n % 19 for n in range(20))]),
+    "a note on an epoch": with_column(
+        epochs("{t},{x}", "Onset,Stage"), ["Event", "Arousal", *[""] * 19]
+    ),
+    "a note on each epoch": with_column(
+        epochs("{t},{x}", "Onset,Stage"), ["Comment", *["ok"] * 20]
+    ),
+    "a wide report": epochs("{e}," + "0," * 14 + "S,0,{x},{e}"),
+    "an artefact on a stage": epochs("{t},30,{x}", "onset,duration,label") + "240,30,Artifact",
+    "an eye movement": bouts("{t},{d},{x}", "onset,duration,label") + "455,2,W\n200,1,REM",
+    "events among changes": bouts("{t},{x}", "onset,label") + "180,Arousal\n570,W\n185,Artefact",
+}
+
+
+@pytest.mark.parametrize("name", UNAMBIGUOUS)
+def test_tables_with_one_reading_do_not_warn(read, name):
+    scores = read(UNAMBIGUOUS[name])
+    # A list of changes does not say how long the last stage lasts.
+    expected = STAGES[:18] if name in ("onsets after the stage", "long headings") else STAGES
+    assert (codes(scores), scores.epoch_length) == (expected, 30)
+    assert scores.attrs.get("start_clock") in (None, "23:57:00.000")
+
+
+DOUBTFUL = {
+    "column=": with_column(epochs("{x}", "Auto"), ["Manual", *NAMES[::-1]]),
+    "0 as wake, 1 as N1, 2 as N2, 3 as N3, 5 as REM": epochs("{k}"),
+    "1 as N1, 2 as N2, 3 as N3": epochs("{x}").replace("N", ""),
+    "not used": epochs("{e},{t},{x}", step=20),
+    "'Epochs long' looks like": with_column(
+        bouts("{x}", "Stage"), ["Epochs long", 3, 2, 4, 3, 2, 3, 3]
+    ),
+    "read as the end": bouts("{x},{z}", "Stage,Duration"),
+    "epochs of 1 s": with_column(bouts("{x}", "Stage"), ["Duration", 3, 2, 4, 3, 2, 3, 3]),
+    "every 30 rows": "".join(f"{name}\n" * 30 for name in NAMES),
+    "more than a day": epochs("{x}") * 145,
+    "blank lines": epochs("{x}", "Stage").replace("N1\nN2", "N1\n\nN2"),
+    "12-hour clock": "12:59:00,W\n12:59:30,W\n01:00:00,N1\n",
+    "minutes and seconds": "00:00,W\n01:30,N1\n02:30,N2\n",
+    "lights_off is at 9000 s": epochs("{t},{x}", "onset,label") + "9000,Lights off",
+}
+
+
+@pytest.mark.parametrize("message", DOUBTFUL)
+def test_doubts_warn(read, message):
+    with data_warnings() as warned:
+        read(DOUBTFUL[message])
+    assert len(warned) == 1
+    assert message in warned[0]
+
+
+def test_options_settle_doubts(read):
+    for column in ("Manual", "manual", 2, "2"):
+        assert codes(read(DOUBTFUL["column="], column=column)) == STAGES[::-1]
+    assert codes(read(epochs(",{e},{x}"), column=3)) == STAGES
+    assert codes(read(DOUBTFUL["not used"], epoch_length=20)) == STAGES
+    assert read(DOUBTFUL["every 30 rows"], epoch_length=1).sizes["epoch"] == 600
+    with pytest.raises(xneuro.FormatError, match="one of: 'Auto', 'Manual'"):
+        read(DOUBTFUL["column="], column="Third")
+    with pytest.raises(ValueError, match="from 1"):
+        read(DOUBTFUL["column="], column=0)
+
+
+@pytest.mark.parametrize(("before", "after"), [(2, 1), (1, 2)])
+def test_utc_offsets_keep_the_order(read, before, after):
+    change = datetime.datetime(2024, 10, 27, 1, tzinfo=datetime.UTC)
+    rows = []
+    for epoch, name in enumerate(NAMES):
+        zone = datetime.timezone(datetime.timedelta(hours=before if epoch < 10 else after))
+        moment = change + datetime.timedelta(seconds=30 * (epoch - 10))
+        rows.append(f"{moment.astimezone(zone).isoformat()},{name}")
+    scores = read("\n".join(rows))
+    assert (codes(scores), scores.start_time) == (STAGES, rows[0][:25])
+
+
+def test_lists_that_are_not_scores(read):
+    cases = {
+        "onset\tduration\ttrial_type\n5\t0\tLights Off\n70\t3\tArtifact\n": "list of events",
+        "Start,End,Stage,Event type\n61.2,62,N2,x\n75,76.1,N2,x\n99,99.9,N3,x\n133,134,N3,x": "list of events",
+        "time,stage\n0,W\n30,W\n60,N1\n0,N2\n30,N2\n60,N2\n": "2 runs",
+    }
+    for content, cause in cases.items():
+        with pytest.raises(xneuro.FormatError, match=cause):
+            read(content)

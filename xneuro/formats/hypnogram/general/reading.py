@@ -1,0 +1,261 @@
+"""Scores from a table with a row for each epoch, for each change of stage, or for each bout."""
+
+from collections import Counter
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from xneuro.core.errors import FormatError
+from xneuro.core.stages import N2, USUAL_EPOCH
+from xneuro.formats.hypnogram.general import doubts
+from xneuro.formats.hypnogram.general.layout import Layout, find_layout
+from xneuro.formats.hypnogram.general.twin import read_twin
+from xneuro.formats.hypnogram.model import Entries, Mask, Request, Scoring, Seconds, Start
+from xneuro.formats.hypnogram.spans import build_scoring, events_refusal, fits_grid
+from xneuro.formats.scoring.clocks import DAY, apart, parse_clock
+from xneuro.formats.scoring.headings import TimeColumn, columns_headed
+from xneuro.formats.scoring.labels import Legend, known_stage, names_sleep_event
+from xneuro.formats.scoring.landmarks import find_landmarks, landmark
+from xneuro.formats.scoring.scores import scores
+from xneuro.formats.scoring.tables import Table, column_values, parse_number
+from xneuro.formats.scoring.timestamps import read_clock_times
+
+
+def is_scores(table: Table, request: Request) -> bool:
+    """Whether the table is plainly a night's scores."""
+    layout = find_layout(table, request)
+    labels = layout.labels
+    known = sum(known_stage(label) is not None for label in labels)
+    # Too few or too short labels prove nothing, but Luna's extension vouches for them.
+    if request.file.suffix == ".eannot" and 2 * known > len(labels):
+        return True
+
+    # A list of single letters could be anything.
+    words = [label for label in set(labels) if len(label) > 1]
+    has_stage_word = any(known_stage(word, among_notes=True) is not None for word in words)
+    may_have_events = layout.is_twin or layout.times.has_lengths
+    needed = 0.1 if may_have_events else 0.7
+    if has_stage_word and known >= needed * len(labels):
+        return True
+
+    headed = layout.stage in columns_headed(layout.body.header, "stage")
+    numbers = [parse_number(label) for label in labels]
+    usual_codes = {0, N2} <= set(numbers) <= set(range(-2, 10))
+    repeats = sum(before == after for before, after in pairwise(numbers))
+    stages_last = repeats >= max(len(numbers) / 2, 8)
+    return (headed or layout.body.width <= 2) and usual_codes and stages_last
+
+
+def read_scores(table: Table, request: Request) -> Scoring:
+    """Read the table, and warn of whatever in it could change the result."""
+    file = request.file
+    layout = find_layout(table, request)
+    if layout.is_twin:
+        return build_scoring(read_twin(layout, request), request.legend, None, file)
+
+    if layout.times.has_starts or layout.times.has_lengths:
+        entries = _read_entries(layout, request)
+        _refuse_several_runs(entries, request)
+        entries = _mark_events(entries, layout, request)
+        legend = _settle_numbers(layout, request)
+        scoring = build_scoring(entries, legend, request.epoch_length, file)
+    else:
+        legend = _settle_numbers(layout, request)
+        length = request.epoch_length or USUAL_EPOCH
+        entries = Entries.of_epochs(layout.labels, length)
+        scoring = Scoring(scores(legend.codes(layout.labels, file), length, {}))
+    doubts.warn_of_doubts(layout, entries, scoring.hypnogram, request)
+    return scoring
+
+
+def _settle_numbers(layout: Layout, request: Request) -> Legend:
+    """The legend for the column of stages, which may hold bare numbers."""
+    labels = layout.labels
+    numbers = [label for label in labels if parse_number(label) is not None]
+    names = {known_stage(label) for label in set(labels)}
+    # W, 1, 2, 3 and R may be mostly wake. Beside N2, a number is another kind of label.
+    only_numbers_for_nrem = len(set(numbers)) > 1 and N2 not in names and len(names) > 1
+    if 2 * len(numbers) <= len(labels) and not only_numbers_for_nrem:
+        return request.legend
+    flagged = layout.body.width == 2 and layout.stage == 0
+    return request.legend.settled(labels, request.file, flagged=flagged)
+
+
+def _read_entries(layout: Layout, request: Request) -> Entries:
+    """Read each row's onset and duration."""
+    times = layout.times
+    file = request.file
+    length = None
+    start = Start()
+    if times.onset is not None:
+        onsets = _read_seconds(layout, times.onset, file)
+        start = _start_beside_onsets(layout, onsets)
+    elif times.epoch is not None and not _numbers_bouts(layout):
+        epochs = layout.read_epochs(file)
+        length, clock = layout.read_pace(epochs, np.ones(len(epochs), bool), request)
+        length = _stated_length(layout, request) or length
+        onsets = epochs * length
+        start = Start(clock)
+    elif times.clock is not None:
+        onsets, start = _read_times_of_day(layout, file)
+    else:
+        onsets = _read_successive_bouts(layout, file)
+    durations = _read_durations(layout, onsets, file)
+    return Entries(layout.labels, onsets, durations, start=start, epoch_length=length)
+
+
+def _read_seconds(
+    layout: Layout, column: TimeColumn, file: object, *, required: bool = True
+) -> Seconds:
+    """Read a column of times. Unless it is `required`, a cell may be empty."""
+    seconds = column.seconds(layout.rows)
+    faulty = np.abs(seconds) > 1e12
+    if required:
+        faulty |= np.isnan(seconds)
+    layout.refuse_rows(faulty, column.column, "is not a time in seconds", file)
+    return seconds
+
+
+def _numbers_bouts(layout: Layout) -> bool:
+    """Whether the column of epochs only numbers the rows, which last for different times."""
+    times = layout.times
+    if times.epoch is None or not times.has_lengths:
+        return False
+    counts_rows = np.all(np.diff(column_values(layout.rows, times.epoch)) == 1)
+    if times.duration is not None:
+        lengths = times.duration.seconds(layout.rows)[:-1]
+    elif times.end is not None:
+        lengths = np.diff(times.end.seconds(layout.rows), prepend=0)[:-1]
+    else:
+        lengths = np.diff(column_values(layout.rows, times.clock or 0, parse_clock)) % DAY
+    return bool(counts_rows and len(lengths) and np.ptp(lengths) > 2)
+
+
+def _stated_length(layout: Layout, request: Request) -> float | None:
+    """The epoch length that a column of equal durations states for numbered epochs."""
+    if layout.times.duration is None or request.epoch_length is not None:
+        return None
+    durations = layout.times.duration.seconds(layout.rows)
+    if len(durations) > 1 and np.all(durations[:-1] == durations[0]) and 1 < durations[0] < 1e6:
+        return float(durations[0])
+    return None
+
+
+def _start_beside_onsets(layout: Layout, onsets: Seconds) -> Start:
+    """The start that a column of clock times implies, if it keeps step with the onsets."""
+    if layout.times.clock is None:
+        return Start()
+    starts = (column_values(layout.rows, layout.times.clock, parse_clock) - onsets) % DAY
+    agreeing = [abs(apart(start, starts[0])) <= 1 for start in starts[:50].tolist()]
+    if np.mean(agreeing) < 0.8:
+        return Start()
+    return Start(round(float(starts[0]), 3) % DAY)
+
+
+def _read_times_of_day(layout: Layout, file: object) -> tuple[Seconds, Start]:
+    """Each row's seconds from the start, which is the row that says so or else the earliest."""
+    assert layout.times.clock is not None
+    times = read_clock_times(layout.rows, layout.times.clock, file, layout.times.date)
+    zero = find_landmarks(layout.labels, times.seconds).get("start", float(times.seconds.min()))
+    return times.seconds - zero, Start.at(times, zero)
+
+
+def _read_successive_bouts(layout: Layout, file: object) -> Seconds:
+    """The onsets of rows that give only their ends or their durations."""
+    if layout.times.end is not None:
+        ends = _read_seconds(layout, layout.times.end, file)
+        if layout.times.duration is not None:
+            return ends - _read_seconds(layout, layout.times.duration, file)
+    else:
+        assert layout.times.duration is not None
+        durations = _read_seconds(layout, layout.times.duration, file)
+        ends = np.cumsum(durations)
+    return np.r_[0, ends[:-1]]
+
+
+def _read_durations(layout: Layout, onsets: Seconds, file: object) -> Seconds:
+    """Each row's duration, or NaN."""
+    times = layout.times
+    if times.duration is not None:
+        return _read_seconds(layout, times.duration, file, required=False)
+    if times.end is not None and (times.onset is not None or times.clock is None):
+        return _read_seconds(layout, times.end, file, required=False) - onsets
+    if times.end_clock is not None and times.clock is not None:
+        starts = column_values(layout.rows, times.clock, parse_clock)
+        durations = (column_values(layout.rows, times.end_clock, parse_clock) - starts) % DAY
+        # Over a change of daylight saving, the clock's difference is an hour off.
+        steps = np.diff(onsets, append=np.nan)
+        shifted = np.isin((durations - steps).round() % DAY, (3600, DAY - 3600))
+        return np.where(shifted, steps, durations).round(6)
+    return np.full(len(onsets), np.nan)
+
+
+def _refuse_several_runs(entries: Entries, request: Request) -> None:
+    """Refuse a table whose time starts again, with other stages."""
+    stages = [
+        (onset, label)
+        for onset, label in zip(entries.onsets.tolist(), entries.labels, strict=True)
+        if parse_number(label) is not None or known_stage(label, among_notes=True) is not None
+    ]
+    onsets = np.array([onset for onset, _ in stages])
+    restarts = np.count_nonzero((np.diff(onsets) < 0) & (onsets[1:] <= onsets[:1]))
+    conflicts = len(set(stages)) - len(set(onsets.tolist()))
+    repeated = len(onsets) - len(set(onsets.tolist()))
+    if restarts and conflicts and repeated >= 3:
+        raise FormatError(
+            f"{request.file}: its time starts again, so it holds {restarts + 1} runs, sessions or "
+            "scorers. Save each as a file of its own"
+        )
+
+
+def _mark_events(entries: Entries, layout: Layout, request: Request) -> Entries:
+    """Mark the rows that another column names as events. Their stage cell is only context."""
+    column = _find_event_column(layout, request.legend)
+    if column is None:
+        return entries
+    notes = [row[column] for row in layout.rows]
+    noted = np.array([bool(note) and request.legend.code(note) is None for note in notes])
+    noted &= ~np.isin(notes, ["n/a", ".", "-"])
+    is_event = noted & ~_find_whole_epochs(entries, noted)
+    if np.mean(is_event) > 0.7 and noted.all():
+        raise events_refusal(notes, request.file)
+    labels = np.where(is_event, np.array(notes, object), np.array(entries.labels, object))
+    return replace(entries, labels=labels.tolist(), is_event=is_event)
+
+
+def _find_event_column(layout: Layout, legend: Legend) -> int | None:
+    """A column beside the stages that names events, by its heading or by its words."""
+    headed = columns_headed(layout.body.header, "label")
+    for column in range(layout.body.width):
+        if column == layout.stage or column in layout.times.columns:
+            continue
+        texts = {row[column] for row in layout.rows}
+        if any(names_sleep_event(text) or landmark(text) for text in texts):
+            return column
+        has_words = any(text and parse_number(text) is None for text in texts)
+        if column in headed and has_words:
+            return column
+    return None
+
+
+def _find_whole_epochs(entries: Entries, noted: Mask) -> Mask:
+    """Mark the rows that begin and end with an epoch, and are the only row to begin there."""
+    onsets, durations = entries.onsets, entries.durations
+    steps = np.diff(np.unique(onsets)).round(1).tolist()
+    lengths = [USUAL_EPOCH, 20.0]
+    for step, count in Counter(steps).most_common(1):
+        if step > 0 and count > max(len(steps) / 2, 1):
+            lengths.append(step)
+    # Rows without a note are surely on the grid.
+    anchor = onsets[noted.argmin()]
+    has_duration = durations > 0.5
+
+    def on_grid(length: float) -> Mask:
+        whole = ~has_duration | fits_grid(durations, length)
+        # The last epoch may be short.
+        whole[-1] = True
+        return fits_grid(onsets - anchor, length) & whole
+
+    whole_epochs = max(map(on_grid, lengths), key=np.count_nonzero)
+    return whole_epochs & ~np.isin(onsets, onsets[~noted])

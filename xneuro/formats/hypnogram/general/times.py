@@ -1,0 +1,250 @@
+"""Which columns of a table give the time of each row.
+
+A heading says so where there is one. Otherwise the numbers have to prove it: an onset plus a
+duration is the next onset, and an end is the next onset.
+"""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from xneuro.core.errors import FormatError
+from xneuro.formats.hypnogram.general.body import Body
+from xneuro.formats.hypnogram.model import Seconds
+from xneuro.formats.hypnogram.spans import USUAL_LENGTHS, fits_grid
+from xneuro.formats.scoring.clocks import DAY, parse_clock, parse_elapsed, why_no_clock
+from xneuro.formats.scoring.event_tables import find_durations
+from xneuro.formats.scoring.headings import (
+    TimeColumn,
+    columns_headed,
+    content_of,
+    stated_unit,
+    time_column,
+    usual_time_column,
+)
+from xneuro.formats.scoring.tables import Row, Table, column_values, columns_of, parse_number
+from xneuro.formats.scoring.timestamps import find_clock_columns
+
+
+@dataclass
+class Times:
+    """The columns that time the rows. Any of them may be absent."""
+
+    epoch: int | None = None
+    clock: int | None = None
+    end_clock: int | None = None
+    date: int | None = None
+    onset: TimeColumn | None = None
+    duration: TimeColumn | None = None
+    end: TimeColumn | None = None
+    end_is_a_guess: bool = False
+    """Whether `end` could also be a column of durations or of onsets."""
+
+    @property
+    def has_starts(self) -> bool:
+        """Whether each row says when it begins."""
+        return not (self.onset is None and self.epoch is None and self.clock is None)
+
+    @property
+    def has_lengths(self) -> bool:
+        """Whether each row says how long it lasts."""
+        return not (self.duration is None and self.end is None and self.end_clock is None)
+
+    @property
+    def columns(self) -> set[int]:
+        """All the columns that are used."""
+        used = [self.epoch, self.clock, self.end_clock, self.date]
+        used += [timed.column for timed in (self.onset, self.duration, self.end) if timed]
+        return {column for column in used if column is not None}
+
+
+def find_times(body: Body, stage: int, stage_rows: Table, file: object) -> Times:
+    """Find the columns of times. `stage_rows` are the rows that surely hold stages."""
+    numeric = [column for column in columns_of(body.rows, parse_number) if column != stage]
+    times = _find_by_heading(body, numeric)
+    _add_clocks(times, body, stage_rows)
+    unnamed = [column for column in numeric if _is_unnamed(body, column)]
+    unnamed = [column for column in unnamed if column not in times.columns]
+    if times.epoch is None and times.onset is None:
+        _add_unnamed_starts(times, body, stage, stage_rows, unnamed)
+    if not times.has_lengths:
+        _add_unnamed_lengths(times, stage_rows, set(unnamed) - times.columns)
+    if not times.has_starts:
+        _refuse_broken_clocks(body.rows, times.columns, file)
+        _reconsider_durations(times, stage_rows)
+    return times
+
+
+def increases(rows: Sequence[Row], column: int) -> bool:
+    """Whether a column could count rows or time: stages repeat, and go down as well as up."""
+    values = _numbers(rows, column)
+    steps = np.diff(values)
+    distinct = len(np.unique(values))
+    if distinct > 16:
+        # Events may follow the stages, and a second run may follow the first.
+        return bool(np.mean(steps >= 0) >= 0.8)
+    if distinct < 2:
+        return False
+    if values.max() > 9:
+        return bool(np.mean(steps >= 0) >= 0.8 and np.mean(steps > 0) >= 0.5)
+    return bool(np.all(steps > 0))
+
+
+def _numbers(rows: Sequence[Row], column: int) -> Seconds:
+    """The cells of a column that are numbers."""
+    values = column_values(rows, column)
+    return np.clip(values[~np.isnan(values)], -1e15, 1e15)
+
+
+def _is_unnamed(body: Body, column: int) -> bool:
+    return body.header is None or content_of(body.header[column]) is None
+
+
+def _counts_epochs(rows: Sequence[Row], column: int) -> bool:
+    """Whether an increasing column numbers epochs, and not seconds."""
+    values = np.unique(_numbers(rows, column))
+    return bool(np.all(values % 1 == 0) and np.any(np.diff(values) == 1))
+
+
+def _are_whole_epochs(seconds: Seconds) -> bool:
+    """Whether these lengths of time look like whole epochs of 30 or 20 s, given in seconds."""
+    if not len(seconds) or not 0 < seconds.min() <= 600:
+        return False
+    return any(np.mean(fits_grid(seconds, length)) >= 0.9 for length in USUAL_LENGTHS[:2])
+
+
+def _mostly_equal(first: Seconds, second: Seconds) -> bool:
+    return len(first) > 0 and bool(np.mean(np.abs(first - second) < 0.51) >= 0.8)
+
+
+def _find_by_heading(body: Body, numeric: list[int]) -> Times:
+    """Find the columns of numbers whose headings say what they are."""
+    header = body.header
+    times = Times(duration=find_durations(header, body.rows))
+    if times.duration is not None and np.isnan(times.duration.seconds(body.rows)).all():
+        times.duration = None
+    epochs = [column for column in columns_headed(header, "epoch") if column in numeric]
+    times.epoch = next(iter(epochs), None)
+    increasing = [column for column in numeric if increases(body.rows, column)]
+    times.onset = usual_time_column(header, "onset", numeric)
+    if times.onset is None:
+        times.onset = time_column(header, "onset", increasing)
+        # Epoch numbers are exact, and a time in hours or in an unknown unit is not.
+        if header and times.onset and times.epoch is not None:
+            unit = stated_unit(header[times.onset.column])
+            if unit is None or unit > 1:
+                times.onset = None
+    times.end = usual_time_column(header, "end", numeric) or time_column(header, "end", increasing)
+    return times
+
+
+def _add_clocks(times: Times, body: Body, stage_rows: Table) -> None:
+    """Add the columns of times that are written with colons or dots."""
+    clocks, times.date = find_clock_columns(body.rows, body.header)
+    for column in _elapsed_columns(body):
+        if column in columns_headed(body.header, "end"):
+            times.end = times.end or TimeColumn(column, has_colons=True)
+        elif column not in times.columns:
+            times.onset = times.onset or TimeColumn(column, has_colons=True)
+    clocks = [column for column in clocks if column not in times.columns]
+    ends = [column for column in clocks if column in columns_headed(body.header, "end")]
+    starts = [column for column in clocks if column not in ends]
+    if not starts:
+        return
+    times.clock = starts[0]
+    times.end_clock = next(iter(ends), None)
+
+    begins = column_values(stage_rows, times.clock, parse_clock)
+    for column in starts[1:]:
+        values = column_values(stage_rows, column, parse_clock)
+        if not times.has_lengths and _mostly_equal(values[:-1], begins[1:]):
+            times.end_clock = column
+        elif not times.has_lengths and _mostly_equal(values[:-1], np.diff(begins) % DAY):
+            times.duration = TimeColumn(column, has_colons=True)
+        elif begins[0] == 0 and _mostly_equal((values - values[0]) % DAY, begins):
+            # The first column is the elapsed time, and this one the time of day.
+            times.clock = column
+
+
+def _elapsed_columns(body: Body) -> list[int]:
+    """The columns like `1:05:30` whose headings say that they count from the start."""
+    if body.header is None:
+        return []
+    says_elapsed = re.compile(r"elapsed|relative|(from|since).?start|(?<!h:)mm:ss", re.I)
+    columns = columns_of(body.rows, parse_elapsed)
+    return [column for column in columns if says_elapsed.search(body.header[column])]
+
+
+def _add_unnamed_starts(
+    times: Times, body: Body, stage: int, stage_rows: Table, unnamed: list[int]
+) -> None:
+    """Add the first increasing column that can only be epoch numbers or seconds."""
+    has_known_heading = body.header is not None and any(map(content_of, body.header.cells))
+    for column in unnamed:
+        if not increases(stage_rows, column):
+            continue
+        values = _numbers(stage_rows, column)
+        leads_the_row = column < stage and not has_known_heading
+        if _counts_epochs(body.rows, column):
+            if column < stage or np.all(np.diff(values) == 1):
+                times.epoch = column
+                return
+        elif times.clock is not None:
+            continue
+        elif leads_the_row or _are_whole_epochs(np.diff(values)):
+            times.onset = TimeColumn(column)
+            _reconsider_onsets(times, values, stage < column and len(unnamed) == 1)
+            return
+
+
+def _reconsider_onsets(times: Times, values: Seconds, follows_the_stage: bool) -> None:
+    """A lone time after the stage that does not begin at 0 is probably the end of its row."""
+    if follows_the_stage and values[0] > 0 and not times.has_lengths:
+        times.end = times.onset
+        times.onset = None
+        times.end_is_a_guess = True
+
+
+def _add_unnamed_lengths(times: Times, stage_rows: Table, unnamed: Collection[int]) -> None:
+    """Add a column whose numbers are the ends or the durations of the rows."""
+    onsets = steps = np.empty(0)
+    if times.onset is not None:
+        onsets = times.onset.seconds(stage_rows)
+        steps = np.diff(onsets)
+    elif times.clock is not None:
+        steps = np.diff(column_values(stage_rows, times.clock, parse_clock)) % DAY
+    for column in sorted(unnamed):
+        values = column_values(stage_rows, column)
+        if len(onsets) and _mostly_equal(values[:-1], onsets[1:]):
+            times.end = TimeColumn(column)
+        elif len(steps) and _mostly_equal(values[:-1], steps):
+            times.duration = TimeColumn(column)
+        elif len(onsets) and np.all(values > onsets) and _are_whole_epochs(values - onsets):
+            times.end = TimeColumn(column)
+        elif times.epoch is None and _are_whole_epochs(values):
+            times.duration = TimeColumn(column)
+        if times.has_lengths:
+            return
+
+
+def _reconsider_durations(times: Times, stage_rows: Table) -> None:
+    """Durations that only ever increase are ends, as Visbrain writes them."""
+    if times.duration is None or times.end is not None:
+        return
+    steps = np.diff(times.duration.seconds(stage_rows))
+    if len(steps) >= 4 and np.all(steps > 0):
+        times.end = times.duration
+        times.duration = None
+        times.end_is_a_guess = True
+
+
+def _refuse_broken_clocks(rows: Table, used: Collection[int], file: object) -> None:
+    """Without its times, a list of changes would pass for a list of epochs."""
+    for column in columns_of(rows, re.compile(r".*\d:\d\d").match):
+        if column in used:
+            continue
+        for row in rows:
+            if parse_clock(row[column]) is None:
+                raise FormatError(f"{file}, line {row.line}: {why_no_clock(row[column])}")

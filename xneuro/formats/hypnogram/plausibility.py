@@ -1,0 +1,43 @@
+"""Warnings for a hypnogram that could be read, but is not a plausible night."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xneuro.core.errors import warn
+from xneuro.core.recording import Contents
+from xneuro.formats.scoring.clocks import DAY
+from xneuro.formats.scoring.landmarks import warn_if_lights_outside
+
+
+def warn_if_too_long(hypnogram: Contents, file: object, *, per_row: bool) -> None:
+    """Warn if an assumed unit of time gives more than a day. `per_row`: each row is an epoch."""
+    codes = _values(hypnogram, "stage")
+    length = hypnogram.attrs["epoch_length"]
+    hours = len(codes) * length / 3600
+    changes = np.flatnonzero(np.diff(codes)) + 1
+    if per_row and len(changes) >= 4 and np.gcd.reduce(changes) >= 20:
+        warn(
+            f"{file}: the stage changes only every {np.gcd.reduce(changes)} rows, so a row may be "
+            f"a second or a sample. Rows are read as epochs of {length:g} s, which gives "
+            f"{hours:.1f} hours. Pass epoch_length= with the seconds in a row"
+        )
+    elif len(codes) * length > DAY + length:
+        warn(
+            f"{file}: with epochs of {length:g} s the scores last {hours:.1f} hours, which is more "
+            "than a day. Pass epoch_length= to confirm or to correct the length"
+        )
+
+
+def warn_of_lights(hypnogram: Contents, file: object) -> None:
+    """Warn if the file's lights lie outside its scores."""
+    times = _values(hypnogram, "time")
+    if len(times):
+        end = float(times[-1]) + hypnogram.attrs["epoch_length"]
+        warn_if_lights_outside(hypnogram.attrs, end, f"the scores in {file}")
+
+
+def _values(hypnogram: Contents, name: str) -> NDArray[np.float64]:
+    """The values of a variable or a coordinate."""
+    variable = (hypnogram.variables | hypnogram.coords)[name]
+    assert isinstance(variable, tuple)
+    return np.asarray(variable[1], np.float64)

@@ -9,7 +9,7 @@ from benchmarks.harness import Row, compare, measure
 RATE, CHANNELS, CHUNK_ROWS = 30_000, 64, 2**17
 """A chunk is 32 MB of float32."""
 
-IMPORTS = ["xneuro.ops.filters"]
+IMPORTS = ["xneuro.ops.bandpass"]
 
 JOBS = {
     "bandpass": (300, 6000),
@@ -25,8 +25,8 @@ def noise(rows):
 def recording(values, gaps=0):
     import xarray as xr
 
-    from xneuro.core.clock import Clock
-    from xneuro.core.index import time_coordinates
+    from xneuro.core.time.clock import Clock
+    from xneuro.core.time.index import time_coordinates
 
     edges = np.linspace(0, len(values), gaps + 2).astype(np.int64)
     clock = Clock.regular(RATE, np.diff(edges), first=edges[:-1] + 100 * np.arange(gaps + 1))

@@ -12,8 +12,8 @@ RATE, RECEIVED, LOST = 1000, 570, 150
 def lossy(gaps, values):
     import xarray as xr
 
-    from xneuro.core.clock import Clock
-    from xneuro.core.index import time_coordinates
+    from xneuro.core.time.clock import Clock
+    from xneuro.core.time.index import time_coordinates
 
     first = np.arange(gaps + 1) * (RECEIVED + LOST)
     time = time_coordinates(Clock.regular(RATE, np.full(gaps + 1, RECEIVED), first=first))

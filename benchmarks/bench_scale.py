@@ -67,7 +67,7 @@ def run(folder, scale):
         write_bin(source, gigabytes * 1e9)
         for name, job in (("Convert", convert), ("Band-pass and store", filter_and_store)):
             work = partial(job, source, store)
-            imports = ["xneuro.jobs.convert", *(() if job is convert else ["xneuro.ops.filters"])]
+            imports = ["xneuro.jobs.convert", *(() if job is convert else ["xneuro.ops.bandpass"])]
             ours = measure(work, 1, imports)
             row = Row(f"{name} {gigabytes:g} GB of `.bin`", ours, most_bytes=1e9)
             row.note = f"store is {size_of(store) / source.stat().st_size:.2f} of the source"

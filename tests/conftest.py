@@ -32,7 +32,7 @@ def private_environment(tmp_path_factory):
 @pytest.fixture(scope="session", autouse=True)
 def short_waits():
     """Retry as often as in real use, and watch a lock, but without the long pauses."""
-    from xneuro.core import remote
+    from xneuro.core.files import remote
     from xneuro.store import lock
 
     with pytest.MonkeyPatch.context() as patch:

@@ -4,7 +4,7 @@ from typing import Any
 
 import xarray as xr
 
-from xneuro.core.chunking import PREFERRED, chunk_dataset
+from xneuro.core.lazy.chunking import PREFERRED, chunk_dataset
 
 # With any of these the caller wants xarray's own way of chunking.
 _CHUNKING_OPTIONS = ("inline_array", "chunked_array_type", "from_array_kwargs")

@@ -19,9 +19,9 @@ from xarray import Dataset, DataTree
 from xarray.backends import BackendEntrypoint
 
 if TYPE_CHECKING:
-    from xneuro.core.datasets import Options
-    from xneuro.core.groups import Groups
-    from xneuro.core.sources import Source
+    from xneuro.core.files.sources import Source
+    from xneuro.core.lazy.datasets import Options
+    from xneuro.core.lazy.groups import Groups
 
 _COMMON_OPTIONS = (
     "group",
@@ -67,7 +67,7 @@ class _Backend(BackendEntrypoint):
         try:
             if not isinstance(path, str) or not self._looks_like(path):
                 return False
-            from xneuro.core.sources import locate
+            from xneuro.core.files.sources import locate
 
             return bool(import_module(self.module).recognises(locate(path)))
         except (OSError, ValueError):
@@ -106,7 +106,7 @@ class _Backend(BackendEntrypoint):
         return DataTree.from_dict(self.open_groups_as_dict(filename_or_obj, **options))
 
     def _locate(self, target: Any, storage_options: Mapping[str, Any] | None) -> Source:
-        from xneuro.core.sources import locate
+        from xneuro.core.files.sources import locate
 
         return locate(target, storage_options)
 
@@ -126,8 +126,8 @@ class _Backend(BackendEntrypoint):
         identifying: bool = False,
         **own: Any,
     ) -> tuple[Groups, Options]:
-        from xneuro.core.datasets import Options
-        from xneuro.core.groups import Groups
+        from xneuro.core.lazy.datasets import Options
+        from xneuro.core.lazy.groups import Groups
 
         if not isinstance(mask_and_scale, int):
             raise TypeError("mask_and_scale must be True or False")

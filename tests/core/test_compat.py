@@ -15,11 +15,11 @@ from dask.task_spec import Task
 from xarray.indexes import PandasIndex
 
 from xneuro.core import compat
-from xneuro.core.array import LazyArray, XarrayAdapter
-from xneuro.core.clock import Clock
-from xneuro.core.index import TimeIndex, time_coordinates
-from xneuro.core.preselection import enable_preselection
-from xneuro.core.readers import MemoryReader
+from xneuro.core.lazy.array import LazyArray, XarrayAdapter
+from xneuro.core.model.readers import MemoryReader
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import TimeIndex, time_coordinates
+from xneuro.core.time.preselection import enable_preselection
 
 LONG = Clock.regular(1000.0, 2**20 + 1)
 
@@ -180,7 +180,7 @@ def test_if_indexes_no_longer_match_alignment_is_an_error(monkeypatch):
 def test_if_the_aligner_changes_a_very_long_alignment_is_refused(monkeypatch):
     enable_preselection()
     monkeypatch.setattr(compat, "_describe_alignment", lambda aligner: None)
-    monkeypatch.setattr("xneuro.core.limits.memory_bytes", lambda: 2e9)
+    monkeypatch.setattr("xneuro.core.files.limits.memory_bytes", lambda: 2e9)
     clock = Clock.regular(1000.0, 2**31)
     day = xr.DataArray(da.zeros(clock.size, chunks=2**26), time_coordinates(clock), "time")
     with pytest.raises(MemoryError, match="Select a part"):
@@ -191,8 +191,8 @@ def test_without_the_private_adapter_time_is_an_ordinary_index():
     program = """
 import xarray.core.indexing
 del xarray.core.indexing.PandasIndexingAdapter
-from xneuro.core.clock import Clock
-from xneuro.core.index import time_coordinates
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import time_coordinates
 time = time_coordinates(Clock.regular(1.0, 2**21))
 print(type(time.xindexes["time"]).__name__, time["time"][-1].item())
 """

@@ -6,10 +6,10 @@ import xarray as xr
 
 import xneuro
 from xneuro import synthetic
-from xneuro.core import roles
-from xneuro.core.code_channels import is_state, is_trigger
-from xneuro.core.roles import CODE, INSTANT, MEASUREMENT
-from xneuro.core.time_zero import TIME_ZERO_ATTRS, time_zero_attrs
+from xneuro.core.model import roles
+from xneuro.core.model.code_channels import is_state, is_trigger
+from xneuro.core.model.roles import CODE, INSTANT, MEASUREMENT
+from xneuro.core.time.time_zero import TIME_ZERO_ATTRS, time_zero_attrs
 from xneuro.synthetic import brainvision, edf, eeglab, sleep
 
 NAMES = ["Cz", "Trigger"]

@@ -9,10 +9,10 @@ from scipy.io import loadmat
 import xneuro
 from tests.support.corpus import CORPUS, expected, needs_corpus
 from tests.support.watching import data_warnings
-from xneuro.core.sources import locate
+from xneuro.core.files.sources import locate
 from xneuro.formats.danalyzer import recognises as is_danalyzers
 from xneuro.formats.hypnogram import recognises as is_scores
-from xneuro.formats.matlab import objects, open_mat
+from xneuro.parsers.matlab import objects, open_mat
 
 pytestmark = needs_corpus
 

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 import xneuro
-from xneuro.core import kinds, roles
-from xneuro.core.clock import Clock
-from xneuro.core.datasets import build_dataset
-from xneuro.core.index import time_coordinates
+from xneuro.core.lazy.datasets import build_dataset
+from xneuro.core.model import kinds, roles
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import time_coordinates
 
 RATE = 100.0
 TIME_ZERO = {"start_time": "2020-01-02T03:04:05", "source_format": "test"}

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from hypothesis import strategies as st
 
-from xneuro.core.clock import Clock
-from xneuro.core.index import time_coordinates
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import time_coordinates
 
 
 def on_clock(values, clock):

@@ -4,7 +4,12 @@ import xarray as xr
 
 import xneuro
 from tests.ops.signals import noise
-from xneuro.ops.containers import UnsuitableGroupError, apply_to_samples, single_group, time_is_lag
+from xneuro.ops._shared.containers import (
+    UnsuitableGroupError,
+    apply_to_samples,
+    single_group,
+    time_is_lag,
+)
 
 
 def doubled(obj):

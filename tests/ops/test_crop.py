@@ -7,9 +7,9 @@ import xarray as xr
 import xneuro
 from tests.support.watching import nothing_computed
 from xneuro import synthetic
-from xneuro.core import kinds, roles
-from xneuro.core.datasets import build_dataset
-from xneuro.core.row_numbers import renumber_rows
+from xneuro.core.lazy.datasets import build_dataset
+from xneuro.core.model import kinds, roles
+from xneuro.core.model.row_numbers import renumber_rows
 
 
 @pytest.fixture(scope="module")

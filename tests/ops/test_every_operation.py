@@ -27,7 +27,7 @@ from tests.ops.meanings import (
     without_its_mean,
 )
 from tests.support.watching import data_warnings
-from xneuro.core import roles
+from xneuro.core.model import roles
 
 
 @dataclass

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xneuro
 from tests.support.watching import nothing_computed
-from xneuro.core.clock import Clock
-from xneuro.core.index import TimeIndex, clock_of, time_coordinates
-from xneuro.ops.gaps import METHODS
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import TimeIndex, clock_of, time_coordinates
+from xneuro.ops.fill_gaps import METHODS
 from xneuro.synthetic.axona import axona_trial
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import xneuro
-from xneuro.core import kinds
-from xneuro.core.clock import Clock
-from xneuro.core.datasets import Options, build_dataset
-from xneuro.core.readers import MemoryReader
-from xneuro.core.scaling import Scale
+from xneuro.core.lazy.datasets import Options, build_dataset
+from xneuro.core.model import kinds
+from xneuro.core.model.readers import MemoryReader
+from xneuro.core.model.scaling import Scale
+from xneuro.core.time.clock import Clock
 
 RESULTS = {
     "spectrogram": lambda signal: xneuro.spectrogram(signal, 1).values,

@@ -9,7 +9,7 @@ import xarray as xr
 import xneuro
 from tests.ops.signals import gappy_clock, noise, on_clock, terabyte
 from tests.support.watching import nothing_computed
-from xneuro.core.clock import Clock
+from xneuro.core.time.clock import Clock
 from xneuro.synthetic import axona_trial
 
 OPERATIONS = {

@@ -14,9 +14,9 @@ from matplotlib.text import Text
 import xneuro
 from tests.ops.signals import gappy_clock, noise, on_clock
 from xneuro.cli import main
-from xneuro.core import kinds
-from xneuro.core.datasets import build_dataset
-from xneuro.core.index import clock_of
+from xneuro.core.lazy.datasets import build_dataset
+from xneuro.core.model import kinds
+from xneuro.core.time.index import clock_of
 from xneuro.plot import plot
 from xneuro.plot.envelope import COLUMNS, envelope
 from xneuro.synthetic import axona_trial, rcs_session, sleep_night, tdt_block

@@ -3,12 +3,12 @@
 import numpy as np
 import xarray as xr
 
-from xneuro.core import kinds
-from xneuro.core.chunking import chunk_dataset
-from xneuro.core.clock import Clock
-from xneuro.core.datasets import Options, build_dataset
-from xneuro.core.readers import MemoryReader
-from xneuro.core.scaling import Scale
+from xneuro.core.lazy.chunking import chunk_dataset
+from xneuro.core.lazy.datasets import Options, build_dataset
+from xneuro.core.model import kinds
+from xneuro.core.model.readers import MemoryReader
+from xneuro.core.model.scaling import Scale
+from xneuro.core.time.clock import Clock
 
 
 def signal(gain, offset=0.0, chunks=None, **options):

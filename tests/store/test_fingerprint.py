@@ -14,10 +14,10 @@ from numpy.testing import assert_array_equal
 from xarray.testing import assert_identical
 
 import xneuro
-from xneuro.core.datasets import build_dataset
-from xneuro.core.files import LocalFile
-from xneuro.core.readers import Reader
-from xneuro.core.recording import Contents, Field
+from xneuro.core.files.reading import LocalFile
+from xneuro.core.lazy.datasets import build_dataset
+from xneuro.core.model.readers import Reader
+from xneuro.core.model.recording import Contents, Field
 from xneuro.store import layout
 from xneuro.store.writing import AlreadyWrittenError
 from xneuro.synthetic import axona

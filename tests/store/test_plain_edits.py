@@ -13,8 +13,8 @@ from xarray.testing import assert_equal, assert_identical
 
 import xneuro
 from tests.store.samples import signal
-from xneuro.core.clock import Clock
-from xneuro.core.index import time_coordinates
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import time_coordinates
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Consolidated metadata is currently not part",

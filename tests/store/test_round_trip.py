@@ -15,8 +15,8 @@ from xarray.testing import assert_identical
 import xneuro
 from tests.store.samples import VERSION_1, signal
 from tests.support.watching import data_warnings
-from xneuro.core.clock import Clock
-from xneuro.core.index import TimeIndex, time_coordinates
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import TimeIndex, time_coordinates
 from xneuro.store import layout
 from xneuro.store.job import make_job
 from xneuro.store.plan import Plan

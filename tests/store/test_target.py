@@ -13,7 +13,7 @@ from xarray.testing import assert_identical
 
 import xneuro
 from tests.support.clouds import Azure
-from xneuro.core import disk
+from xneuro.core.files import disk
 from xneuro.store.target import Target
 
 

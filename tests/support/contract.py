@@ -21,9 +21,9 @@ from xarray.testing import assert_identical
 
 import xneuro
 from tests.support.watching import Counted, data_warnings
-from xneuro.core.index import clock_of
-from xneuro.core.kinds import MEASURED
-from xneuro.core.scaling import voltage_exponent
+from xneuro.core.model.kinds import MEASURED
+from xneuro.core.model.scaling import voltage_exponent
+from xneuro.core.time.index import clock_of
 
 FOREIGN = {
     "edf": b"0       " + b"X".ljust(80) * 2 + b"01.01.0000.00.00512     " + b"1".ljust(400),

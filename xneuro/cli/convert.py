@@ -12,8 +12,8 @@ from xneuro.cli.cluster import Watch, compute_on
 from xneuro.cli.options import Engine, EngineOptions, StorageOptions, open_options, pairs
 from xneuro.cli.terminal import BAD_INPUT, complain, describe_error, say
 from xneuro.core.errors import warn
-from xneuro.core.files import base_name
-from xneuro.core.remote import without_secrets
+from xneuro.core.files.reading import base_name
+from xneuro.core.files.remote import without_secrets
 
 EXAMPLES = [
     "xneuro convert trial.set trial.zarr --process-position",
@@ -104,7 +104,7 @@ def command(
 
 
 def _with_track(obj: Any, source: object) -> Any:
-    from xneuro.jobs.trial import with_processed_position
+    from xneuro.jobs.load_trial import with_processed_position
 
     if not any("led_xy" in node for node in getattr(obj, "subtree", [obj])):
         warn(f"{source}: there is no position tracking to process")
@@ -138,7 +138,7 @@ def _write_all(jobs: dict[str, Any], write: Callable[[Any, str], None], watch: W
 
 def _jobs(sources: list[str], store: str, access: dict[str, Any], engine: str) -> dict[str, Any]:
     """The source of each store to write."""
-    from xneuro.core.sources import locate
+    from xneuro.core.files.sources import locate
     from xneuro.jobs.discovery import find_recordings, is_one_recording, is_recognised
 
     one_store = len(sources) == 1 and store.rstrip("/").lower().endswith(".zarr")

@@ -29,8 +29,8 @@ def command(
     """Show a recording's groups, channels, rates, gaps and clusters, or a folder's recordings."""
     import xarray as xr
 
-    from xneuro.core.remote import without_secrets
-    from xneuro.core.sources import locate
+    from xneuro.core.files.remote import without_secrets
+    from xneuro.core.files.sources import locate
     from xneuro.jobs.discovery import find_recordings, is_one_recording, is_recognised
     from xneuro.jobs.summary import summarise
 

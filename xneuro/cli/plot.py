@@ -73,7 +73,7 @@ def command(
 def _named_group(tree: Any, source: str, opening: dict[str, Any]) -> str | None:
     """The group that `source` opens as by itself, such as the tetrode of `trial.1`."""
     import xneuro
-    from xneuro.ops.trees import groups_of
+    from xneuro.ops._shared.trees import groups_of
 
     groups = groups_of(tree)
     if len(groups) < 2 or groups_of(tree, "hypnogram") or "groups" in opening:

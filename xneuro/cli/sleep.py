@@ -49,9 +49,9 @@ def command(
     storage_options: StorageOptions = None,
 ) -> None:
     """Print a night's sleep statistics."""
-    from xneuro.core.attributes import json_safe
-    from xneuro.jobs.night import load_night
-    from xneuro.ops.sleep import sleep_statistics
+    from xneuro.core.model.attributes import json_safe
+    from xneuro.jobs.load_night import load_night
+    from xneuro.ops.sleep.sleep_statistics import sleep_statistics
 
     night = load_night(
         psg,
@@ -113,7 +113,7 @@ def _parse_time(text: str | None) -> float | str | None:
 
 def _select_in_bed(hypnogram: "xr.Dataset") -> "xr.Dataset":
     """The epochs whose middle lies between the lights."""
-    from xneuro.ops.sleep.statistics import is_in_bed
+    from xneuro.ops.sleep.sleep_statistics import is_in_bed
 
     off = hypnogram.attrs.get("lights_off")
     on = hypnogram.attrs.get("lights_on")

@@ -44,7 +44,7 @@ def command(
     storage_option: StorageOptions = None,
 ) -> None:
     """Fit an Enobio's clock to a CED 1401's from their shared pulses, and save the map."""
-    from xneuro.jobs.sync import sync_enobio
+    from xneuro.jobs.sync_enobio import sync_enobio
 
     storage_options = pairs(storage_option)
     _refuse_to_replace_data(output, storage_options)
@@ -78,7 +78,7 @@ def command(
 
 
 def _refuse_to_replace_data(output: str, storage_options: dict[str, object]) -> None:
-    from xneuro.core.sources import locate
+    from xneuro.core.files.sources import locate
     from xneuro.ops.sync.clock_map import FORMAT
 
     try:

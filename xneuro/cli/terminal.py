@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from xneuro.cli.flags import with_flags
-from xneuro.core.remote import without_secrets
-from xneuro.core.text import printable
+from xneuro.core.files.remote import without_secrets
+from xneuro.core.files.text import printable
 
 BAD_INPUT = (ValueError, TypeError, OSError, ImportError, MemoryError)
 """The errors that become one line on standard error."""

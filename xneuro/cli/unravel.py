@@ -35,8 +35,8 @@ def command(
     storage_option: StorageOptions = None,
 ) -> None:
     """Write an RC+S stream as a CSV with a row for each sample, and report packet loss."""
-    from xneuro.core.remote import without_secrets
-    from xneuro.core.sources import is_url
+    from xneuro.core.files.remote import without_secrets
+    from xneuro.core.files.sources import is_url
     from xneuro.jobs.unravel import table_of, write_csv
 
     options = {"timing": timing, **open_options("rcs", option, storage_option)}

@@ -15,8 +15,8 @@ import xarray as xr
 from numpy.typing import NDArray
 from xarray.indexes import PandasIndex
 
-from xneuro.core import limits
-from xneuro.core.clock import Clock
+from xneuro.core.files import limits
+from xneuro.core.time.clock import Clock
 
 
 def _xarray_class(module: str, name: str) -> Any:
@@ -177,7 +177,7 @@ class _Labels(_xarray_class("xarray.core.indexing", "PandasIndexingAdapter")):  
             return None
         if not _writes_chunked_time_at_once():
             return None
-        from xneuro.core.labels import chunked_labels
+        from xneuro.core.time.labels import chunked_labels
 
         return chunked_labels(self.clock, self.time_chunks)
 
@@ -326,7 +326,7 @@ def _writes_chunked_time_at_once() -> bool:
 
     Later region writes leave out `time`, so a delayed `time` would stay NaN in the store.
     """
-    from xneuro.core.labels import is_made_from_labels
+    from xneuro.core.time.labels import is_made_from_labels
 
     writer_class = _xarray_class("xarray.backends.common", "ArrayWriter")
     if not _zarr_is_written_through(writer_class):

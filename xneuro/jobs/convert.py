@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from xneuro.api import open_datatree
-from xneuro.core.sources import is_url
+from xneuro.core.files.sources import is_url
 from xneuro.store.adapter import is_store_object
 from xneuro.store.writing import to_zarr
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from xneuro.backends import RcsBackend, TdtBackend, detect
 from xneuro.core.errors import FormatError
-from xneuro.core.sources import Folder, Source
+from xneuro.core.files.sources import Folder, Source
 from xneuro.store import reading
 
 # The one file that stands for a recording. Any companions share its stem.

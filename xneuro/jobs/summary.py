@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xneuro.core.array import source_of
-from xneuro.core.attributes import json_safe
-from xneuro.core.index import clock_of
-from xneuro.core.kinds import STAGES, kind_of
+from xneuro.core.lazy.array import source_of
+from xneuro.core.model.attributes import json_safe
+from xneuro.core.model.kinds import STAGES, kind_of
+from xneuro.core.time.index import clock_of
 
 
 def summarise(tree: xr.DataTree) -> dict[str, Any]:

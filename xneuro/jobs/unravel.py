@@ -16,18 +16,18 @@ from fsspec.core import OpenFile
 from numpy.typing import NDArray
 
 from xneuro.api import open_datatree
-from xneuro.core import roles
-from xneuro.core.attributes import with_history
-from xneuro.core.clock import Clock
-from xneuro.core.disk import rename
 from xneuro.core.errors import FormatError
-from xneuro.core.index import clock_of, time_coordinates
-from xneuro.core.remote import without_secrets
-from xneuro.core.sources import filesystem_of, locate
-from xneuro.core.time_zero import share_time_zero, time_zero_attrs
+from xneuro.core.files.disk import rename
+from xneuro.core.files.remote import without_secrets
+from xneuro.core.files.sources import filesystem_of, locate
+from xneuro.core.model import roles
+from xneuro.core.model.attributes import with_history
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import clock_of, time_coordinates
+from xneuro.core.time.time_zero import share_time_zero, time_zero_attrs
 from xneuro.formats.rcs.session import head_of, stem_by_content
 from xneuro.formats.rcs.streams import ACCELEROMETER, POWER, TIME_DOMAIN
-from xneuro.ops.gaps import fill_gaps
+from xneuro.ops.fill_gaps import fill_gaps
 
 _STREAM_OF = {stream.stem: stream.name for stream in (TIME_DOMAIN, ACCELEROMETER, POWER)}
 _STREAMS = tuple(_STREAM_OF.values())

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xneuro.core.attributes import with_history
 from xneuro.core.errors import warn
-from xneuro.core.intervals import complement
-from xneuro.ops.containers import Container, is_epoched, map_groups
-from xneuro.ops.inputs import Timed, number
-from xneuro.ops.selection import datasets_in, remove_intervals
+from xneuro.core.model.attributes import with_history
+from xneuro.core.time.intervals import complement
+from xneuro.ops._shared.containers import Container, is_epoched, map_groups
+from xneuro.ops._shared.inputs import Timed, number
+from xneuro.ops.discard import datasets_in, remove_intervals
 
 
 def crop(obj: Container, start: float | None = None, stop: float | None = None) -> Container:

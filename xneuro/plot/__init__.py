@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from xneuro.ops.sync import ClockMap
+    from xneuro.ops.sync.clock_map import ClockMap
 
 
 def plot(

@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneuro.core import roles
-from xneuro.core.scaling import voltage_exponent
-from xneuro.core.stored import is_unscaled
-from xneuro.core.text import printable
-from xneuro.ops.inputs import texts
+from xneuro.core.files.text import printable
+from xneuro.core.model import roles
+from xneuro.core.model.scaling import voltage_exponent
+from xneuro.core.model.stored_numbers import is_unscaled
+from xneuro.ops._shared.inputs import texts
 
 try:
     from matplotlib import pyplot

@@ -7,11 +7,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xneuro.core.kinds import kind_of
-from xneuro.ops.inputs import masked, number
-from xneuro.ops.sync import ClockMap, find_pulses
-from xneuro.ops.sync.pulses import PULSE_TIME
-from xneuro.ops.trees import artifact_tables, beside, event_table, group_at, groups_of, main_signals
+from xneuro.core.model.kinds import kind_of
+from xneuro.ops._shared.inputs import masked, number
+from xneuro.ops._shared.trees import (
+    artifact_tables,
+    beside,
+    event_table,
+    group_at,
+    groups_of,
+    main_signals,
+)
+from xneuro.ops.sync.clock_map import ClockMap
+from xneuro.ops.sync.find_pulses import PULSE_TIME, find_pulses
 from xneuro.plot import marks, paths, sleep, spikes, sync, traces
 from xneuro.plot.canvas import Figure, Window, text, with_channels
 

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneuro.core.clock import Clock
-from xneuro.ops.inputs import time_first
-from xneuro.ops.tasks import edges_of
+from xneuro.core.time.clock import Clock
+from xneuro.ops._shared.inputs import time_first
+from xneuro.ops._shared.tasks import edges_of
 
 COLUMNS = 2000
 """More than the pixels across a picture."""

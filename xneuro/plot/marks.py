@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from xneuro.core.clock import Clock
+from xneuro.core.time.clock import Clock
 from xneuro.plot.canvas import GAP, Axes, Figure, Window, named_rows, stacked, text, time_axis
 from xneuro.plot.envelope import COLUMNS, Floats, column_of
 

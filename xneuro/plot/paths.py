@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneuro.core.clock import Clock
 from xneuro.core.errors import warn
-from xneuro.core.index import clock_of
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import clock_of
 from xneuro.ops.position import process_position
 from xneuro.plot.canvas import ACCENT, FAINT, Axes, Figure, Window, text, unit_of, with_unit
 from xneuro.plot.envelope import extent

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xneuro.core import roles
-from xneuro.core.index import clock_of
-from xneuro.core.kinds import STAGES
-from xneuro.ops.spectra import spectrogram
-from xneuro.ops.trees import epoch_length
+from xneuro.core.model import roles
+from xneuro.core.model.kinds import STAGES
+from xneuro.core.time.index import clock_of
+from xneuro.ops._shared.trees import epoch_length
+from xneuro.ops.spectrogram import spectrogram
 from xneuro.plot.canvas import (
     ACCENT,
     FAINT,

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.collections import LineCollection
 from numpy.typing import NDArray
 
-from xneuro.ops.trees import event_table
+from xneuro.ops._shared.trees import event_table
 from xneuro.plot.canvas import Axes, Figure, Window, readable, text, unit_of, with_unit
 from xneuro.plot.marks import raster
 

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from xneuro.core.index import clock_of
-from xneuro.ops.sync import ClockMap
+from xneuro.core.time.index import clock_of
+from xneuro.ops.sync.clock_map import ClockMap
 from xneuro.plot import marks
 from xneuro.plot.canvas import (
     ACCENT,

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xneuro.core import roles
-from xneuro.core.index import clock_of
-from xneuro.ops.inputs import texts
+from xneuro.core.model import roles
+from xneuro.core.time.index import clock_of
+from xneuro.ops._shared.inputs import texts
 from xneuro.plot import marks
 from xneuro.plot.canvas import (
     INK,

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneuro.core.array import CHUNK_BYTES
 from xneuro.core.errors import FormatError
-from xneuro.core.readers import Columns, Reader
-from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.core.files.threads import REQUESTS, map_threads
+from xneuro.core.lazy.array import CHUNK_BYTES
+from xneuro.core.model.readers import Columns, Reader
 from xneuro.store import catalog
 from xneuro.store.encoding import ShardCodec
 from xneuro.store.fetching import Fetcher, GroupFile, reporting_damage

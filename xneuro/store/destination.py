@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.core.files.threads import REQUESTS, map_threads
 from xneuro.store import catalog
 from xneuro.store.catalog import Catalog, Node
 from xneuro.store.fetching import require_known_version

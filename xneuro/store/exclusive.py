@@ -13,8 +13,8 @@ import time
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from xneuro.core.disk import create_new
-from xneuro.core.remote import http_status
+from xneuro.core.files.disk import create_new
+from xneuro.core.files.remote import http_status
 
 _BAD_REQUEST = 400
 _CONFLICT = 409

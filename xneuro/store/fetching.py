@@ -6,10 +6,10 @@ from contextlib import contextmanager, suppress
 from urllib.parse import quote
 
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
-from xneuro.core.remote import is_web, read_bytes
-from xneuro.core.sources import locate
-from xneuro.core.threads import map_threads
+from xneuro.core.files.reading import File
+from xneuro.core.files.remote import is_web, read_bytes
+from xneuro.core.files.sources import locate
+from xneuro.core.files.threads import map_threads
 from xneuro.store import layout
 from xneuro.store.catalog import Catalog, describe_arrays
 from xneuro.store.target import Target

@@ -10,7 +10,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 
-from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.core.files.threads import REQUESTS, map_threads
 from xneuro.store import catalog, layout
 from xneuro.store.catalog import Node
 from xneuro.store.encoding import ShardCodec

@@ -23,8 +23,8 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core.files import File
-from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.core.files.reading import File
+from xneuro.core.files.threads import REQUESTS, map_threads
 from xneuro.store import catalog, layout
 from xneuro.store.catalog import digest
 from xneuro.store.plan import Plan

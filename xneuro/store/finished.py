@@ -15,9 +15,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneuro.core.attributes import json_safe
 from xneuro.core.errors import FormatError
-from xneuro.core.kinds import MEASURED
+from xneuro.core.model.attributes import json_safe
+from xneuro.core.model.kinds import MEASURED
 from xneuro.store import catalog, layout
 from xneuro.store.catalog import Catalog
 from xneuro.store.fingerprint import Identity

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xneuro.core.array import CHUNK_BYTES
-from xneuro.core.clock import RUN, Clock
+from xneuro.core.lazy.array import CHUNK_BYTES
+from xneuro.core.time.clock import RUN, Clock
 
 VERSION = 1
 VERSION_KEY = "xneuro_store_version"

@@ -16,7 +16,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from xneuro.core.remote import plain_errors
+from xneuro.core.files.remote import plain_errors
 from xneuro.store.layout import LOCK
 from xneuro.store.target import PART, Target
 

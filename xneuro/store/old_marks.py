@@ -6,10 +6,10 @@ The names here are those that xneuro wrote at that time, so the tables never gro
 from dataclasses import replace
 from typing import Any
 
-from xneuro.core import roles
-from xneuro.core.code_channels import code_channel_marks
-from xneuro.core.recording import Contents, Field, Variable
-from xneuro.core.time_zero import time_zero_attrs
+from xneuro.core.model import roles
+from xneuro.core.model.code_channels import code_channel_marks
+from xneuro.core.model.recording import Contents, Field, Variable
+from xneuro.core.time.time_zero import time_zero_attrs
 
 _BY_NAME_AND_UNIT = {
     ("direction", "degrees"): roles.angle(360),

@@ -5,10 +5,10 @@ from typing import Self
 
 import xarray as xr
 
-from xneuro.core.datasets import build_dataset
 from xneuro.core.errors import FormatError
-from xneuro.core.recording import Contents
-from xneuro.core.sources import Source, locate
+from xneuro.core.files.sources import Source, locate
+from xneuro.core.lazy.datasets import build_dataset
+from xneuro.core.model.recording import Contents
 from xneuro.store import layout
 from xneuro.store.fetching import Fetcher, GroupFile, read_catalog, reporting_damage
 from xneuro.store.restoring import StoredGroup, files_read_on_opening

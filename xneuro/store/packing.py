@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneuro.core.datasets import PACKING, Packing
-from xneuro.core.scaling import Scale
+from xneuro.core.lazy.datasets import PACKING, Packing
+from xneuro.core.model.scaling import Scale
 
 _VALUES_AT_ONCE = 2**18
 """So many values, and their temporary arrays, stay in the CPU's cache."""

@@ -13,12 +13,12 @@ from dask.tokenize import tokenize
 from numpy.typing import NDArray
 from zarr.storage import MemoryStore
 
-from xneuro.core.attributes import json_safe
-from xneuro.core.chunking import chunk_dataset
-from xneuro.core.clock import Clock
 from xneuro.core.compat import is_in_memory, source_of
-from xneuro.core.index import EAGER_SAMPLES, TimeIndex, clock_of
-from xneuro.core.kinds import MEASURED
+from xneuro.core.lazy.chunking import chunk_dataset
+from xneuro.core.model.attributes import json_safe
+from xneuro.core.model.kinds import MEASURED
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import EAGER_SAMPLES, TimeIndex, clock_of
 from xneuro.store import catalog, layout
 from xneuro.store.catalog import Node
 from xneuro.store.job import Job, NamedGroup

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from functools import partial
 from typing import TYPE_CHECKING
 
-from xneuro.core.recording import Contents, Family, Field, Group, Recording
-from xneuro.core.sources import Source
+from xneuro.core.files.sources import Source
+from xneuro.core.model.recording import Contents, Family, Field, Group, Recording
 from xneuro.store import layout
 from xneuro.store.old_marks import with_missing_marks
 

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xneuro.core.clock import Clock
 from xneuro.core.compat import wrapped_data
-from xneuro.core.index import EAGER_SAMPLES
-from xneuro.core.kinds import MEASURED, strings
-from xneuro.core.readers import Reader
-from xneuro.core.recording import Contents, Field, Variable
-from xneuro.core.scaling import Scale
+from xneuro.core.model.kinds import MEASURED, strings
+from xneuro.core.model.readers import Reader
+from xneuro.core.model.recording import Contents, Field, Variable
+from xneuro.core.model.scaling import Scale
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import EAGER_SAMPLES
 from xneuro.store import catalog, layout, times
 from xneuro.store.arrays import ShardReader, VariableReader
 from xneuro.store.catalog import Catalog, Node

@@ -12,11 +12,11 @@ from typing import Any, Literal, Self
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem, make_path_posix
 
-from xneuro.core.disk import is_system_file, rename
-from xneuro.core.files import base_name
-from xneuro.core.remote import plain_errors, without_secrets
-from xneuro.core.sources import filesystem_of
-from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.core.files.disk import is_system_file, rename
+from xneuro.core.files.reading import base_name
+from xneuro.core.files.remote import plain_errors, without_secrets
+from xneuro.core.files.sources import filesystem_of
+from xneuro.core.files.threads import REQUESTS, map_threads
 from xneuro.store.adapter import StoreFileSystem, filesystem_of_store, is_store_object
 from xneuro.store.exclusive import create_exclusively
 from xneuro.store.layout import LOCK, METADATA, UNFINISHED, join, parent_of

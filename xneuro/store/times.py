@@ -11,8 +11,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import xarray as xr
 
-from xneuro.core.clock import Clock
-from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.core.files.threads import REQUESTS, map_threads
+from xneuro.core.time.clock import Clock
 from xneuro.store import catalog
 from xneuro.store.catalog import Node
 from xneuro.store.encoding import CHECKSUM_BYTES, ShardCodec

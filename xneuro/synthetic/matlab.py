@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from xneuro.formats.matlab.nodes import NUMERIC
+from xneuro.parsers.matlab.nodes import NUMERIC
 
 Version = Literal["6", "7", "7.3"]
 """As MATLAB's `save` names them: v5 uncompressed, v5 compressed, and HDF5."""

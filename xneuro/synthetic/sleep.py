@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from xneuro.core.stages import N1, N2, N3, REM, WAKE
-from xneuro.formats.matlab.objects import import_matio
+from xneuro.core.model.stages import N1, N2, N3, REM, WAKE
+from xneuro.parsers.matlab.objects import import_matio
 from xneuro.synthetic.edf import Signal, write_edf
 
 _RATE, _EPOCH = 100, 30

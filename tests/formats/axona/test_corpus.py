@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xneuro
 from tests.support.corpus import CORPUS, expected, needs_corpus
 from tests.support.watching import data_warnings
-from xneuro.core.sources import locate
+from xneuro.core.files.sources import locate
 from xneuro.formats.axona.position import RECORD
 from xneuro.formats.axona.records import DataFile
 

@@ -7,7 +7,7 @@ import xarray as xr
 import xneuro
 from tests.support.corpus import CORPUS, expected, needs_corpus
 from tests.support.watching import data_warnings
-from xneuro.core.index import clock_of
+from xneuro.core.time.index import clock_of
 
 pytestmark = needs_corpus
 

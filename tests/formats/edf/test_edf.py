@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xneuro
 from tests.support.watching import Counted, data_warnings
-from xneuro.core.index import clock_of
+from xneuro.core.time.index import clock_of
 from xneuro.synthetic.edf import Signal, annotation_signal, write_edf
 
 RAMP = np.arange(40)

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from tests.support.corpus import CORPUS, expected, needs_corpus
-from xneuro.core.sources import locate
+from xneuro.core.files.sources import locate
 from xneuro.formats import enobio
 from xneuro.formats.enobio.info import read_info
 

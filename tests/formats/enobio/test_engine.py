@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xneuro
-from xneuro.core import lines
+from xneuro.parsers.numeric_text import lines
 from xneuro.synthetic.enobio import START, easy_table, write_easy, write_info, write_nedf
 
 NAMES = ["Fz", "Cz", "Pz", "Oz", "C3", "C4", "P3", "P4"]

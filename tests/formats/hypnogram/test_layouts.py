@@ -9,9 +9,9 @@ from scipy.io import savemat
 
 import xneuro
 from tests.support.watching import data_warnings
-from xneuro.core.sources import locate
+from xneuro.core.files.sources import locate
 from xneuro.formats import danalyzer, hypnogram
-from xneuro.formats.scoring.clocks import parse_clock
+from xneuro.parsers.tables.clocks import parse_clock
 from xneuro.synthetic import sleep
 from xneuro.synthetic.edf import write_edf
 

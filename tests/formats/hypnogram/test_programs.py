@@ -18,9 +18,9 @@ from tests.support.score_files import (
     epochs,
 )
 from tests.support.watching import data_warnings
-from xneuro.core.sources import locate
+from xneuro.core.files.sources import locate
 from xneuro.formats import hypnogram
-from xneuro.formats.scoring import bids
+from xneuro.parsers.tables import bids
 
 FILES = WITH_EVENTS | WITHOUT_EVENTS
 ANSWERS = {name: answer for name, answer in expected("scores").items() if name != "_readme"}

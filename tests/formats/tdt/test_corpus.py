@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xneuro
 from tests.support.corpus import CORPUS, expected, needs_corpus
 from tests.support.watching import data_warnings
-from xneuro.core.files import LocalFile
+from xneuro.core.files.reading import LocalFile
 from xneuro.formats.tdt.layout import RECORD
 from xneuro.formats.tdt.sidecars import read_tbk
 

@@ -11,8 +11,8 @@ import xneuro
 from tests.formats.tdt.blocks import RATE, dataset, samples, ticks, tree
 from tests.support.watching import Counted, data_warnings
 from xneuro import DataWarning, FormatError
-from xneuro.core import array
-from xneuro.core.files import LocalFile
+from xneuro.core.files.reading import LocalFile
+from xneuro.core.lazy import array
 from xneuro.formats.tdt import index, layout, packets
 from xneuro.synthetic import tdt
 
@@ -266,7 +266,7 @@ def test_a_slow_store_is_read_in_bounded_spans(tmp_path, monkeypatch):
     assert max(size for _, size in Counted.reads) <= 2**16
 
     # Even a read that is larger than a chunk holds no more than that of the file at once.
-    tev = xneuro.core.sources.locate(Counted.url(tsq.with_suffix(".tev"))).file
+    tev = xneuro.core.files.sources.locate(Counted.url(tsq.with_suffix(".tev"))).file
     store = index.read_index(LocalFile(str(tsq))).stores[1]
     packet = packets.Layout.of(store, "Slow")
     reader = packets.StreamReader(tev, store.columns["offset"][:, None], packet, "")

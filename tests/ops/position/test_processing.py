@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 import xneuro
 from benchmarks.bench_position import frame_by_frame
 from tests.support.watching import nothing_computed
-from xneuro.core.clock import Clock
-from xneuro.core.index import TimeIndex, time_coordinates
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import TimeIndex, time_coordinates
 from xneuro.ops.position.jumps import Filtered
 from xneuro.ops.position.tracking import Frames
 from xneuro.synthetic import axona

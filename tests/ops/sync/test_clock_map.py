@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xneuro
 from tests.support.watching import nothing_computed
 from xneuro import ClockMap, retime
-from xneuro.core.clock import Clock
-from xneuro.core.index import TimeIndex, clock_of, time_coordinates
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import TimeIndex, clock_of, time_coordinates
 
 SAVED = Path(__file__).with_name("clock_map_version_1.json")
 PIECES = ClockMap.load(SAVED)

@@ -5,8 +5,8 @@ from functools import partial
 from typing import Any
 
 from xneuro.core.errors import FormatError
-from xneuro.core.recording import Family, Group, Recording
-from xneuro.core.sources import Source
+from xneuro.core.files.sources import Source
+from xneuro.core.model.recording import Family, Group, Recording
 from xneuro.formats.axona import events, lfp, position, raw, tetrodes
 from xneuro.formats.axona.clusters import ClusterChoice, find_clusters
 from xneuro.formats.axona.trial import Trial, extension_by_content

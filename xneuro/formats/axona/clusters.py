@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.text import decode_text
+from xneuro.core.files.reading import File
+from xneuro.core.files.text import decode_text
 from xneuro.formats.axona.records import DataFile, spike_record
 from xneuro.formats.axona.trial import Trial
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from xneuro.core import kinds
 from xneuro.core.errors import warn
-from xneuro.core.recording import Contents
+from xneuro.core.model import kinds
+from xneuro.core.model.recording import Contents
 from xneuro.formats.axona.records import DataFile
 from xneuro.formats.axona.trial import Trial
 

@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, Self, TypeVar, overload
 
-from xneuro.core import limits
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
-from xneuro.core.sources import locate
-from xneuro.core.text import decode_text, split_lines
+from xneuro.core.files import limits
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import locate
+from xneuro.core.files.text import decode_text, split_lines
 
 _Number = TypeVar("_Number")
 

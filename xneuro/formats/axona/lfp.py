@@ -2,12 +2,12 @@
 
 from functools import partial
 
-from xneuro.core import kinds
-from xneuro.core.clock import Clock
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.readers import ColumnReader
-from xneuro.core.recording import Contents, Group, by_rate
-from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.core.files.threads import REQUESTS, map_threads
+from xneuro.core.model import kinds
+from xneuro.core.model.readers import ColumnReader
+from xneuro.core.model.recording import Contents, Group, by_rate
+from xneuro.core.time.clock import Clock
 from xneuro.formats.axona.records import DataFile
 from xneuro.formats.axona.trial import Trial
 

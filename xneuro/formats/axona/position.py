@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
-from xneuro.core.clock import Clock
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.readers import Columns, MemoryReader, Reader
-from xneuro.core.recording import Contents, Field, Variable
-from xneuro.core.scaling import Scale
+from xneuro.core.model import kinds
+from xneuro.core.model.readers import Columns, MemoryReader, Reader
+from xneuro.core.model.recording import Contents, Field, Variable
+from xneuro.core.model.scaling import Scale
+from xneuro.core.time.clock import Clock
 from xneuro.formats.axona import raw
 from xneuro.formats.axona.header import Header
 from xneuro.formats.axona.records import DataFile

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
-from xneuro.core.array import CHUNK_BYTES
-from xneuro.core.cache import Arrays, cached_scan
-from xneuro.core.clock import Clock
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.readers import Columns, Reader, RecordReader
-from xneuro.core.recording import Contents
+from xneuro.core.files.cache import Arrays, cached_scan
+from xneuro.core.files.reading import File
+from xneuro.core.lazy.array import CHUNK_BYTES
+from xneuro.core.model import kinds
+from xneuro.core.model.readers import Columns, Reader, RecordReader
+from xneuro.core.model.recording import Contents
+from xneuro.core.time.clock import Clock
 from xneuro.formats.axona.trial import Trial
 
 PACKET = np.dtype(

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.readers import RecordReader
+from xneuro.core.files.reading import File
+from xneuro.core.model.readers import RecordReader
 from xneuro.formats.axona.header import read_head
 
 _END = b"\r\ndata_end\r\n"

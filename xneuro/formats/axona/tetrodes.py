@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
-from xneuro.core.array import LazyArray
-from xneuro.core.files import File
-from xneuro.core.readers import Columns, Reader, RecordReader
-from xneuro.core.recording import Contents, Field
+from xneuro.core.files.reading import File
+from xneuro.core.lazy.array import LazyArray
+from xneuro.core.model import kinds
+from xneuro.core.model.readers import Columns, Reader, RecordReader
+from xneuro.core.model.recording import Contents, Field
 from xneuro.formats.axona.clusters import ClusterChoice, clusters_of, read_clusters
 from xneuro.formats.axona.records import DataFile, spike_record
 from xneuro.formats.axona.trial import Trial

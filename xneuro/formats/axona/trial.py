@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from xneuro.core import kinds
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.recording import Variable
-from xneuro.core.scaling import Scale
-from xneuro.core.sources import Source
-from xneuro.core.text import decode_text
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Source
+from xneuro.core.files.text import decode_text
+from xneuro.core.model import kinds
+from xneuro.core.model.recording import Variable
+from xneuro.core.model.scaling import Scale
 from xneuro.formats.axona.header import Header, read_head
 
 _DATA_EXTENSION = r"set|pos|bin|inp|stm|(?:eeg|egf|eg)\d{0,3}|[1-9]\d?"

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from xneuro.core import kinds
-from xneuro.core.clock import Clock
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.readers import Reader
-from xneuro.core.recording import Contents, Group, Recording
-from xneuro.core.sources import Source
-from xneuro.core.trials import Trials
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Source
+from xneuro.core.model import kinds
+from xneuro.core.model.readers import Reader
+from xneuro.core.model.recording import Contents, Group, Recording
+from xneuro.core.model.trials import Trials
+from xneuro.core.time.clock import Clock
 from xneuro.formats.brainvision.binary import binary_reader
 from xneuro.formats.brainvision.companions import (
     DATA_SUFFIXES,

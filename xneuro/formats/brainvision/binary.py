@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.readers import Columns, Reader, RecordReader
+from xneuro.core.files.reading import File
+from xneuro.core.model.readers import Columns, Reader, RecordReader
 from xneuro.formats.brainvision.header import COMMON, Header
 
 _BINARY = "Binary Infos"

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from itertools import islice
 
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.sources import Folder
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Folder
 from xneuro.formats.brainvision.header import COMMON
 from xneuro.formats.brainvision.sections import Sections, kind_of
 

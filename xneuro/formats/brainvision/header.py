@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from xneuro.core import kinds, limits
-from xneuro.core.code_channels import code_channel_marks
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.recording import Variable
-from xneuro.core.scaling import Scale
-from xneuro.core.text import unique_names
+from xneuro.core.files import limits
+from xneuro.core.files.reading import File
+from xneuro.core.files.text import unique_names
+from xneuro.core.model import kinds
+from xneuro.core.model.code_channels import code_channel_marks
+from xneuro.core.model.recording import Variable
+from xneuro.core.model.scaling import Scale
 from xneuro.formats.brainvision.sections import Sections, folded, split_fields, to_float
 
 COMMON = "Common Infos"

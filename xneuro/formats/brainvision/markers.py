@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from xneuro.core import kinds
-from xneuro.core.clock import GAP_PERIODS, Clock
 from xneuro.core.errors import warn
-from xneuro.core.files import File
-from xneuro.core.recording import Contents
+from xneuro.core.files.reading import File
+from xneuro.core.model import kinds
+from xneuro.core.model.recording import Contents
+from xneuro.core.time.clock import GAP_PERIODS, Clock
 from xneuro.formats.brainvision.sections import Sections, split_fields, to_float
 
 _CODE = re.compile(r"[A-Za-z]? *(\d{1,15})", re.ASCII)

@@ -6,10 +6,10 @@ import re
 from contextlib import suppress
 from typing import Literal
 
-from xneuro.core import limits
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
-from xneuro.core.text import decode_text, marked_encoding, split_lines
+from xneuro.core.files import limits
+from xneuro.core.files.reading import File
+from xneuro.core.files.text import decode_text, marked_encoding, split_lines
 
 Kind = Literal["header", "marker"]
 

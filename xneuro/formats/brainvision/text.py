@@ -10,16 +10,16 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import limits
-from xneuro.core.cache import Arrays, cached_scan
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.lines import Layout, LineReader, index_lines
-from xneuro.core.numbers import with_blanks
-from xneuro.core.plain import plain_spans, read_plain, storage_of
-from xneuro.core.readers import ColumnReader, Columns, Reader
+from xneuro.core.files import limits
+from xneuro.core.files.cache import Arrays, cached_scan
+from xneuro.core.files.reading import File
+from xneuro.core.model.readers import ColumnReader, Columns, Reader
 from xneuro.formats.brainvision.binary import warn_of_length
 from xneuro.formats.brainvision.header import COMMON, Header
+from xneuro.parsers.numeric_text.lines import Layout, LineReader, index_lines
+from xneuro.parsers.numeric_text.numbers import with_blanks
+from xneuro.parsers.numeric_text.storage import plain_spans, read_plain, storage_of
 
 _ASCII = "ASCII Infos"
 _INDEX_STEP = 256

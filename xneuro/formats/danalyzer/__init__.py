@@ -5,16 +5,16 @@ from contextlib import suppress
 from typing import Any
 
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
-from xneuro.core.recording import Contents, Group, Recording
-from xneuro.core.sources import Source
-from xneuro.core.stages import USUAL_EPOCH, checked_epoch_length
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Source
+from xneuro.core.model.recording import Contents, Group, Recording
+from xneuro.core.model.stages import USUAL_EPOCH, checked_epoch_length
 from xneuro.formats.danalyzer import artifacts, events, psg
 from xneuro.formats.danalyzer.saved import SCORE_VECTORS, Saved, Settings, kind_of, likely_kind
-from xneuro.formats.matlab import Node, mat_version, objects, open_mat, outline
-from xneuro.formats.scoring.clocks import clock_argument
-from xneuro.formats.scoring.labels import Legend, Stages
-from xneuro.formats.scoring.tables import Table, passes, read_first
+from xneuro.parsers.matlab import Node, mat_version, objects, open_mat, outline
+from xneuro.parsers.scoring.labels import Legend, Stages
+from xneuro.parsers.tables.clocks import clock_argument
+from xneuro.parsers.tables.rows import Table, passes, read_first
 
 __all__ = ["count_scorers", "describe", "describe_mat", "recognises"]
 

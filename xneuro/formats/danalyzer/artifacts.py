@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds, roles
 from xneuro.core.errors import FormatError
-from xneuro.core.recording import Contents, Variable
+from xneuro.core.model import kinds, roles
+from xneuro.core.model.recording import Contents, Variable
 from xneuro.formats.danalyzer.stages import field_of
-from xneuro.formats.scoring.scores import fitted
-from xneuro.formats.scoring.tables import Table, heading, parse_number
+from xneuro.parsers.scoring.scores import fitted
+from xneuro.parsers.tables.rows import Table, heading, parse_number
 
 FIELDS = ("badchans", "badepochs", "badsegments")
 

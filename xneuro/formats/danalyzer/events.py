@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.recording import Contents
-from xneuro.formats.matlab.objects import plain
-from xneuro.formats.scoring import clocks
-from xneuro.formats.scoring.event_tables import find_durations
-from xneuro.formats.scoring.headings import columns_headed
-from xneuro.formats.scoring.labels import known_stage
-from xneuro.formats.scoring.landmarks import find_landmarks, landmark, landmark_attrs
-from xneuro.formats.scoring.tables import (
+from xneuro.core.model import kinds
+from xneuro.core.model.recording import Contents
+from xneuro.parsers.matlab.objects import plain
+from xneuro.parsers.scoring.event_tables import find_durations
+from xneuro.parsers.scoring.labels import known_stage
+from xneuro.parsers.scoring.landmarks import find_landmarks, landmark, landmark_attrs
+from xneuro.parsers.tables import clocks
+from xneuro.parsers.tables.headings import columns_headed
+from xneuro.parsers.tables.rows import (
     Row,
     Table,
     column_named,
@@ -25,7 +25,7 @@ from xneuro.formats.scoring.tables import (
     parse_number,
     table_of,
 )
-from xneuro.formats.scoring.timestamps import find_clock_columns
+from xneuro.parsers.tables.timestamps import find_clock_columns
 
 _CLOCK = ("clocktime", "clock", "time")
 _SECONDS = ("seconds", "second", "secs", "sec")

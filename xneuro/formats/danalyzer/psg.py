@@ -5,16 +5,17 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from xneuro.core import kinds, limits
-from xneuro.core.clock import Clock
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.recording import Contents, Family, Group, Recording
-from xneuro.core.stages import USUAL_EPOCH
+from xneuro.core.files import limits
+from xneuro.core.model import kinds
+from xneuro.core.model.recording import Contents, Family, Group, Recording
+from xneuro.core.model.stages import USUAL_EPOCH
+from xneuro.core.time.clock import Clock
 from xneuro.formats.danalyzer import artifacts, events, stages
 from xneuro.formats.danalyzer.saved import Saved, Settings
-from xneuro.formats.matlab import Node, as_number, as_text, channel_locations, objects
-from xneuro.formats.scoring.clocks import parse_clock
-from xneuro.formats.scoring.scores import epochs_in
+from xneuro.parsers.matlab import Node, as_number, as_text, channel_locations, objects
+from xneuro.parsers.scoring.scores import epochs_in
+from xneuro.parsers.tables.clocks import parse_clock
 
 _PRIVATE = ("name", "original")
 """The source file's name and path, which often hold the sleeper's name."""

@@ -5,11 +5,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from xneuro.core.files import File
-from xneuro.core.recording import Contents
+from xneuro.core.files.reading import File
+from xneuro.core.model.recording import Contents
 from xneuro.formats.danalyzer import artifacts, stages
-from xneuro.formats.matlab import Node, open_mat
-from xneuro.formats.scoring.labels import Legend
+from xneuro.parsers.matlab import Node, open_mat
+from xneuro.parsers.scoring.labels import Legend
 
 SCORE_VECTORS = ("sleepstages", "stages", "mrk")
 """The names of bare vectors that are known to hold danalyzer's codes."""

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import limits
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.recording import Contents
-from xneuro.core.stages import MOST_EPOCHS, USUAL_EPOCH
-from xneuro.formats.matlab import as_number, as_text, date_vector
-from xneuro.formats.scoring.clocks import DAY, format_clock, parse_clock, why_no_clock
-from xneuro.formats.scoring.labels import Legend
-from xneuro.formats.scoring.landmarks import LIGHTS, attrs_from_clocks, landmark_attrs
-from xneuro.formats.scoring.scores import scores
-from xneuro.formats.scoring.tables import cell_text
+from xneuro.core.files import limits
+from xneuro.core.model.recording import Contents
+from xneuro.core.model.stages import MOST_EPOCHS, USUAL_EPOCH
+from xneuro.parsers.matlab import as_number, as_text, date_vector
+from xneuro.parsers.scoring.labels import Legend
+from xneuro.parsers.scoring.landmarks import LIGHTS, attrs_from_clocks, landmark_attrs
+from xneuro.parsers.scoring.scores import scores
+from xneuro.parsers.tables.clocks import DAY, format_clock, parse_clock, why_no_clock
+from xneuro.parsers.tables.rows import cell_text
 
 _CLOCK_FIELDS = {
     "start": ("recStart",),

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from xneuro.core import kinds, limits
-from xneuro.core.code_channels import code_channel_marks
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.recording import Contents, Family, Group, Recording, by_rate
-from xneuro.core.sources import Source
-from xneuro.core.text import unique_names
+from xneuro.core.files import limits
+from xneuro.core.files.sources import Source
+from xneuro.core.files.text import unique_names
+from xneuro.core.model import kinds
+from xneuro.core.model.code_channels import code_channel_marks
+from xneuro.core.model.recording import Contents, Family, Group, Recording, by_rate
 from xneuro.formats.edf.annotations import read_events, record_onsets
 from xneuro.formats.edf.header import Header, Signal, has_signature
 from xneuro.formats.edf.samples import Samples, calibration

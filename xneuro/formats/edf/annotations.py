@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
-from xneuro.core.array import CHUNK_BYTES
-from xneuro.core.cache import Arrays, cached_scan
 from xneuro.core.errors import warn
-from xneuro.core.recording import Contents
-from xneuro.core.text import decode_text
-from xneuro.core.threads import map_threads
+from xneuro.core.files.cache import Arrays, cached_scan
+from xneuro.core.files.text import decode_text
+from xneuro.core.files.threads import map_threads
+from xneuro.core.lazy.array import CHUNK_BYTES
+from xneuro.core.model import kinds
+from xneuro.core.model.recording import Contents
 from xneuro.formats.edf.header import Header
 
 _END = b"\x14"

@@ -8,8 +8,8 @@ from fractions import Fraction
 from typing import Any
 
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.text import decode_text
+from xneuro.core.files.reading import File
+from xneuro.core.files.text import decode_text
 
 _BLOCK = 256
 _GENERAL_FIELDS = {

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.errors import warn
-from xneuro.core.readers import Columns, Reader
-from xneuro.core.scaling import Scale, voltage_exponent
+from xneuro.core.model.readers import Columns, Reader
+from xneuro.core.model.scaling import Scale, voltage_exponent
 from xneuro.formats.edf.header import Header, Signal, number
 
 _LARGE_RECORD = 2**18

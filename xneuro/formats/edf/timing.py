@@ -7,9 +7,9 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core.cache import Arrays, cached_scan
-from xneuro.core.clock import Clock
 from xneuro.core.errors import warn
+from xneuro.core.files.cache import Arrays, cached_scan
+from xneuro.core.time.clock import Clock
 from xneuro.formats.edf.annotations import record_onsets, seconds_after
 from xneuro.formats.edf.header import Header
 

@@ -3,12 +3,12 @@
 from functools import partial
 
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
-from xneuro.core.recording import Group, Recording
-from xneuro.core.sources import Source
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Source
+from xneuro.core.model.recording import Group, Recording
 from xneuro.formats.eeglab import events, samples
 from xneuro.formats.eeglab.header import holds_dataset, read_header
-from xneuro.formats.matlab import PagedFile, mat_version
+from xneuro.parsers.matlab import PagedFile, mat_version
 
 __all__ = ["describe", "recognises"]
 

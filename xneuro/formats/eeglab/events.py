@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.recording import Contents
+from xneuro.core.model import kinds
+from xneuro.core.model.recording import Contents
 from xneuro.formats.eeglab.header import Header, open_fields
-from xneuro.formats.matlab import Opaque, PagedFile, as_number, as_text
+from xneuro.parsers.matlab import Opaque, PagedFile, as_number, as_text
 
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?", re.ASCII)
 # Names that mean something else in our datasets.

@@ -6,14 +6,14 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from xneuro.core import limits
-from xneuro.core.clock import Clock
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.readers import Reader
-from xneuro.core.recording import Variable
-from xneuro.formats import matlab
-from xneuro.formats.matlab import Node, PagedFile, as_number, as_text
+from xneuro.core.files import limits
+from xneuro.core.files.reading import File
+from xneuro.core.model.readers import Reader
+from xneuro.core.model.recording import Variable
+from xneuro.core.time.clock import Clock
+from xneuro.parsers import matlab
+from xneuro.parsers.matlab import Node, PagedFile, as_number, as_text
 
 _MARKS = {"nbchan", "pnts", "srate"}
 _COUNTS = ("nbchan", "pnts", "trials")

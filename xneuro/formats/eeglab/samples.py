@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from xneuro.core import kinds
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.readers import Reader, RecordReader
-from xneuro.core.recording import Contents
-from xneuro.core.sources import Folder
-from xneuro.core.trials import Trials
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Folder
+from xneuro.core.model import kinds
+from xneuro.core.model.readers import Reader, RecordReader
+from xneuro.core.model.recording import Contents
+from xneuro.core.model.trials import Trials
 from xneuro.formats.eeglab.header import Header
-from xneuro.formats.matlab.arrays import ContiguousReader
+from xneuro.parsers.matlab.arrays import ContiguousReader
 
 _SUFFIXES = (".fdt", ".dat")
 

@@ -4,10 +4,10 @@ import datetime
 from typing import Any
 
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.recording import Recording
-from xneuro.core.sources import Folder, Source
-from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Folder, Source
+from xneuro.core.files.threads import REQUESTS, map_threads
+from xneuro.core.model.recording import Recording
 from xneuro.formats.enobio import easy, joining, names, nedf
 from xneuro.formats.enobio.part import Part
 

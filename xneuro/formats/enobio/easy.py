@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
-from xneuro.core.lines import Layout, LineIndex, LineReader, Watch, first_rows, index_lines
-from xneuro.core.readers import Columns, Reader
-from xneuro.core.sources import Folder
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Folder
+from xneuro.core.model.readers import Columns, Reader
 from xneuro.formats.enobio import names
 from xneuro.formats.enobio.info import Info, read_info
 from xneuro.formats.enobio.part import (
@@ -24,6 +23,14 @@ from xneuro.formats.enobio.part import (
     Signal,
     channel_names,
     runs_of,
+)
+from xneuro.parsers.numeric_text.lines import (
+    Layout,
+    LineIndex,
+    LineReader,
+    Watch,
+    first_rows,
+    index_lines,
 )
 
 _LAYOUT = Layout(decimal=None, keep_damaged=False)

@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from xneuro.core import limits
-from xneuro.core.files import File
-from xneuro.core.text import decode_text, split_lines
+from xneuro.core.files import limits
+from xneuro.core.files.reading import File
+from xneuro.core.files.text import decode_text, split_lines
 
 _IDENTIFYING = ("device mac", "device id", "sdcard filename", "user notes")
 _CHANNEL = re.compile(r"channel (\d{1,4})", re.I)

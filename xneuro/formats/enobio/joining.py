@@ -8,14 +8,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
-from xneuro.core.clock import Clock
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.readers import Columns, Reader
-from xneuro.core.recording import Contents, Family, Group, in_order
-from xneuro.core.scaling import Scale
-from xneuro.core.text import unique_names
-from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.core.files.text import unique_names
+from xneuro.core.files.threads import REQUESTS, map_threads
+from xneuro.core.model import kinds
+from xneuro.core.model.readers import Columns, Reader
+from xneuro.core.model.recording import Contents, Family, Group, in_order
+from xneuro.core.model.scaling import Scale
+from xneuro.core.time.clock import Clock
 from xneuro.formats.enobio.part import LOST, Part, Signal, channel_names
 
 _SLIGHT_OVERLAP = 1000

@@ -2,8 +2,8 @@
 
 import re
 
-from xneuro.core.files import File
-from xneuro.core.sources import Folder
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Folder
 
 TEXT_ENDINGS = (".easy", ".easy.gz")
 _ENDINGS = (*TEXT_ENDINGS, ".nedf")

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from xneuro.core import limits
-from xneuro.core.cache import Arrays, cached_scan
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
-from xneuro.core.readers import Columns, Reader
-from xneuro.core.scaling import Scale
-from xneuro.core.text import decode_text
+from xneuro.core.files import limits
+from xneuro.core.files.cache import Arrays, cached_scan
+from xneuro.core.files.reading import File
+from xneuro.core.files.text import decode_text
+from xneuro.core.model.readers import Columns, Reader
+from xneuro.core.model.scaling import Scale
 from xneuro.formats.enobio.part import (
     ACCELERATION,
     AXES,

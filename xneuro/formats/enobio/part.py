@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from xneuro.core.clock import RUN
-from xneuro.core.files import File
-from xneuro.core.readers import Reader
-from xneuro.core.scaling import Scale
+from xneuro.core.files.reading import File
+from xneuro.core.model.readers import Reader
+from xneuro.core.model.scaling import Scale
+from xneuro.core.time.clock import RUN
 
 LOST = 255
 """The marker of a row that stands in for a sample that never arrived."""

@@ -11,13 +11,13 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
-from xneuro.core import kinds
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
-from xneuro.core.recording import Contents, Family, Group, Recording
-from xneuro.core.sources import Source
-from xneuro.core.stages import checked_epoch_length
-from xneuro.core.text import decode_text
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Source
+from xneuro.core.files.text import decode_text
+from xneuro.core.model import kinds
+from xneuro.core.model.recording import Contents, Family, Group, Recording
+from xneuro.core.model.stages import checked_epoch_length
 from xneuro.formats import brainvision, danalyzer, edf
 from xneuro.formats.danalyzer.saved import SCORE_VECTORS, Settings, kind_of
 from xneuro.formats.hypnogram import general, sorting, spans
@@ -26,10 +26,10 @@ from xneuro.formats.hypnogram.general.stages import checked_column, find_chosen_
 from xneuro.formats.hypnogram.layouts import find_table_layout, json_scores, xml_scores
 from xneuro.formats.hypnogram.model import Entries, Request, Scoring, Start
 from xneuro.formats.hypnogram.plausibility import warn_if_too_long, warn_of_lights
-from xneuro.formats.matlab import mat_version, open_mat, outline
-from xneuro.formats.scoring.clocks import parse_clock
-from xneuro.formats.scoring.labels import Legend, Stages
-from xneuro.formats.scoring.tables import Table, passes, read_first
+from xneuro.parsers.matlab import mat_version, open_mat, outline
+from xneuro.parsers.scoring.labels import Legend, Stages
+from xneuro.parsers.tables.clocks import parse_clock
+from xneuro.parsers.tables.rows import Table, passes, read_first
 
 __all__ = ["describe", "read_events", "recognises"]
 

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
-from xneuro.core.recording import Contents
-from xneuro.core.sources import Source
-from xneuro.formats.scoring.clocks import DAY
-from xneuro.formats.scoring.labels import Legend
-from xneuro.formats.scoring.timestamps import ClockTimes
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Source
+from xneuro.core.model.recording import Contents
+from xneuro.parsers.scoring.labels import Legend
+from xneuro.parsers.tables.clocks import DAY
+from xneuro.parsers.tables.timestamps import ClockTimes
 
 Seconds = NDArray[np.float64]
 Mask = NDArray[np.bool_]

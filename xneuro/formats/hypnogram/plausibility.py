@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.errors import warn
-from xneuro.core.recording import Contents
-from xneuro.formats.scoring.clocks import DAY
-from xneuro.formats.scoring.landmarks import warn_if_lights_outside
+from xneuro.core.model.recording import Contents
+from xneuro.parsers.scoring.landmarks import warn_if_lights_outside
+from xneuro.parsers.tables.clocks import DAY
 
 
 def warn_if_too_long(hypnogram: Contents, file: object, *, per_row: bool) -> None:

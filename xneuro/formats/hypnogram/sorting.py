@@ -9,10 +9,10 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core.stages import MOVEMENT
+from xneuro.core.model.stages import MOVEMENT
 from xneuro.formats.hypnogram.model import Entries, Mask, Seconds
-from xneuro.formats.scoring.labels import Legend, names_sleep_event, says_stage
-from xneuro.formats.scoring.landmarks import landmark
+from xneuro.parsers.scoring.labels import Legend, names_sleep_event, says_stage
+from xneuro.parsers.scoring.landmarks import landmark
 
 UNKNOWN = -1
 """The code of a label that has no known meaning."""

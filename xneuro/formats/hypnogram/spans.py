@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds, limits
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.recording import Contents
-from xneuro.core.stages import MOST_EPOCHS, UNSTAGED, USUAL_EPOCH
+from xneuro.core.files import limits
+from xneuro.core.model import kinds
+from xneuro.core.model.recording import Contents
+from xneuro.core.model.stages import MOST_EPOCHS, UNSTAGED, USUAL_EPOCH
 from xneuro.formats.hypnogram import sorting
 from xneuro.formats.hypnogram.model import Entries, Mask, Scoring, Seconds, Start
 from xneuro.formats.hypnogram.sorting import UNKNOWN
-from xneuro.formats.scoring.event_tables import LONGEST_TIME
-from xneuro.formats.scoring.labels import Legend, list_labels, says_stage, warn_of_unknown
-from xneuro.formats.scoring.landmarks import find_landmarks, landmark_attrs
-from xneuro.formats.scoring.scores import scores
+from xneuro.parsers.scoring.event_tables import LONGEST_TIME
+from xneuro.parsers.scoring.labels import Legend, list_labels, says_stage, warn_of_unknown
+from xneuro.parsers.scoring.landmarks import find_landmarks, landmark_attrs
+from xneuro.parsers.scoring.scores import scores
 
 USUAL_LENGTHS = (USUAL_EPOCH, 20.0, 15.0, 10.0, 5.0, 4.0, 2.0, 1.0)
 _LONGEST_EPOCH = 300.0

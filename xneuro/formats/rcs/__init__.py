@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from xneuro.core.attributes import json_safe
 from xneuro.core.errors import warn
-from xneuro.core.recording import Contents, Family, Group, Recording, in_order
-from xneuro.core.sources import Source
+from xneuro.core.files.sources import Source
+from xneuro.core.model.attributes import json_safe
+from xneuro.core.model.recording import Contents, Family, Group, Recording, in_order
 from xneuro.formats.rcs import adaptive, events, logs, session, settings, signals
 from xneuro.formats.rcs.parts import Part
 from xneuro.formats.rcs.streams import ADAPTIVE, FFT, STREAMS, TIME_DOMAIN, Stream

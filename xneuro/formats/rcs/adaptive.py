@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core.files import File
-from xneuro.core.readers import Columns
-from xneuro.core.recording import Contents, Field, Variable
-from xneuro.core.roles import CODE, MEASUREMENT, Role
+from xneuro.core.files.reading import File
+from xneuro.core.model.readers import Columns
+from xneuro.core.model.recording import Contents, Field, Variable
+from xneuro.core.model.roles import CODE, MEASUREMENT, Role
 from xneuro.formats.rcs.outline import Outline, Places
 from xneuro.formats.rcs.parts import Part
 from xneuro.formats.rcs.readers import PacketReader, fields_at, vectors_at

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xneuro.core import kinds, roles
-from xneuro.core.recording import Contents
+from xneuro.core.model import kinds, roles
+from xneuro.core.model.recording import Contents
 from xneuro.formats.rcs.logs import (
     OFFSET,
     ONSET,

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xneuro.core import limits
-from xneuro.core.cache import Arrays, cached_scan
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
-from xneuro.core.text import decode_text
+from xneuro.core.files import limits
+from xneuro.core.files.cache import Arrays, cached_scan
+from xneuro.core.files.reading import File
+from xneuro.core.files.text import decode_text
 from xneuro.formats.rcs.session import could_be_ours
 
 Record = dict[str, Any]

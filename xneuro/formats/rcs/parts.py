@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core.clock import Clock
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
+from xneuro.core.files.reading import File
+from xneuro.core.time.clock import Clock
 from xneuro.formats.rcs import openmind, settings, streams
 from xneuro.formats.rcs import ticks as by_ticks
 from xneuro.formats.rcs.logs import Record

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from xneuro.core.errors import warn
-from xneuro.core.files import File
-from xneuro.core.readers import Columns, Reader
+from xneuro.core.files.reading import File
+from xneuro.core.model.readers import Columns, Reader
 from xneuro.formats.rcs.outline import Outline, Places, numbers_between
 
 SPAN = np.dtype(

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import limits
-from xneuro.core.cache import Arrays, cached_scan
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
-from xneuro.core.threads import map_threads
+from xneuro.core.files import limits
+from xneuro.core.files.cache import Arrays, cached_scan
+from xneuro.core.files.reading import File
+from xneuro.core.files.threads import map_threads
 from xneuro.formats.rcs import streams
 from xneuro.formats.rcs.outline import Flags, Outline, Places, count_before
 from xneuro.formats.rcs.session import HEAD_BYTES, could_be_ours, stem_by_content

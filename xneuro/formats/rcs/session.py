@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File, Range
-from xneuro.core.sources import Folder, Source
-from xneuro.core.text import decode_text, marked_encoding
+from xneuro.core.files.reading import File, Range
+from xneuro.core.files.sources import Folder, Source
+from xneuro.core.files.text import decode_text, marked_encoding
 from xneuro.formats.rcs.streams import STREAMS
 
 SETTINGS, STIMULATION, EVENTS = "DeviceSettings", "StimLog", "EventLog"

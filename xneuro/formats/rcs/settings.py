@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
+from xneuro.core.files.reading import File
 from xneuro.formats.rcs import logs
 from xneuro.formats.rcs.logs import Log, Record, decoded, entry, host_time, number
 from xneuro.formats.rcs.streams import SENSING_RATES, Stream

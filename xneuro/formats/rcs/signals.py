@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from xneuro.core import kinds, roles
-from xneuro.core.clock import Clock
 from xneuro.core.errors import warn
-from xneuro.core.readers import MemoryReader, Reader
-from xneuro.core.recording import Contents, Field, Variable
-from xneuro.core.scaling import Scale
+from xneuro.core.model import kinds, roles
+from xneuro.core.model.readers import MemoryReader, Reader
+from xneuro.core.model.recording import Contents, Field, Variable
+from xneuro.core.model.scaling import Scale
+from xneuro.core.time.clock import Clock
 from xneuro.formats.rcs import readers, settings, streams
 from xneuro.formats.rcs.logs import Record, decoded, number
 from xneuro.formats.rcs.parts import Part

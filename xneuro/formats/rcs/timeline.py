@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
+from xneuro.core.files.reading import File
 from xneuro.formats.rcs import parts, ticks
 from xneuro.formats.rcs.parts import Part
 from xneuro.formats.rcs.scan import index_of

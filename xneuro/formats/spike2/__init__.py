@@ -1,10 +1,10 @@
 """CED Spike2: 32-bit `.smr` and 64-bit `.smrx` files, and MATLAB exports."""
 
 from xneuro.core.errors import FormatError
-from xneuro.core.recording import Recording
-from xneuro.core.sources import Source
-from xneuro.formats.matlab import PagedFile, mat_version
+from xneuro.core.files.sources import Source
+from xneuro.core.model.recording import Recording
 from xneuro.formats.spike2 import export, native, son32, son64
+from xneuro.parsers.matlab import PagedFile, mat_version
 
 __all__ = ["describe", "recognises"]
 

@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import limits
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.readers import MemoryReader, Reader
-from xneuro.core.recording import Contents, Family, Group, Recording
-from xneuro.core.scaling import Scale
-from xneuro.core.threads import REQUESTS, map_threads
-from xneuro.formats import matlab
-from xneuro.formats.matlab import Node, PagedFile, as_number, as_text
+from xneuro.core.files import limits
+from xneuro.core.files.reading import File
+from xneuro.core.files.threads import REQUESTS, map_threads
+from xneuro.core.model.readers import MemoryReader, Reader
+from xneuro.core.model.recording import Contents, Family, Group, Recording
+from xneuro.core.model.scaling import Scale
 from xneuro.formats.spike2 import marks, waves
 from xneuro.formats.spike2.model import Kind, per_second
 from xneuro.formats.spike2.waves import SPAN, SpanReader, Wave
+from xneuro.parsers import matlab
+from xneuro.parsers.matlab import Node, PagedFile, as_number, as_text
 
 UNNUMBERED = -1
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
-from xneuro.core.readers import Reader
-from xneuro.core.recording import Contents, Field
-from xneuro.core.scaling import Scale
-from xneuro.core.text import unique_names
+from xneuro.core.files.text import unique_names
+from xneuro.core.model import kinds
+from xneuro.core.model.readers import Reader
+from xneuro.core.model.recording import Contents, Field
+from xneuro.core.model.scaling import Scale
 
 _Times = NDArray[np.float64]
 _Codes = NDArray[np.uint8]

@@ -11,9 +11,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core.cache import Arrays, cached_scan
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
+from xneuro.core.files.cache import Arrays, cached_scan
+from xneuro.core.files.reading import File
 
 PIECE = np.dtype([("offset", "i8"), ("tick", "i8"), ("count", "i8"), ("flag", "?")])
 """Items that lie back to back in the file.

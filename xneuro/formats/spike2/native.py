@@ -10,14 +10,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core.array import LazyArray
-from xneuro.core.cache import Arrays, cached_scan
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.readers import Columns, Reader
-from xneuro.core.recording import Contents, Family, Group, Recording
-from xneuro.core.scaling import Scale
-from xneuro.core.text import decode_text
+from xneuro.core.files.cache import Arrays, cached_scan
+from xneuro.core.files.reading import File
+from xneuro.core.files.text import decode_text
+from xneuro.core.lazy.array import LazyArray
+from xneuro.core.model.readers import Columns, Reader
+from xneuro.core.model.recording import Contents, Family, Group, Recording
+from xneuro.core.model.scaling import Scale
 from xneuro.formats.spike2 import marks, son64, waves
 from xneuro.formats.spike2.model import COUNTS_PER_UNIT, WAVES, Channel, Kind, Son, per_second
 from xneuro.formats.spike2.waves import SPAN, SpanReader, Wave

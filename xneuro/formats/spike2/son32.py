@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
-from xneuro.core.text import decode_text
-from xneuro.formats.matlab import PagedFile
+from xneuro.core.files.reading import File
+from xneuro.core.files.text import decode_text
 from xneuro.formats.spike2.model import PIECE, WAVES, Channel, Kind, Son, layout, start_time
+from xneuro.parsers.matlab import PagedFile
 
 MAGIC = b"(C) CED 87"
 HEADER = layout(

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import limits
 from xneuro.core.errors import FormatError
-from xneuro.core.text import decode_text
-from xneuro.formats.matlab import PagedFile
+from xneuro.core.files import limits
+from xneuro.core.files.text import decode_text
 from xneuro.formats.spike2.model import PIECE, WAVES, Channel, Kind, Son, layout, start_time
+from xneuro.parsers.matlab import PagedFile
 
 MAGIC = b"S64pl\0"
 DATA_BYTES, INDEX_BYTES = 2**16, 2**12

@@ -11,13 +11,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
-from xneuro.core.clock import Clock
-from xneuro.core.files import File
-from xneuro.core.readers import Columns, Reader
-from xneuro.core.recording import Contents, Group, by_rate, in_order
-from xneuro.core.scaling import Scale
-from xneuro.core.text import unique_names
+from xneuro.core.files.reading import File
+from xneuro.core.files.text import unique_names
+from xneuro.core.model import kinds
+from xneuro.core.model.readers import Columns, Reader
+from xneuro.core.model.recording import Contents, Group, by_rate, in_order
+from xneuro.core.model.scaling import Scale
+from xneuro.core.time.clock import Clock
 
 SPAN = np.dtype([("row", "i8"), ("count", "i8"), ("source", "i8"), ("flag", "?")])
 """Rows of one column that are stored back to back, from the place `source`."""

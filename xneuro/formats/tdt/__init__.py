@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping
 from functools import cache, partial
 
 from xneuro.core.errors import FormatError
-from xneuro.core.recording import Contents, Family, Group, Recording
-from xneuro.core.sources import Folder, Source
-from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.core.files.sources import Folder, Source
+from xneuro.core.files.threads import REQUESTS, map_threads
+from xneuro.core.model.recording import Contents, Family, Group, Recording
 from xneuro.formats.tdt.block import Block
 from xneuro.formats.tdt.folders import blocks_in, is_block, is_tdt
 from xneuro.formats.tdt.options import Choices, Names, Numbers, Types

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from xneuro.core.cache import Arrays
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.recording import Contents, Group
-from xneuro.core.sources import Source
+from xneuro.core.files.cache import Arrays
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Source
+from xneuro.core.model.recording import Contents, Group
 from xneuro.formats.tdt import layout, packets, scalars, sev, snips
 from xneuro.formats.tdt.epocs import Epocs
 from xneuro.formats.tdt.folders import BlockFiles

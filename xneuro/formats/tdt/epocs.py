@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
-from xneuro.core.cache import Arrays
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.recording import Contents
+from xneuro.core.files.cache import Arrays
+from xneuro.core.model import kinds
+from xneuro.core.model.recording import Contents
 
 _ICON_ON, _ICON_OFF = 3, 4
 

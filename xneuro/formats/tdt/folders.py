@@ -4,9 +4,9 @@ import re
 from functools import cached_property
 
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.sources import Folder, Source
-from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Folder, Source
+from xneuro.core.files.threads import REQUESTS, map_threads
 from xneuro.formats.tdt import sev
 from xneuro.formats.tdt.index import start_mark
 from xneuro.formats.tdt.layout import listed

@@ -9,10 +9,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core.clock import Clock
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.readers import ColumnReader, Columns, MemoryReader, Reader, RecordReader
+from xneuro.core.files.reading import File
+from xneuro.core.model.readers import ColumnReader, Columns, MemoryReader, Reader, RecordReader
+from xneuro.core.time.clock import Clock
 from xneuro.formats.tdt import layout
 from xneuro.formats.tdt.logs import read_log
 from xneuro.formats.tdt.sev import SevFile

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import limits
-from xneuro.core.cache import Arrays, cached_scan
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.threads import map_threads
+from xneuro.core.files import limits
+from xneuro.core.files.cache import Arrays, cached_scan
+from xneuro.core.files.reading import File
+from xneuro.core.files.threads import map_threads
 from xneuro.formats.tdt import layout
 from xneuro.formats.tdt.layout import MARK, OFFSET, ONSET, RECORD, SCALAR, SNIP, STREAM
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
+from xneuro.core.files.reading import File
 from xneuro.formats.tdt.sidecars import lines_of
 
 _NUMBER = r"\s*(\d{1,15})\b"

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
+from xneuro.core.files.reading import File
+from xneuro.core.model import kinds
 from xneuro.formats.tdt import times
 from xneuro.formats.tdt.sidecars import lines_of, optional
 

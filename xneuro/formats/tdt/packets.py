@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import limits
-from xneuro.core.array import CHUNK_BYTES
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.readers import Columns, Reader
+from xneuro.core.files import limits
+from xneuro.core.files.reading import File
+from xneuro.core.lazy.array import CHUNK_BYTES
+from xneuro.core.model.readers import Columns, Reader
 from xneuro.formats.tdt import layout
 from xneuro.formats.tdt.index import Store
 

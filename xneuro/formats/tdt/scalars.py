@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
 from xneuro.core.errors import warn
-from xneuro.core.readers import MemoryReader
-from xneuro.core.recording import Contents, Field
-from xneuro.core.scaling import Scale
+from xneuro.core.model import kinds
+from xneuro.core.model.readers import MemoryReader
+from xneuro.core.model.recording import Contents, Field
+from xneuro.core.model.scaling import Scale
 from xneuro.formats.tdt.index import Store
 from xneuro.formats.tdt.notes import NoteFile
 from xneuro.formats.tdt.streams import require_mostly_filled

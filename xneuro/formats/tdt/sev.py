@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.threads import REQUESTS, map_threads
+from xneuro.core.files.reading import File
+from xneuro.core.files.threads import REQUESTS, map_threads
 from xneuro.formats.tdt import layout
 from xneuro.formats.tdt.layout import SEV_HEADER
 

@@ -7,10 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from xneuro.core import limits
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.text import decode_text, split_lines
+from xneuro.core.files import limits
+from xneuro.core.files.reading import File
+from xneuro.core.files.text import decode_text, split_lines
 
 TBK_MAGIC = b"\x01\x00\x34\x12"
 

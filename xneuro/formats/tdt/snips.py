@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.recording import Contents, Field
-from xneuro.core.scaling import Scale
-from xneuro.core.sources import Folder
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Folder
+from xneuro.core.model import kinds
+from xneuro.core.model.recording import Contents, Field
+from xneuro.core.model.scaling import Scale
 from xneuro.formats.tdt import layout
 from xneuro.formats.tdt.index import Store
 from xneuro.formats.tdt.packets import SnipReader

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core import kinds
-from xneuro.core.clock import Clock
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.files import File
-from xneuro.core.readers import Columns, Reader
-from xneuro.core.recording import Contents
-from xneuro.core.scaling import Scale
+from xneuro.core.files.reading import File
+from xneuro.core.model import kinds
+from xneuro.core.model.readers import Columns, Reader
+from xneuro.core.model.recording import Contents
+from xneuro.core.model.scaling import Scale
+from xneuro.core.time.clock import Clock
 from xneuro.formats.tdt import layout
 from xneuro.formats.tdt.index import Store
 from xneuro.formats.tdt.packets import ABSENT, Layout, StreamReader

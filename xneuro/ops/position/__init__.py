@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneuro.core import roles
 from xneuro.core.errors import warn
-from xneuro.core.time_zero import share_time_zero
-from xneuro.ops.inputs import noted, number
-from xneuro.ops.lanes import float_type
+from xneuro.core.model import roles
+from xneuro.core.time.time_zero import share_time_zero
+from xneuro.ops._shared.inputs import noted, number
+from xneuro.ops._shared.lanes import float_type
+from xneuro.ops._shared.tasks import Later, Rows, columns_of
 from xneuro.ops.position import jumps, motion, swaps
 from xneuro.ops.position.tracking import Position, Survey, Tracking
-from xneuro.ops.tasks import Later, Rows, columns_of
 
 __all__ = ["led_speed_filter", "led_swap_filter", "process_position"]
 

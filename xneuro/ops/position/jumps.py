@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.ops.interpolation import Knots
+from xneuro.ops._shared.interpolation import Knots
+from xneuro.ops._shared.ranges import positions_in
+from xneuro.ops._shared.tasks import Later
 from xneuro.ops.position.tracking import Census, Frames, Survey
-from xneuro.ops.ranges import positions_in
-from xneuro.ops.tasks import Later
 
 _SHORT_JUMP = 32
 """Jumps of up to this many frames are followed all at once, and longer ones one by one."""

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core.clock import Clock
-from xneuro.ops.interpolation import interpolate, joined
+from xneuro.core.time.clock import Clock
+from xneuro.ops._shared.interpolation import interpolate, joined
+from xneuro.ops._shared.tasks import Later, Rows
 from xneuro.ops.position.jumps import Filtered, Neighbours
 from xneuro.ops.position.tracking import Census, Survey
-from xneuro.ops.tasks import Later, Rows
 
 COLUMNS: dict[str, int | slice] = {
     "xy": slice(0, 2),

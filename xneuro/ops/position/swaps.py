@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from xneuro.ops._shared.tasks import Later
 from xneuro.ops.position.tracking import Census, Frames, Survey
-from xneuro.ops.tasks import Later
 
 RULES = ("zero", "skip")
 

@@ -12,12 +12,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneuro.core.clock import Clock
 from xneuro.core.errors import warn
-from xneuro.core.index import clock_of
-from xneuro.ops.grid import is_regular
-from xneuro.ops.inputs import masked, number, require_samples, with_true_rate
-from xneuro.ops.tasks import Later, Rows, Tasks, chunks_of, columns_of
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import clock_of
+from xneuro.ops._shared.grid import is_regular
+from xneuro.ops._shared.inputs import masked, number, require_samples, with_true_rate
+from xneuro.ops._shared.tasks import Later, Rows, Tasks, chunks_of, columns_of
 
 Position = xr.Dataset | xr.DataArray | xr.DataTree
 

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneuro.core.kinds import STAGES
-from xneuro.core.stages import MOVEMENT, N1, N2, N3, N4, REM, UNSTAGED, WAKE
+from xneuro.core.model.kinds import STAGES
+from xneuro.core.model.stages import MOVEMENT, N1, N2, N3, N4, REM, UNSTAGED, WAKE
 from xneuro.ops.sleep.scored import Scored
 
 _YASA_STAGES = {

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneuro.core.stages import N1, REM
+from xneuro.core.model.stages import N1, REM
 from xneuro.ops.sleep.scored import Scored
 
 # Noxturnal abbreviates apnoea as "A.".

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneuro.core.stages import MOST_EPOCHS, UNSTAGED, USUAL_EPOCH, checked_epoch_length
+from xneuro.core.model.stages import MOST_EPOCHS, UNSTAGED, USUAL_EPOCH, checked_epoch_length
 
 Hypnogram = xr.DataTree | xr.Dataset | xr.DataArray
 

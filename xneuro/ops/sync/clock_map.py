@@ -11,9 +11,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xneuro.core.errors import FormatError
-from xneuro.core.remote import plain_errors, without_secrets
-from xneuro.core.sources import filesystem_of, locate
-from xneuro.core.text import decode_text
+from xneuro.core.files.remote import plain_errors, without_secrets
+from xneuro.core.files.sources import filesystem_of, locate
+from xneuro.core.files.text import decode_text
 from xneuro.ops.sync.trace import Floats
 
 FORMAT = "xneuro clock map"

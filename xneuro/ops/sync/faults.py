@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.errors import warn
-from xneuro.core.intervals import Intervals, contains
+from xneuro.core.time.intervals import Intervals, contains
 from xneuro.ops.sync.following import Pairs
 from xneuro.ops.sync.trace import Floats
 from xneuro.ops.sync.trains import (

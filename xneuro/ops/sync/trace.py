@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneuro.core.clock import GAP_PERIODS
-from xneuro.core.index import clock_of
-from xneuro.ops.inputs import masked
+from xneuro.core.time.clock import GAP_PERIODS
+from xneuro.core.time.index import clock_of
+from xneuro.ops._shared.inputs import masked
 
 Floats = NDArray[np.float64]
 Positions = NDArray[np.intp]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core.intervals import Intervals
+from xneuro.core.time.intervals import Intervals
 from xneuro.ops.sync.trace import Floats, Positions
 
 MAD_TO_SD = 1.4826

@@ -4,10 +4,10 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from xneuro.formats.scoring.clocks import parse_clock
-from xneuro.formats.scoring.headings import USUAL_HEADINGS, content_of
-from xneuro.formats.scoring.labels import Legend, says_stage
-from xneuro.formats.scoring.tables import (
+from xneuro.parsers.scoring.labels import Legend, says_stage
+from xneuro.parsers.tables.clocks import parse_clock
+from xneuro.parsers.tables.headings import USUAL_HEADINGS, content_of
+from xneuro.parsers.tables.rows import (
     Row,
     Table,
     column_named,

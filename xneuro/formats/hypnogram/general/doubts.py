@@ -6,16 +6,16 @@ from itertools import pairwise
 import numpy as np
 
 from xneuro.core.errors import warn
-from xneuro.core.recording import Contents
-from xneuro.core.stages import USUAL_EPOCH
+from xneuro.core.model.recording import Contents
+from xneuro.core.model.stages import USUAL_EPOCH
 from xneuro.formats.hypnogram.general.layout import Layout, is_plain_stage
 from xneuro.formats.hypnogram.general.stages import find_rivals
 from xneuro.formats.hypnogram.general.times import increases
 from xneuro.formats.hypnogram.model import Entries, Request, Seconds
 from xneuro.formats.hypnogram.plausibility import warn_if_too_long, warn_of_lights
-from xneuro.formats.scoring.clocks import DAY, parse_clock
-from xneuro.formats.scoring.headings import content_of, stated_unit
-from xneuro.formats.scoring.tables import column_values, columns_of, parse_number
+from xneuro.parsers.tables.clocks import DAY, parse_clock
+from xneuro.parsers.tables.headings import content_of, stated_unit
+from xneuro.parsers.tables.rows import column_values, columns_of, parse_number
 
 _SHORTEST_USUAL_EPOCH = 2.0
 _LONGEST_USUAL_EPOCH = 60.0

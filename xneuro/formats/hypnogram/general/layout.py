@@ -7,18 +7,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from xneuro.core import limits
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.stages import MOST_EPOCHS, MOVEMENT, USUAL_EPOCH
+from xneuro.core.files import limits
+from xneuro.core.model.stages import MOST_EPOCHS, MOVEMENT, USUAL_EPOCH
 from xneuro.formats.hypnogram.general.body import Body, find_body
 from xneuro.formats.hypnogram.general.stages import find_chosen_column, find_stage_column
 from xneuro.formats.hypnogram.general.times import Times, find_times
 from xneuro.formats.hypnogram.model import Mask, Request, Seconds
-from xneuro.formats.scoring import bids
-from xneuro.formats.scoring.clocks import DAY, apart, parse_clock, remove_offset_changes
-from xneuro.formats.scoring.labels import Legend
-from xneuro.formats.scoring.tables import Table, column_values, parse_number
-from xneuro.formats.scoring.timestamps import find_clock_columns
+from xneuro.parsers.scoring.labels import Legend
+from xneuro.parsers.tables import bids
+from xneuro.parsers.tables.clocks import DAY, apart, parse_clock, remove_offset_changes
+from xneuro.parsers.tables.rows import Table, column_values, parse_number
+from xneuro.parsers.tables.timestamps import find_clock_columns
 
 _TWIN_STAGE = re.compile(r"stage *[-\N{EN DASH}\N{EM DASH}] *\S", re.I)
 _PACE_TOLERANCE = 0.06

@@ -7,19 +7,19 @@ from itertools import pairwise
 import numpy as np
 
 from xneuro.core.errors import FormatError
-from xneuro.core.stages import N2, USUAL_EPOCH
+from xneuro.core.model.stages import N2, USUAL_EPOCH
 from xneuro.formats.hypnogram.general import doubts
 from xneuro.formats.hypnogram.general.layout import Layout, find_layout
 from xneuro.formats.hypnogram.general.twin import read_twin
 from xneuro.formats.hypnogram.model import Entries, Mask, Request, Scoring, Seconds, Start
 from xneuro.formats.hypnogram.spans import build_scoring, events_refusal, fits_grid
-from xneuro.formats.scoring.clocks import DAY, apart, parse_clock
-from xneuro.formats.scoring.headings import TimeColumn, columns_headed
-from xneuro.formats.scoring.labels import Legend, known_stage, names_sleep_event
-from xneuro.formats.scoring.landmarks import find_landmarks, landmark
-from xneuro.formats.scoring.scores import scores
-from xneuro.formats.scoring.tables import Table, column_values, parse_number
-from xneuro.formats.scoring.timestamps import read_clock_times
+from xneuro.parsers.scoring.labels import Legend, known_stage, names_sleep_event
+from xneuro.parsers.scoring.landmarks import find_landmarks, landmark
+from xneuro.parsers.scoring.scores import scores
+from xneuro.parsers.tables.clocks import DAY, apart, parse_clock
+from xneuro.parsers.tables.headings import TimeColumn, columns_headed
+from xneuro.parsers.tables.rows import Table, column_values, parse_number
+from xneuro.parsers.tables.timestamps import read_clock_times
 
 
 def is_scores(table: Table, request: Request) -> bool:

@@ -5,12 +5,12 @@ from collections.abc import Collection, Sequence
 from numbers import Integral
 
 from xneuro.core.errors import FormatError
-from xneuro.core.stages import MOVEMENT
+from xneuro.core.model.stages import MOVEMENT
 from xneuro.formats.hypnogram.general.body import Body
 from xneuro.formats.hypnogram.general.times import increases
-from xneuro.formats.scoring.headings import USUAL_HEADINGS, columns_headed, content_of
-from xneuro.formats.scoring.labels import Legend
-from xneuro.formats.scoring.tables import (
+from xneuro.parsers.scoring.labels import Legend
+from xneuro.parsers.tables.headings import USUAL_HEADINGS, columns_headed, content_of
+from xneuro.parsers.tables.rows import (
     Row,
     column_named,
     columns_of,

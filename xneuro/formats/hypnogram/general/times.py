@@ -14,9 +14,9 @@ from xneuro.core.errors import FormatError
 from xneuro.formats.hypnogram.general.body import Body
 from xneuro.formats.hypnogram.model import Seconds
 from xneuro.formats.hypnogram.spans import USUAL_LENGTHS, fits_grid
-from xneuro.formats.scoring.clocks import DAY, parse_clock, parse_elapsed, why_no_clock
-from xneuro.formats.scoring.event_tables import find_durations
-from xneuro.formats.scoring.headings import (
+from xneuro.parsers.scoring.event_tables import find_durations
+from xneuro.parsers.tables.clocks import DAY, parse_clock, parse_elapsed, why_no_clock
+from xneuro.parsers.tables.headings import (
     TimeColumn,
     columns_headed,
     content_of,
@@ -24,8 +24,8 @@ from xneuro.formats.scoring.headings import (
     time_column,
     usual_time_column,
 )
-from xneuro.formats.scoring.tables import Row, Table, column_values, columns_of, parse_number
-from xneuro.formats.scoring.timestamps import find_clock_columns
+from xneuro.parsers.tables.rows import Row, Table, column_values, columns_of, parse_number
+from xneuro.parsers.tables.timestamps import find_clock_columns
 
 
 @dataclass

@@ -7,9 +7,9 @@ import numpy as np
 from xneuro.core.errors import FormatError, warn
 from xneuro.formats.hypnogram.general.layout import Layout
 from xneuro.formats.hypnogram.model import Entries, Item, Request, Start
-from xneuro.formats.scoring.clocks import DAY, parse_clock, since, why_no_clock
-from xneuro.formats.scoring.labels import says_stage
-from xneuro.formats.scoring.landmarks import landmark
+from xneuro.parsers.scoring.labels import says_stage
+from xneuro.parsers.scoring.landmarks import landmark
+from xneuro.parsers.tables.clocks import DAY, parse_clock, since, why_no_clock
 
 
 def read_twin(layout: Layout, request: Request) -> Entries:

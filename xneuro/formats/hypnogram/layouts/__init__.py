@@ -6,7 +6,7 @@ returns `Entries`. XML and JSON are told by their first character.
 
 from types import ModuleType
 
-from xneuro.core.sources import Source
+from xneuro.core.files.sources import Source
 from xneuro.formats.hypnogram.layouts import (
     domino,
     luna,
@@ -17,7 +17,7 @@ from xneuro.formats.hypnogram.layouts import (
     wonambi,
     zurich,
 )
-from xneuro.formats.scoring.tables import Table
+from xneuro.parsers.tables.rows import Table
 
 _TABLE_LAYOUTS = (remlogic, polyman, noxturnal, domino, visbrain, luna, wonambi, zurich)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from xneuro.core.errors import FormatError, warn
 from xneuro.formats.hypnogram.model import Seconds
-from xneuro.formats.scoring.tables import Row, Table, column_values, heading, parse_number
+from xneuro.parsers.tables.rows import Row, Table, column_values, heading, parse_number
 
 _LONGEST_PREAMBLE = 400
 

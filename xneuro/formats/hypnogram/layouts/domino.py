@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from xneuro.core.errors import FormatError
-from xneuro.core.sources import Source
-from xneuro.core.stages import WAKE
+from xneuro.core.files.sources import Source
+from xneuro.core.model.stages import WAKE
 from xneuro.formats.hypnogram.model import Entries, Request, Start
-from xneuro.formats.scoring.clocks import DAY, parse_clock, since
-from xneuro.formats.scoring.tables import Row, Table, column_values, heading, parse_number
-from xneuro.formats.scoring.timestamps import read_clock_times
+from xneuro.parsers.tables.clocks import DAY, parse_clock, since
+from xneuro.parsers.tables.rows import Row, Table, column_values, heading, parse_number
+from xneuro.parsers.tables.timestamps import read_clock_times
 
 NAME = "a Domino export"
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from xneuro.core import limits
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
-from xneuro.core.stages import UNSTAGED, USUAL_EPOCH
+from xneuro.core.files import limits
+from xneuro.core.files.reading import File
+from xneuro.core.model.stages import UNSTAGED, USUAL_EPOCH
 from xneuro.formats.hypnogram.model import Entries, Item, Request, Start
-from xneuro.formats.scoring.clocks import clock_argument
-from xneuro.formats.scoring.labels import Legend
-from xneuro.formats.scoring.tables import MOST_ROWS, parse_number, read_text
+from xneuro.parsers.scoring.labels import Legend
+from xneuro.parsers.tables.clocks import clock_argument
+from xneuro.parsers.tables.rows import MOST_ROWS, parse_number, read_text
 
 NAME = "a JSON file"
 

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from xneuro.core.errors import FormatError
-from xneuro.core.sources import Source
-from xneuro.core.stages import USUAL_EPOCH
+from xneuro.core.files.sources import Source
+from xneuro.core.model.stages import USUAL_EPOCH
 from xneuro.formats.hypnogram.model import Entries, Request, Seconds, Start
-from xneuro.formats.scoring.clocks import DAY, parse_clock, parse_elapsed, since
-from xneuro.formats.scoring.tables import Row, Table, heading, parse_number
-from xneuro.formats.scoring.timestamps import read_clock_times
+from xneuro.parsers.tables.clocks import DAY, parse_clock, parse_elapsed, since
+from xneuro.parsers.tables.rows import Row, Table, heading, parse_number
+from xneuro.parsers.tables.timestamps import read_clock_times
 
 NAME = "a Luna .annot file"
 

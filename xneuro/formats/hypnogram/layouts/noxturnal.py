@@ -10,16 +10,16 @@ from collections import Counter
 import numpy as np
 
 from xneuro.core.errors import FormatError
-from xneuro.core.sources import Source
-from xneuro.core.stages import MOVEMENT, WAKE
+from xneuro.core.files.sources import Source
+from xneuro.core.model.stages import MOVEMENT, WAKE
 from xneuro.formats.hypnogram.layouts.cells import rows_below
 from xneuro.formats.hypnogram.model import Entries, Mask, Request, Seconds, Start
 from xneuro.formats.hypnogram.sorting import label_codes
 from xneuro.formats.hypnogram.spans import fits_grid
-from xneuro.formats.scoring.clocks import DAY, parse_clock
-from xneuro.formats.scoring.labels import names_sleep_event
-from xneuro.formats.scoring.tables import Row, Table, column_values, columns_of, parse_number
-from xneuro.formats.scoring.timestamps import find_clock_columns, read_clock_times
+from xneuro.parsers.scoring.labels import names_sleep_event
+from xneuro.parsers.tables.clocks import DAY, parse_clock
+from xneuro.parsers.tables.rows import Row, Table, column_values, columns_of, parse_number
+from xneuro.parsers.tables.timestamps import find_clock_columns, read_clock_times
 
 NAME = "a Noxturnal export"
 

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from xneuro.core.sources import Source
+from xneuro.core.files.sources import Source
 from xneuro.formats.hypnogram.layouts.cells import find_header, required_seconds, rows_below
 from xneuro.formats.hypnogram.model import Entries, Request, Start
 from xneuro.formats.hypnogram.spans import annotation_entries
-from xneuro.formats.scoring.tables import Row, Table, column_values
-from xneuro.formats.scoring.timestamps import read_clock_times
+from xneuro.parsers.tables.rows import Row, Table, column_values
+from xneuro.parsers.tables.timestamps import read_clock_times
 
 NAME = "a Polyman export"
 

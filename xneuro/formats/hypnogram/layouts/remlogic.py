@@ -6,12 +6,12 @@ the stage during which the event happened.
 
 import numpy as np
 
-from xneuro.core.sources import Source
+from xneuro.core.files.sources import Source
 from xneuro.formats.hypnogram.layouts.cells import find_header, rows_below
 from xneuro.formats.hypnogram.model import Entries, Request, Start
-from xneuro.formats.scoring.headings import columns_headed
-from xneuro.formats.scoring.tables import Row, Table, column_named, column_values, heading
-from xneuro.formats.scoring.timestamps import read_clock_times
+from xneuro.parsers.tables.headings import columns_headed
+from xneuro.parsers.tables.rows import Row, Table, column_named, column_values, heading
+from xneuro.parsers.tables.timestamps import read_clock_times
 
 NAME = "a RemLogic export"
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from xneuro.core.errors import FormatError
-from xneuro.core.sources import Source
+from xneuro.core.files.sources import Source
 from xneuro.formats.hypnogram.layouts.cells import required_seconds
 from xneuro.formats.hypnogram.model import Entries, Request
-from xneuro.formats.scoring.labels import known_stage
-from xneuro.formats.scoring.tables import Row, Table, heading, parse_number, read_first
+from xneuro.parsers.scoring.labels import known_stage
+from xneuro.parsers.tables.rows import Row, Table, heading, parse_number, read_first
 
 NAME = "a Visbrain export"
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from xneuro.core.sources import Source
+from xneuro.core.files.sources import Source
 from xneuro.formats.hypnogram.layouts.cells import find_header, required_seconds, rows_below
 from xneuro.formats.hypnogram.model import Entries, Request, Start
-from xneuro.formats.scoring.tables import Row, Table
-from xneuro.formats.scoring.timestamps import read_clock_times
+from xneuro.parsers.tables.rows import Row, Table
+from xneuro.parsers.tables.timestamps import read_clock_times
 
 NAME = "a Wonambi export"
 

@@ -7,14 +7,14 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
-from xneuro.core import limits
 from xneuro.core.errors import FormatError
-from xneuro.core.files import File
-from xneuro.core.stages import MOVEMENT, N1, N4, REM, UNSTAGED, USUAL_EPOCH, WAKE
+from xneuro.core.files import limits
+from xneuro.core.files.reading import File
+from xneuro.core.model.stages import MOVEMENT, N1, N4, REM, UNSTAGED, USUAL_EPOCH, WAKE
 from xneuro.formats.hypnogram.model import Entries, Item, Request, Start
-from xneuro.formats.scoring.clocks import parse_clock
-from xneuro.formats.scoring.labels import known_stage
-from xneuro.formats.scoring.tables import parse_number, read_text
+from xneuro.parsers.scoring.labels import known_stage
+from xneuro.parsers.tables.clocks import parse_clock
+from xneuro.parsers.tables.rows import parse_number, read_text
 
 NAME = "an XML file"
 

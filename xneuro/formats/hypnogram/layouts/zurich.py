@@ -8,10 +8,10 @@ import re
 import numpy as np
 
 from xneuro.core.errors import FormatError, warn
-from xneuro.core.sources import Source
-from xneuro.core.stages import N4, WAKE
+from xneuro.core.files.sources import Source
+from xneuro.core.model.stages import N4, WAKE
 from xneuro.formats.hypnogram.model import Entries, Request
-from xneuro.formats.scoring.tables import Table, parse_number
+from xneuro.parsers.tables.rows import Table, parse_number
 
 NAME = "a Zurich .vis file"
 

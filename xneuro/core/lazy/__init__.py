@@ -1,0 +1,1 @@
+"""From a format's description to lazy xarray datasets, trees and dask chunks."""

@@ -1,0 +1,1 @@
+"""How a format describes a recording: its groups, readers, scaling and roles."""

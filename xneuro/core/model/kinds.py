@@ -1,0 +1,147 @@
+"""The kinds of dataset that every format maps onto."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from xneuro.core.files.text import unique_names
+from xneuro.core.model.readers import Reader
+from xneuro.core.model.recording import Contents, Field, Variable
+from xneuro.core.model.scaling import Scale
+from xneuro.core.time.clock import Clock
+
+SECONDS = {"units": "s"}
+
+STAGES = ("wake", "N1", "N2", "N3", "N4", "REM", "movement", "unstaged")
+"""Sleep stages, in the order of their codes."""
+
+MEASURED = ("signal", "waveform")
+"""The variables that `units`, `gain` and `offset` are about."""
+
+_KINDS = {
+    "signal": "signal",
+    "waveform": "spikes",
+    "cluster": "spikes",
+    "label": "events",
+    "led_xy": "position",
+    "xy": "position",
+    "stage": "hypnogram",
+}
+
+
+def kind_of(dataset: xr.Dataset) -> str | None:
+    """`signal`, `spikes`, `events`, `position` or `hypnogram`, judging by the variables."""
+    return next((kind for name, kind in _KINDS.items() if name in dataset.variables), None)
+
+
+def strings(texts: Sequence[str] | NDArray[Any]) -> NDArray[Any]:
+    """An array of text. Fixed width is used unless one long text would make that huge."""
+    if isinstance(texts, np.ndarray):
+        return texts
+    return np.array(texts, object if len(texts) * max(map(len, texts), default=0) > 2**24 else str)
+
+
+def channel_coords(
+    names: Sequence[str], units: str | Sequence[str], **extras: ArrayLike
+) -> dict[str, Variable]:
+    """`channel` (made unique), `unit` (empty if unknown), and more values for each channel."""
+    units = [units] * len(names) if isinstance(units, str) else units
+    return {
+        "channel": ("channel", strings(unique_names(names))),
+        "unit": ("channel", strings(units)),
+        **{name: ("channel", np.asarray(values)) for name, values in extras.items()},
+    }
+
+
+def shared_unit(units: ArrayLike) -> dict[str, str]:
+    """The `units` attribute, if all channels have one known unit."""
+    distinct = set(np.ravel(units).tolist())
+    return {"units": str(distinct.pop())} if len(distinct) == 1 and distinct != {""} else {}
+
+
+def _with_unit(field: Field, coords: Mapping[str, Variable]) -> Field:
+    unit = coords.get("unit")
+    attrs = shared_unit(unit[1]) if isinstance(unit, tuple) else {}
+    return replace(field, scale=field.scale or Scale.of(), attrs={**attrs, **field.attrs})
+
+
+def signal(
+    reader: Reader,
+    clock: Clock,
+    channels: Mapping[str, Variable],
+    scale: Scale | None = None,
+    attrs: Mapping[str, Any] | None = None,
+) -> Contents:
+    """`signal(time, channel)`, or `signal(trial, time, channel)` from a reader of three axes."""
+    dims = ("trial", "time", "channel")[-len(reader.shape) :]
+    return Contents(
+        {"signal": _with_unit(Field(dims, reader, scale), channels)},
+        dict(channels),
+        {"sampling_rate": clock.rate, **(attrs or {})},
+        clock,
+    )
+
+
+def spikes(
+    time: Reader | NDArray[np.float64],
+    waveform: Field,
+    cluster: NDArray[np.integer[Any]] | None = None,
+    coords: Mapping[str, Variable] | None = None,
+    attrs: Mapping[str, Any] | None = None,
+) -> Contents:
+    """`waveform` along `spike`, with times that may be read lazily."""
+    times: Variable = (
+        Field(("spike",), time, attrs=SECONDS)
+        if isinstance(time, Reader)
+        else ("spike", time, SECONDS)
+    )
+    clusters = np.zeros(time.shape[0], np.int32) if cluster is None else cluster.astype(np.int32)
+    return Contents(
+        {"waveform": _with_unit(waveform, coords or {})},
+        {"time": times, "cluster": ("spike", clusters), **(coords or {})},
+        dict(attrs or {}),
+        indexed=["cluster", *(["channel"] if "channel" in (coords or {}) else [])],
+    )
+
+
+def events(
+    time: ArrayLike,
+    label: str | Sequence[str] | NDArray[Any] = "",
+    value: ArrayLike = np.nan,
+    duration: ArrayLike = np.nan,
+    extras: Mapping[str, ArrayLike] | None = None,
+    attrs: Mapping[str, Any] | None = None,
+) -> Contents:
+    """A row per event. A value or a duration that the file does not give is NaN."""
+    time = np.asarray(time, np.float64)
+
+    def column(values: ArrayLike, dtype: Any = None) -> NDArray[Any]:
+        return np.broadcast_to(np.asarray(values, dtype), time.shape).copy()
+
+    variables: dict[str, Variable] = {
+        "label": ("event", column(label if isinstance(label, str) else strings(label))),
+        "value": ("event", column(value, np.float64)),
+        "duration": ("event", column(duration, np.float64), SECONDS),
+        **{name: ("event", column(values)) for name, values in (extras or {}).items()},
+    }
+    return Contents(variables, {"time": ("event", time, SECONDS)}, dict(attrs or {}))
+
+
+def hypnogram(
+    stage: ArrayLike,
+    epoch_length: float,
+    start: float = 0.0,
+    attrs: Mapping[str, Any] | None = None,
+) -> Contents:
+    """`stage(epoch)`, with codes as in `STAGES`; `time` is each epoch's start."""
+    stage = np.asarray(stage, np.int8)
+    flags = {"flag_values": list(range(len(STAGES))), "flag_meanings": " ".join(STAGES)}
+    return Contents(
+        {"stage": ("epoch", stage, flags)},
+        {"time": ("epoch", start + np.arange(len(stage)) * float(epoch_length), SECONDS)},
+        {"epoch_length": float(epoch_length), **(attrs or {})},
+    )

@@ -1,0 +1,104 @@
+"""What a format says that a recording holds."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import DTypeLike
+
+from xneuro.core.model.readers import Reader
+from xneuro.core.model.scaling import Scale
+from xneuro.core.time.clock import Clock
+
+
+@dataclass(frozen=True)
+class Field:
+    """A variable that is read when asked for."""
+
+    dims: tuple[str, ...]
+    reader: Reader
+    scale: Scale | None = None
+    """With a scale the values are floating point; without, they are as the reader gives them."""
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    dtype: DTypeLike | None = None
+    """The default type of scaled values, if it is not the narrowest that loses nothing."""
+
+
+Variable = Field | tuple[Any, ...]
+"""A `Field`, or values in memory as xarray takes them: `(dims, values)` and perhaps attributes."""
+
+
+@dataclass
+class Contents:
+    """One group, before the user's options are applied. `core.kinds` builds the usual ones."""
+
+    variables: dict[str, Variable] = field(default_factory=dict)
+    coords: dict[str, Variable] = field(default_factory=dict)
+    attrs: dict[str, Any] = field(default_factory=dict)
+    clock: Clock | None = None
+    """The coordinate of the `time` dimension."""
+    time_attrs: Mapping[str, Any] | None = None
+    indexed: Sequence[str] = ()
+    """Further coordinates to index. That keeps them out of dask, as `groupby` needs."""
+    recorded_seconds: float | None = None
+    """For spikes and events: how long the recording ran from time 0, if the format states it."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """A group that is known to exist. Nothing is read for it until `describe` is called."""
+
+    describe: Callable[[], Contents]
+    channels: Sequence[str] = ()
+    """Its channels' names, so that `channels=` can find it."""
+    listed: bool = True
+    """If false, it opens by name but is no part of the tree."""
+    of_channels: Callable[[Sequence[str]], Contents] | None = None
+    """Describes it with only some channels, where these pick rows and not columns."""
+
+
+@dataclass(frozen=True)
+class Family:
+    """Groups whose names, or whose existence, take reading to learn.
+
+    It is expanded only if a wanted name begins with its own: `time_domain` for `time_domain_2`,
+    a block's name for `<block>/<store>`. `expand` gives full names, or none at all.
+    """
+
+    expand: Callable[[], Mapping[str, "Group | Family"]]
+    has_channels: bool = True
+    """If false, a search for `channels=` leaves it unread."""
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A recording's groups."""
+
+    groups: Mapping[str, Group | Family]
+    attrs: Mapping[str, Any]
+    """The root's attributes. `source_format` and `start_time` go to every group too."""
+    default: str | None = None
+    """The group or family of the file that was named."""
+    main: str | None = None
+    """The group or family to open when nothing else decides."""
+    aliases: Callable[[str], str] = str
+    """Turns another spelling of a group's name into the name."""
+    prefetch: Callable[[Sequence[str]], None] | None = None
+    """Is told which families are about to be expanded, to fetch for all of them at once."""
+
+
+def by_rate(name: str, rates: Sequence[float]) -> dict[float, str]:
+    """The group name for each distinct rate: `name` if there is one, else as `name_12.8hz`."""
+    distinct = list(dict.fromkeys(rates))
+    if len(distinct) == 1:
+        return {distinct[0]: name}
+    for digits in range(6, 18):
+        names = {rate: f"{name}_{rate:.{digits}g}hz" for rate in distinct}
+        if len(set(names.values())) == len(names):
+            break
+    return names
+
+
+def in_order(name: str, count: int) -> Iterator[str]:
+    """The names of `count` successive parts: `name` if there is one, else as `name_1`."""
+    return iter([name] if count == 1 else [f"{name}_{n}" for n in range(1, count + 1)])

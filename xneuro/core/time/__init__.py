@@ -1,0 +1,1 @@
+"""The times of samples: the clock, its xarray index, and inferring a clock from labels."""

@@ -1,0 +1,1 @@
+"""Handing recordings to other libraries and file formats. Each library is optional."""

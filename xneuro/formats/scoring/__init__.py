@@ -1,1 +1,0 @@
-"""What the formats share for tables: cells, headings, clock times, sidecars and stage labels."""

@@ -1,0 +1,231 @@
+"""What every operation on samples does with its input: take it apart, and put it together again."""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from numbers import Real
+from typing import Any, TypeVar
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from xneuro.core.compat import is_in_memory
+from xneuro.core.lazy.array import CHUNK_BYTES
+from xneuro.core.lazy.chunking import chunk_time
+from xneuro.core.model import stored_numbers as stored
+from xneuro.core.model.attributes import with_history
+from xneuro.core.model.kinds import MEASURED
+from xneuro.core.time.clock import Clock
+from xneuro.core.time.index import clock_of, time_coordinates
+from xneuro.ops._shared.lanes import float_type
+
+Timed = TypeVar("Timed", xr.Dataset, xr.DataArray)
+
+Change = Callable[[xr.Variable], xr.Variable | None]
+"""Gives the new form of a variable, or None to leave it out."""
+
+_NO_VALUE = ("missing_value", "_FillValue")
+
+
+def require_samples(obj: object, operation: str) -> None:
+    """Refuse anything but a dataset or an array with a `time` dimension."""
+    if not isinstance(obj, xr.Dataset | xr.DataArray):
+        hint = "; pass one group, as tree[name].dataset" if isinstance(obj, xr.DataTree) else ""
+        raise TypeError(
+            f"{operation} takes a Dataset or a DataArray, not {type(obj).__name__}{hint}"
+        )
+    if "time" not in obj.dims or "time" not in obj.coords:
+        raise ValueError(f"{operation} needs a `time` dimension with a coordinate in seconds")
+
+
+def number(name: str, value: Any, *, positive: bool = True) -> float:
+    """An argument as a finite float."""
+    plain = np.asarray(value)[()] if getattr(value, "shape", None) == () else value
+    if not isinstance(plain, Real) or not math.isfinite(plain) or (positive and plain <= 0):
+        kind = "positive" if positive else "finite"
+        raise ValueError(f"{name} must be a {kind} number, not {plain!r}")
+    return float(plain)
+
+
+def masked(obj: Timed) -> Timed:
+    """`obj` with NaN for each stored number that an attribute declares to stand for no value.
+
+    Unscaled numbers are marked as such, so that they are still known once they are floats.
+    """
+    if isinstance(obj, xr.DataArray):
+        return _masked_array(obj)
+    changed = {}
+    for name, array in obj.items():
+        if _has_no_value_code(array) or (name in MEASURED and stored.has_gain(array)):
+            changed[name] = _masked_array(array).variable
+    return obj.assign(changed) if changed else obj
+
+
+def _has_no_value_code(array: xr.DataArray) -> bool:
+    return array.dtype.kind in "fiu" and any(name in array.attrs for name in _NO_VALUE)
+
+
+def _masked_array(array: xr.DataArray) -> xr.DataArray:
+    if stored.has_gain(array) and array.dtype.kind in "fiu":
+        array = array.copy(deep=False)
+        array.attrs = stored.attrs_as_type(array, float_type(array.dtype))
+    if not _has_no_value_code(array):
+        return array
+    attrs = dict(array.attrs)
+    codes = [code for name in _NO_VALUE for code in np.ravel(attrs.pop(name, ()))]
+    values = array.variable.astype(float_type(array.dtype)).data
+    result = array.copy(deep=False, data=np.where(np.isin(values, codes), np.nan, values))
+    result.attrs = attrs
+    result.encoding = {}
+    return result
+
+
+def physical(obj: Timed) -> Timed:
+    """`obj` in physical values, if it was opened with `mask_and_scale=False`.
+
+    Values that have been multiplied by `gain` already are not scaled again.
+    """
+    obj = masked(obj)
+    if not stored.has_gain(obj):
+        return obj
+    if isinstance(obj, xr.DataArray):
+        return _scaled_once(obj)
+    scaled = {name: _scaled_once(obj[name]).variable for name in MEASURED if name in obj}
+    return obj.drop_vars(["gain", "offset"]).assign(scaled)
+
+
+def _scaled_once(array: xr.DataArray) -> xr.DataArray:
+    """The physical values of an array that has `gain` and `offset`, without those two."""
+    stored.warn_if_scaling_is_unknown(array)
+    result = array.copy(deep=False)
+    if stored.is_unscaled(array):
+        values = array.variable * array["gain"].variable + array["offset"].variable
+        result = array.copy(deep=False, data=values.transpose(*array.dims).data)
+    result.attrs = stored.without_scaling_marks(array.attrs)
+    return result.drop_vars(["gain", "offset"], errors="ignore")
+
+
+def texts(values: Any) -> NDArray[np.str_]:
+    """Names as fixed-width text. Plain `xr.open_zarr` gives a type that numpy cannot cast so."""
+    return np.asarray(values).astype(object).astype(str)
+
+
+def with_true_rate(obj: Timed) -> Timed:
+    """`obj` with the `sampling_rate` of its `time`. A strided selection keeps its parent's."""
+    stated = obj.attrs.get("sampling_rate")
+    if isinstance(stated, Real) and obj.sizes.get("time", 0) > 1:
+        with suppress(ValueError):  # Its times may have no one rate.
+            if not math.isclose(rate := clock_of(obj).rate, stated, rel_tol=0.01):
+                return obj.assign_attrs(sampling_rate=rate)
+    return obj
+
+
+def time_first(variable: xr.Variable) -> da.Array:
+    """The values as a dask array whose first axis is time. Nothing is read or copied."""
+    if variable.chunks is None:
+        row_bytes = variable.nbytes // max(variable.sizes["time"], 1)
+        rows = max(CHUNK_BYTES // max(row_bytes, 1), 1)
+        chunks = dict.fromkeys(variable.dims, -1) | {"time": rows}
+        variable = _chunked(variable.to_base_variable(), chunks)
+    return variable.transpose("time", ...).data
+
+
+def _chunked(variable: xr.Variable, chunks: Mapping[Any, int]) -> xr.Variable:
+    # Naming an array after its values would read them all, and `from_array` copies numpy's.
+    if not is_in_memory(variable):
+        return variable.chunk(chunks, from_array_kwargs={"name": False})
+    values = variable.to_numpy()
+    sizes = tuple(chunks[dim] for dim in variable.dims)
+    return xr.Variable(variable.dims, da.from_array(_Borrowed(values), sizes, name=False))
+
+
+class _Borrowed:
+    """A numpy array that dask may slice but not copy."""
+
+    def __init__(self, values: Any) -> None:
+        self._values = values
+        self.shape, self.dtype, self.ndim = values.shape, values.dtype, values.ndim
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._values[key]
+
+
+def along_time(
+    variable: xr.Variable,
+    function: Callable[[da.Array], da.Array],
+    dims: tuple[str, ...] = ("time",),
+) -> xr.Variable:
+    """`function` applied to `time_first(variable)`; the result's leading axes are `dims`.
+
+    Those take the place of `time` among the dimensions. Dask input gives dask output. Any other
+    input is computed at once, by the same code, and gives numpy output.
+    """
+    values = function(time_first(variable))
+    if variable.chunks is None:
+        values = values.compute(scheduler="threads")
+    at = variable.dims.index("time")
+    before, after = variable.dims[:at], variable.dims[at + 1 :]
+    result = xr.Variable((*dims, *before, *after), values, dict(variable.attrs))
+    return result.transpose(*before, *dims, *after)
+
+
+def rebuilt(
+    obj: Timed,
+    change: Change,
+    time: Clock | xr.Coordinates | None = None,
+    change_coordinate: Change | None = None,
+) -> Timed:
+    """`obj` with `change` applied to each data variable that runs along time.
+
+    `time` is the new clock, or the coordinates of the dimensions that replace time, or None if time
+    stays as it is. Other coordinates along time go through `change_coordinate`; without it they
+    are kept if time stays and dropped if not. `sampling_rate` follows a new clock.
+    """
+    coords = _coordinates(obj, time, change_coordinate)
+    attrs = dict(obj.attrs)
+    if isinstance(obj, xr.DataArray):
+        variable = change(obj.variable)
+        if variable is None:
+            raise ValueError(f"this operation does not apply to values of type {obj.dtype}")
+        result = xr.DataArray(variable, coords, name=obj.name)
+    else:
+        variables = {
+            name: change(item.variable) if "time" in item.dims else item.variable
+            for name, item in obj.data_vars.items()
+        }
+        kept = {name: item for name, item in variables.items() if item is not None}
+        result = xr.Dataset(kept, coords, attrs)
+    if isinstance(time, Clock):
+        if "sampling_rate" in attrs:
+            result.attrs["sampling_rate"] = time.rate
+        arrays = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
+        if chunked := [item.variable for item in arrays if item.chunks and "time" in item.dims]:
+            chunk_time(result, chunked[0].chunksizes["time"])
+    return result
+
+
+def _coordinates(
+    obj: xr.Dataset | xr.DataArray, time: Clock | xr.Coordinates | None, change: Change | None
+) -> xr.Coordinates:
+    variables, indexes = dict(obj.coords.variables), dict(obj.xindexes)
+    for name, variable in obj.coords.variables.items():
+        if name != "time" and "time" in variable.dims and (change or time is not None):
+            indexes.pop(name, None)
+            if change and (changed := change(variable)) is not None:
+                variables[name] = changed
+            else:
+                del variables[name]
+    if time is not None:
+        attrs = variables.pop("time").attrs
+        indexes.pop("time", None)
+        new = time_coordinates(time, attrs) if isinstance(time, Clock) else time
+        variables, indexes = {**new.variables, **variables}, {**new.xindexes, **indexes}
+    return xr.Coordinates(variables, indexes)
+
+
+def noted(result: Timed, operation: str, /, **arguments: Any) -> Timed:
+    """`result`, which the operation has just made, with the call added to its `history`."""
+    result.attrs = with_history(result.attrs, operation, **arguments)
+    return result

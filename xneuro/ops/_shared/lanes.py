@@ -1,0 +1,89 @@
+"""A block of samples as one lane per channel, and the unbroken pieces of each lane."""
+
+from collections.abc import Iterator
+from math import prod
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from xneuro.ops._shared.ranges import Positions
+from xneuro.ops._shared.tasks import Parts
+
+BATCH = 2**20
+"""How many values are worked on at once. This bounds the float64 copies that scipy makes."""
+
+_TILE = 2**15
+
+
+def is_numeric(variable: xr.Variable) -> bool:
+    """Whether `variable` holds measurements, as opposed to flags, text or dates."""
+    if variable.dtype.kind == "c":
+        raise ValueError("complex values are not supported; pass .real and .imag one at a time")
+    return variable.dtype.kind in "fiu"
+
+
+def require_numbers(obj: xr.Dataset | xr.DataArray, operation: str) -> None:
+    """Refuse an object in which the operation would find nothing to work on."""
+    arrays = [obj] if isinstance(obj, xr.DataArray) else obj.data_vars.values()
+    if not any("time" in array.dims and is_numeric(array.variable) for array in arrays):
+        raise ValueError(f"{operation} needs a variable of numbers along `time`")
+
+
+def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """float32 where that holds every value of `dtype`, else float64."""
+    return np.result_type(dtype, np.float32)
+
+
+def to_lanes(parts: Parts) -> NDArray[Any]:
+    """The rows of `parts` as a new array of floats, `(lane, time)`."""
+    count = prod(parts[0].shape[1:])
+    lanes = np.empty((count, sum(map(len, parts))), float_type(parts[0].dtype))
+    done = 0
+    for part in parts:
+        # Transposing in tiles that fit the cache is several times as fast.
+        step = max(_TILE // count, 16) if part.strides[0] > part.itemsize else BATCH
+        for at in range(0, len(part), step):
+            tile = part[at : at + step]
+            lanes[:, done : done + len(tile)] = tile.reshape(len(tile), count).T
+            done += len(tile)
+    return lanes
+
+
+def from_lanes(lanes: NDArray[Any], parts: Parts) -> NDArray[Any]:
+    """`lanes` with time first again, and rows shaped as those of `parts`."""
+    return lanes.T.reshape(lanes.shape[1], *parts[0].shape[1:])
+
+
+def pieces(lanes: NDArray[Any], breaks: Positions) -> Iterator[tuple[Positions, ...]]:
+    """The lane, start and stop of each run of finite values, for a batch of lanes at a time.
+
+    A run also ends before each position in `breaks`.
+    """
+    size = lanes.shape[1]
+    step = max(BATCH // size, 1)
+    for first in range(0, len(lanes), step):
+        finite = np.isfinite(lanes[first : first + step])
+        joined = np.zeros((len(finite), size + 1), bool)
+        np.logical_and(finite[:, :-1], finite[:, 1:], out=joined[:, 1:-1])
+        joined[:, breaks] = False
+        lane, start = np.divmod(np.flatnonzero(finite > joined[:, :-1]), size)
+        yield first + lane, start, np.flatnonzero(finite > joined[:, 1:]) % size + 1
+
+
+def alike(*keys: NDArray[Any]) -> list[Positions]:
+    """The positions at which all `keys` agree, group by group.
+
+    Pieces of one length go to scipy as one matrix. However broken a block is, there are few
+    distinct lengths, since they add up to no more than its size.
+    """
+    order = np.lexsort(keys)
+    differs = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
+    return np.split(order, np.flatnonzero(differs) + 1) if len(order) else []
+
+
+def spans(lanes: NDArray[Any], length: int) -> NDArray[Any]:
+    """A view in which `[lane, start]` is `length` values, to read or to write."""
+    return sliding_window_view(lanes, length, axis=1, writeable=True)

@@ -1,0 +1,1 @@
+"""Containers that several formats share. Internal: import from `xneuro` instead."""

@@ -1,0 +1,101 @@
+"""MAT files, v5 (compressed or not) and v7.3, as a tree of nodes that are read on demand.
+
+For detection, `outline` is cheap, inflates no more than a variable's first bytes, and never raises:
+
+    for name, fields in outline(file):      # `fields` is empty unless the variable is a struct
+        ...
+
+To read, walk the nodes inside a `with` block. Values and readers outlive it; nodes do not.
+
+    with open_mat(file) as variables:       # {name: Node}; v7.3 keeps no order, and sorts them
+        psg = variables["psg"].members()    # {field: Node} of a 1 x 1 struct
+        psg["data"].kind, psg["data"].shape           # "numeric", (channels, samples)
+        reader = psg["data"].reader(1, 0)             # a lazy `Reader` of (samples, channels)
+        header = psg["hdr"].load()                    # plain Python values; see `Node.load`
+        rate = as_number(header.get("srate"))         # NaN unless it is one number
+        coords = channel_locations(psg.get("chans"), reader.shape[1], "uV")
+        psg["events"].kind, psg["events"].matlab_class      # "opaque", "table"
+
+Tables, strings and other objects are opaque: `load` gives an `Opaque` in their place, and
+`objects.load` their content. Whatever is wrong with a file is a `FormatError`.
+"""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from itertools import islice
+
+from xneuro.core.errors import FormatError, warn
+from xneuro.core.files.reading import File
+from xneuro.parsers.matlab import v5
+from xneuro.parsers.matlab.chanlocs import channel_locations
+from xneuro.parsers.matlab.nodes import Node, Opaque, as_number, as_text, date_vector
+from xneuro.parsers.matlab.pages import PagedFile
+
+__all__ = [
+    "Node",
+    "Opaque",
+    "PagedFile",
+    "as_number",
+    "as_text",
+    "channel_locations",
+    "date_vector",
+    "mat_version",
+    "open_mat",
+    "outline",
+]
+
+_VERSIONS = {b"\x00\x01IM": "5", b"\x01\x00MI": "5", b"\x00\x02IM": "7.3", b"\x02\x00MI": "7.3"}
+
+
+def mat_version(file: File) -> str | None:
+    """`"5"` (which `save -v6` and `-v7` write), `"7.3"`, or None for any other file."""
+    return _VERSIONS.get(file.head(v5.HEADER_BYTES)[124:])
+
+
+@contextmanager
+def open_mat(
+    file: File, *, salvage: bool = False, only: Collection[str] | None = None
+) -> Iterator[dict[str, Node]]:
+    """The variables by name: all of them, or `only` some.
+
+    With `salvage`, a cut file gives its whole variables and a warning. A file that is opened more
+    than once should be given as a `PagedFile`, which spares the repeated requests.
+    """
+    with _nodes(file, only) as nodes:
+        variables: dict[str, Node] = {}
+        try:
+            for node in nodes:
+                node.require_whole()
+                if variables.setdefault(node.name, node) is not node:
+                    raise FormatError(f"{file}: there are two variables named {node.name}")
+        except FormatError as error:
+            if not (salvage and variables):
+                raise
+            warn(f"{error}. Read the {len(variables)} variables before that")
+        yield variables
+
+
+def outline(file: File, most: int = 256) -> list[tuple[str, tuple[str, ...]]]:
+    """The name and field names of the first variables, as far as they can be read."""
+    found = []
+    with suppress(FormatError), _nodes(file) as nodes:
+        for node in islice(nodes, most):
+            found.append((node.name, node.fields))
+    return found
+
+
+@contextmanager
+def _nodes(file: File, only: Collection[str] | None = None) -> Iterator[Iterator[Node]]:
+    pages = file if isinstance(file, PagedFile) else PagedFile(file)
+    version = mat_version(pages)
+    if version is None:
+        cause = "this is no MAT file of version 5 or later" if file.size else "the file is empty"
+        raise FormatError(f"{file}: {cause}")
+    if version == "5":
+        nodes = v5.variables(pages)
+        yield nodes if only is None else islice((n for n in nodes if n.name in only), len(only))
+    else:
+        from xneuro.parsers.matlab import v73
+
+        with v73.variables(pages, only) as nodes:
+            yield nodes

@@ -1,0 +1,65 @@
+"""EEGLAB's `chanlocs`, which other MATLAB programs have taken over."""
+
+from typing import Any
+
+import numpy as np
+
+from xneuro.core.errors import warn
+from xneuro.core.model import kinds
+from xneuro.core.model.code_channels import code_channel_marks
+from xneuro.core.model.recording import Variable
+from xneuro.parsers.matlab.nodes import Node, Opaque, as_number, as_text
+
+_TEXTS = {"type": "type", "ref": "reference"}
+_NUMBERS = {"X": "x", "Y": "y", "Z": "z", "theta": "theta", "radius": "radius"}
+_MEANINGS = {
+    "x": "position towards the nose",
+    "y": "position towards the left ear",
+    "z": "position towards the vertex",
+    "theta": "polar angle in degrees, clockwise from the nose",
+    "radius": "polar radius, 0.5 at the ears",
+}
+
+
+def channel_locations(chanlocs: Node | None, count: int, unit: str) -> dict[str, Variable]:
+    """The coordinates of `count` channels: `channel`, `unit`, and each column that is filled in.
+
+    Those are `type`, `reference`, `x`, `y`, `z`, `theta` and `radius`. A channel with no label is
+    named by its number, from `Ch1`. The names are in `coords["channel"][1]`.
+    """
+    columns = _columns(chanlocs, count)
+    labels = [as_text(label) for label in columns.get("labels", [""] * count)]
+    names = [label or f"Ch{number}" for number, label in enumerate(labels, 1)]
+    coords = kinds.channel_coords(names, unit)
+    for field, name in _TEXTS.items():
+        if any(texts := [as_text(value) for value in columns.get(field, ())]):
+            coords[name] = ("channel", kinds.strings(texts))
+    for field, name in _NUMBERS.items():
+        values = np.array([as_number(value) for value in columns.get(field, ())])
+        if np.isfinite(values).any():
+            coords[name] = ("channel", values, {"long_name": _MEANINGS[name]})
+    coords |= code_channel_marks(coords)
+    return coords
+
+
+def _columns(chanlocs: Node | None, count: int) -> dict[str, list[Any]]:
+    if chanlocs is None or not chanlocs.size:
+        return {}
+    if chanlocs.kind != "struct":
+        warn(f"{chanlocs.unexpected('a struct array')}. The channels are named by number")
+        return {}
+    columns = chanlocs.columns(["labels", *_TEXTS, *_NUMBERS])
+    if chanlocs.size == 1 and count > 1:
+        # Exporters written in Python give one struct of arrays.
+        spread = {name: np.ravel(np.array(only, object)) for name, (only,) in columns.items()}
+        if any(len(values) == count for values in spread.values()):
+            return {name: list(values) for name, values in spread.items() if len(values) == count}
+    if chanlocs.size != count:
+        warn(
+            f"{chanlocs.file}: {chanlocs.name} describes {chanlocs.size} channels, but there are "
+            f"{count}. They cannot be paired, so the channels are named by number"
+        )
+        return {}
+    if any(isinstance(label, Opaque) for label in columns.get("labels", ())):
+        warn(f"{chanlocs.file}: labels that are MATLAB objects are replaced by channel numbers")
+    return columns

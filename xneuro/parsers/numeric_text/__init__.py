@@ -1,0 +1,1 @@
+"""Text files with a line of numbers for each sample, read by range."""

@@ -1,0 +1,240 @@
+"""Text of integers and white space, checked and parsed with array operations.
+
+The parsers of numpy and pandas convert every column, and a scan needs only the last ones. The
+operations here are few and large, since each may make a thread wait for Python's lock. They share
+their scratch memory, and never copy the text, since fresh memory takes twice as long to fill.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from xneuro.core.model.readers import Columns, as_slice
+
+_DIGITS = 15
+"""The longest integer that is parsed here. float64 holds any 15 digits."""
+
+_TAIL = 32
+"""The bytes at a line's end in which its last numbers are looked for."""
+
+_LEAD = 64
+"""The room before the text in scratch memory, so that a slice can shift places over a number."""
+
+_Codes = NDArray[np.uint8]
+
+_Bits = NDArray[np.uint64]
+"""One bit for each byte of the text."""
+
+
+def line_ends(codes: _Codes, width: int) -> NDArray[np.intp] | None:
+    """Where each line that is not blank ends, if all of them are `width` integers."""
+    # The text is taken to go on with line ends, to a whole number of words.
+    scratch = np.empty(len(codes) // 64 * 64 + 64, np.uint8)
+    body, after = scratch[: len(codes)], scratch[len(codes) :]
+
+    def other_than(wanted: int | _Codes, past_the_end: bool = True) -> _Bits:
+        # Packing takes any byte but zero as true, and `^` is faster than `!=`.
+        np.bitwise_xor(codes, wanted, out=body)
+        after[:] = past_the_end
+        return np.packbits(scratch, bitorder="little").view("<u8")
+
+    no_digit, no_minus = other_than(_as_digits(codes, body)), other_than(ord("-"))
+    blank, no_break = no_digit & no_minus, other_than(ord("\n"), past_the_end=False)
+    unknown = blank & no_break
+    for separator in b"\t\r ":
+        others = other_than(separator)
+        unknown &= others
+        if separator == ord("\r"):
+            no_break &= others
+        if not unknown.max():
+            break
+    else:
+        return None
+
+    filled, minus = np.invert(blank, out=blank), np.invert(no_minus, out=no_minus)
+    after_filled = _delayed(filled)
+    no_digit &= _delayed(minus)
+    minus &= after_filled
+    if minus.max() or no_digit.max():
+        return None
+    starts = _cleared(filled, after_filled)
+    breaks = _set_bits(_cleared(_delayed(no_break), no_break))
+    # The fields before a line's end are those up to the end of its word, less the later ones.
+    word, later = breaks >> 6, (breaks & 63).view(np.uint64)
+    so_far = np.bitwise_count(starts).cumsum()[word] - np.bitwise_count(starts[word] >> later)
+    counts = so_far.copy()
+    counts[1:] -= so_far[:-1]
+    if (counts == width).all():
+        return breaks
+    return breaks[counts > 0] if ((counts == width) | (counts == 0)).all() else None
+
+
+def _as_digits(codes: _Codes, out: _Codes) -> _Codes:
+    """`codes` with a digit in place of every other character, and `0` for blanks and signs."""
+    # `maximum` with a scalar is fifteen times as slow.
+    return codes.clip(np.uint8(ord("0")), np.uint8(ord("9")), out=out)
+
+
+def _delayed(bits: _Bits) -> _Bits:
+    """Each bit moved to the next byte's place."""
+    moved = bits << np.uint64(1)
+    moved[1:] |= bits[:-1] >> 63
+    return moved
+
+
+def _cleared(bits: _Bits, unwanted: _Bits) -> _Bits:
+    """`bits & ~unwanted`, in the memory of both."""
+    bits &= np.invert(unwanted, out=unwanted)
+    return bits
+
+
+def _set_bits(bits: _Bits) -> NDArray[np.intp]:
+    """The places of the ones, which is quick if no two share a byte."""
+    octets = bits.astype("<u8", copy=False).view(np.uint8)
+    places = (octets != 0).nonzero()[0]
+    found = octets.take(places)
+    below = found - 1
+    if (found & below).any():
+        return np.unpackbits(octets, bitorder="little").view(bool).nonzero()[0]
+    places <<= 3
+    places += np.bitwise_count(below)
+    return places
+
+
+def last_columns(
+    codes: _Codes, ends: NDArray[np.intp], width: int, columns: Columns
+) -> NDArray[np.float64] | None:
+    """The columns, if most lines have their digits at the same few places before their `ends`."""
+    from_end = np.arange(-width, 0)[columns].tolist()
+    if not from_end or not len(ends):
+        return np.empty((len(ends), len(from_end)))
+    if (end := ends[len(ends) // 2]) < _TAIL:
+        return None
+    model = codes[end - _TAIL : end].tobytes()
+    fields = list(re.finditer(rb"(?<=\s)(-?)(\d+)", model))
+    if len(fields) < -min(from_end) or any(len(fields[at][2]) > _DIGITS for at in from_end):
+        return None
+    size = _TAIL + 1 - fields[min(from_end)].start()
+    windows = np.ndarray(len(codes) - size + 1, f"V{size}", codes, strides=(1,))
+    # A tail that is moved to lie inside the text has a line end in it, and so is not like.
+    tails = windows[np.maximum(ends - size, 0)].view(np.uint8).reshape(-1, size)
+    # Less the model with zeros for its digits, a like tail is digits, and zeros between them.
+    zeros = np.frombuffer(re.sub(rb"\d", b"0", model[-size:]), np.uint8)[:, None]
+    digits = tails.T.copy()
+    digits -= zeros
+    odd = (digits > np.uint8(9) * (zeros == ord("0"))).any(axis=0).nonzero()[0]
+    if len(odd) > len(ends) // 8:
+        return None
+
+    values = np.empty((len(from_end), len(ends)))
+    for column, at in zip(values, from_end, strict=True):
+        first, last = (place + size - _TAIL for place in fields[at].span(2))
+        powers = 10 ** np.arange(last - first)[::-1] * (-1.0 if fields[at][1] else 1.0)
+        np.einsum("p,pr->r", powers, digits[first:last], out=column)
+    if len(odd):
+        begins = np.where(odd, ends[odd - 1], 0)
+        lines = b"".join(codes.data[a:b] for a, b in zip(begins, ends[odd], strict=True))
+        if (rest := any_columns(np.frombuffer(lines, np.uint8), width, columns)) is None:
+            return None
+        values.T[odd] = rest
+    return values.T
+
+
+def any_columns(codes: _Codes, width: int, columns: Columns) -> NDArray[Any] | None:
+    """The columns of text that `line_ends` has passed, unless a number has too many digits."""
+    first, second = np.empty((2, (_LEAD + len(codes)) // 64 * 64 + 128), np.uint8)
+    edges = _field_edges(codes, first, second)
+    # A longer distance wraps round, but then the distances no longer add up.
+    wrapped = edges.astype(np.uint8)
+    lengths = wrapped[1:] - wrapped[:-1]
+    if len(lengths) % width or lengths.sum(dtype=np.uint32) != edges[-1]:
+        return None
+    lengths -= 1
+    negative = _strip_to_digits(codes, edges[:-1], lengths)
+    chosen = np.arange(width)[columns]
+    parts: list[NDArray[Any]] = [part.reshape(-1, width) for part in (edges[1:], lengths, negative)]
+    # Where most columns are chosen, it costs less to decode the others too, as far as those need.
+    kept = as_slice(chosen)
+    if 2 * len(chosen) < width:
+        parts, kept = [part.take(chosen, axis=1) for part in parts], slice(None)
+    edges, lengths, negative = parts
+    longest = int(_column_maxima(lengths)[kept].max(initial=0))
+    if longest > _DIGITS:
+        return None
+    values = _decode(_digit_pairs(codes, first, second), edges, lengths, longest)
+    values *= 1 - 2 * negative.view(np.int8)
+    return values[:, kept]
+
+
+def _field_edges(codes: _Codes, first: _Codes, second: _Codes) -> NDArray[np.intp]:
+    """Zero, and the place after the blank that ends each field. Takes two scratch arrays."""
+    # The text is taken to follow a field and a blank.
+    filled, stop = first.view(bool), len(codes) + 2
+    filled[:2], filled[stop:] = (True, False), False
+    np.greater(codes, ord(" "), out=filled[2:stop])
+    last = second[:-2].view(bool)
+    np.greater(filled[:-2], filled[1:-1], out=last)
+    # `nonzero` costs most of all. No two ends are neighbours, so it need only see every other byte.
+    places = np.not_equal(last.view(np.uint16), 0, out=filled[: len(last) // 2]).nonzero()[0]
+    places <<= 1
+    places += last[1:].take(places)
+    return places
+
+
+def _strip_to_digits(
+    codes: _Codes, begins: NDArray[np.intp], lengths: NDArray[np.uint8]
+) -> NDArray[np.bool_]:
+    """Which of the fields from those places on are negative. Takes all but digits off `lengths`."""
+    firsts = codes.take(begins)
+    late, skipped = (firsts <= ord(" ")).nonzero()[0], 0
+    while len(late):
+        skipped += 1
+        lengths[late] -= 1
+        firsts[late] = found = codes[skipped:].take(begins[late])
+        late = late[found <= ord(" ")]
+    negative: NDArray[np.bool_] = firsts == ord("-")
+    lengths -= negative.view(np.uint8)
+    return negative
+
+
+def _column_maxima(table: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    # numpy is slow over a short last axis, so many rows are treated as one.
+    whole, width = len(table) // 64 * 64, table.shape[1]
+    folded = table[:whole].reshape(whole // 64, 64 * width).max(axis=0, initial=0)
+    maxima: NDArray[np.uint8] = np.vstack([folded.reshape(64, width), table[whole:]]).max(axis=0)
+    return maxima
+
+
+def _digit_pairs(codes: _Codes, first: _Codes, second: _Codes) -> _Codes:
+    """Ten times each character plus the next, from `_LEAD` before the text, in scratch memory.
+
+    numpy gathers single bytes seven times as fast as unaligned words, so a byte holds two digits.
+    """
+    digits = first[: _LEAD + len(codes)]
+    digits[:_LEAD] = ord("0")
+    _as_digits(codes, digits[_LEAD:])
+    pairs = np.multiply(digits[:-1], 10, out=second[: len(digits) - 1])
+    pairs += digits[1:]
+    return pairs
+
+
+def _decode(
+    pairs: _Codes, edges: NDArray[np.intp], lengths: NDArray[np.uint8], longest: int
+) -> NDArray[Any]:
+    """The numbers of `lengths` digits before `edges`. Only those up to `longest` come out right."""
+
+    def pair(place: int) -> NDArray[np.uint8]:
+        found = pairs[_LEAD - 3 - 2 * place :].take(edges)
+        found -= 11 * ord("0") % 256
+        if place:
+            found *= (lengths > 2 * place).view(np.uint8)
+        return found
+
+    top, *rest = range(max((longest + 1) // 2, 1))[::-1]
+    values: NDArray[Any] = pair(top).astype(np.int32 if longest <= 9 else np.int64)
+    for place in rest:
+        values *= 100
+        values += pair(place)
+    return values

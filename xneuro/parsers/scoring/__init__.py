@@ -1,0 +1,1 @@
+"""What files of sleep scores share: stage labels, lights and tables of events."""

@@ -1,0 +1,1 @@
+"""Text tables and workbooks: cells, headings, clock times and BIDS sidecar files."""

@@ -4,6 +4,8 @@ import doctest
 import inspect
 import json
 import re
+import subprocess
+import sys
 import tempfile
 from importlib import import_module
 from pathlib import Path
@@ -73,8 +75,7 @@ def test_public_names_are_documented(module, name, execute):
     assert not doctest.DocTestRunner().run(examples).failed
 
 
-def test_type_checkers_see_every_public_name():
-    imported = re.findall(
-        r"^    from xneuro\S* import \w+ as (\w+)", inspect.getsource(xneuro), re.M
-    )
-    assert sorted(imported) == xneuro.__all__
+def test_the_simulators_need_no_import_of_their_own():
+    code = "import xneuro; print(xneuro.synthetic.axona_trial.__name__)"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.stdout.strip() == "axona_trial"

@@ -92,7 +92,7 @@ def test_other_samples_options_or_steps_are_other_data(tmp_path, store, monkeypa
     else:
         xneuro.convert(source, store)
     if written_by == "another release":
-        monkeypatch.setattr(layout, "release", lambda: "99.0")
+        monkeypatch.setattr("xneuro.core.release.running_release", lambda: "99.0")
 
     assert is_done(lambda: xneuro.convert(source, store))
     for options in ({"raw": True}, {"units": "mV"}, {"dtype": "f8"}, {"group": "eeg"}):
@@ -179,7 +179,7 @@ class TestResuming:
 
     def test_another_release_keeps_no_shard(self, store, monkeypatch):
         wrong_only_where_no_check_looks(store)
-        monkeypatch.setattr(layout, "release", lambda: "99.0")
+        monkeypatch.setattr("xneuro.core.release.running_release", lambda: "99.0")
         xneuro.to_zarr(analysed(), store)
         assert sorted(STATE["computed"]) == list(range(8))
         assert_array_equal(xr.open_zarr(store)["values"], np.arange(800))

@@ -10,12 +10,18 @@ START = datetime.datetime(2021, 3, 24, 23, 57)
 
 
 def fields(epoch, count=1, step=30):
-    """What a template may use: x name, k code, e epoch, t onset, d duration, z end, c and q clocks."""
+    """For templates: x name, k code, e epoch, t onset, d duration, z end, c and q clocks."""
     onset, end = step * epoch, step * (epoch + count)
     begins, ends = (START + datetime.timedelta(seconds=seconds) for seconds in (onset, end))
     return {
-        **{"x": NAMES[epoch], "k": STAGES[epoch], "e": epoch + 1},
-        **{"t": onset, "d": end - onset, "z": end, "c": begins, "q": ends},
+        "x": NAMES[epoch],
+        "k": STAGES[epoch],
+        "e": epoch + 1,
+        "t": onset,
+        "d": end - onset,
+        "z": end,
+        "c": begins,
+        "q": ends,
     }
 
 

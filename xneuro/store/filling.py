@@ -10,8 +10,9 @@ import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 
+from xneuro.core import release
 from xneuro.core.files.threads import REQUESTS, map_threads
-from xneuro.store import catalog, layout
+from xneuro.store import catalog
 from xneuro.store.catalog import Node
 from xneuro.store.encoding import ShardCodec
 from xneuro.store.fingerprint import Identity
@@ -73,7 +74,9 @@ def fill(
     """
     target, job = lease.target, plan.job
     storage = catalog.digest([_storage_of(node) for node in plan.nodes.values()])
-    progress = Progress(identity.fingerprint, layout.release(), job.top, storage, identity.recipe)
+    progress = Progress(
+        identity.fingerprint, release.running_release(), job.top, storage, identity.recipe
+    )
     earlier = Progress.read(target, job.folder)
     action = Action.WRITE
     done = None

@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from xneuro.core import release
 from xneuro.core.errors import FormatError
 from xneuro.core.model.attributes import json_safe
 from xneuro.core.model.kinds import MEASURED
@@ -54,7 +55,7 @@ def _paired_groups(stored: Catalog, plan: Plan, identity: Identity) -> dict[str,
     record = stored.record(job.top)
     if "fingerprint" not in record:
         return None
-    same_release = record.get("release") == layout.release()
+    same_release = record.get("release") == release.running_release()
     if same_release and record["fingerprint"] != identity.fingerprint:
         return None
 

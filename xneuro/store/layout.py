@@ -1,7 +1,5 @@
 """The names and rules of version 1 of the store format."""
 
-import importlib.metadata
-from functools import cache
 from math import prod
 from typing import Any
 
@@ -39,15 +37,6 @@ _RUN_FIELDS = RUN.names or ()
 _INNER_BYTES = 2**20
 
 Shape = tuple[int, ...]
-
-
-@cache
-def release() -> str:
-    """The version of xneuro that is running."""
-    try:
-        return importlib.metadata.version("xneuro")
-    except importlib.metadata.PackageNotFoundError:
-        return "unknown"
 
 
 def join(*parts: str) -> str:

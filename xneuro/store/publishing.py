@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from xneuro.core import release
 from xneuro.store import catalog, layout
 from xneuro.store.catalog import Catalog, Node
 from xneuro.store.filling import Progress
@@ -78,7 +79,7 @@ def sealed_catalog(
 def _seal_group(target: Target, plan: Plan, path: str, identity: Identity, revision: int) -> None:
     """Record who wrote a group and from what, and what will show that it is unchanged."""
     record = plan.record(path)
-    record["release"] = layout.release()
+    record["release"] = release.running_release()
     for name, entry in record["variables"].items():
         if source := identity.sources.get(join(path, name)):
             entry["source"] = source

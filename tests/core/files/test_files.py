@@ -11,7 +11,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import xneuro
 from tests.support.watching import Counted
 from xneuro import FormatError
 from xneuro.core.files import cache
@@ -204,12 +203,12 @@ class TestCache:
         self, path, cache_folder, tmp_path, monkeypatch
     ):
         monkeypatch.setattr(cache, "_code_version", cache._code_version.__wrapped__)
-        monkeypatch.setattr(xneuro, "__path__", [str(tmp_path)])
+        monkeypatch.setattr(cache, "PACKAGE_FOLDER", tmp_path)
         (tmp_path / "scan.py").write_text("old")
         assert (scanned(path, 1), scanned(path, 2)) == (1, 1)
         (tmp_path / "scan.py").write_text("corrected")
         assert scanned(path, 3) == 3
-        monkeypatch.setitem(vars(xneuro), "__version__", "99.0")
+        monkeypatch.setattr(cache, "running_release", lambda: "99.0")
         assert (scanned(path, 4), scanned(path, 5)) == (4, 4)
 
     def test_the_entries_unused_for_longest_make_room(self, path, cache_folder, monkeypatch):

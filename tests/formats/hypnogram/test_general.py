@@ -114,7 +114,9 @@ def test_utc_offsets_keep_the_order(read, before, after):
 def test_lists_that_are_not_scores(read):
     cases = {
         "onset\tduration\ttrial_type\n5\t0\tLights Off\n70\t3\tArtifact\n": "list of events",
-        "Start,End,Stage,Event type\n61.2,62,N2,x\n75,76.1,N2,x\n99,99.9,N3,x\n133,134,N3,x": "list of events",
+        "Start,End,Stage,Event type\n61.2,62,N2,x\n75,76.1,N2,x\n99,99.9,N3,x\n133,134,N3,x": (
+            "list of events"
+        ),
         "time,stage\n0,W\n30,W\n60,N1\n0,N2\n30,N2\n60,N2\n": "2 runs",
     }
     for content, cause in cases.items():

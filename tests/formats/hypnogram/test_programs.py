@@ -58,11 +58,13 @@ def test_damaged_files_give_only_our_errors(tmp_path, name):
         source = locate(tmp_path / name)
         hypnogram.recognises(source)
         for parse in (hypnogram.describe, hypnogram.read_events):
+            refusal = None
             with data_warnings():
                 try:
                     parse(source)
                 except xneuro.FormatError as error:
-                    assert name in str(error)
+                    refusal = str(error)
+            assert refusal is None or name in refusal
 
 
 def test_xml_that_is_refused(read):
@@ -110,7 +112,7 @@ def test_noxturnal_in_an_unknown_language_keeps_its_epochs(read):
 
 
 def test_domino_events_are_not_scores(read):
-    with pytest.raises(xneuro.FormatError, match="list of events.*events="):
+    with pytest.raises(xneuro.FormatError, match=r"list of events.*events="):
         read(DOMINO_EVENTS)
 
 
@@ -133,7 +135,7 @@ def test_bids_levels_are_inherited(read, tmp_path):
     (tmp_path / "sub-1/sub-1_events.json").write_text(sidecar(LEVELS | {"0": "Unscored"}))
     assert codes(read(table, BIDS_NAME)) == [stage or 7 for stage in BY_LEVELS]
     (tmp_path / "sub-1/sub-1_events.json").write_text("{")
-    with pytest.raises(xneuro.FormatError, match="sub-1_events.json"):
+    with pytest.raises(xneuro.FormatError, match=r"sub-1_events\.json"):
         read(table, BIDS_NAME)
 
 
@@ -154,7 +156,7 @@ def test_the_sidecars_of_a_recording_on_another_filesystem(tmp_path):
 def test_real_files(name):
     answer, path = ANSWERS[name], CORPUS / "scores" / name
     if answer.get("refused"):
-        with pytest.raises(xneuro.FormatError, match="list of events|starts again"):
+        with pytest.raises(xneuro.FormatError, match=r"list of events|starts again"):
             xr.open_dataset(path, engine="hypnogram")
         return
     tree = xr.open_datatree(path, engine="hypnogram", **answer["options"])

@@ -94,7 +94,7 @@ def test_bad_arguments():
 
 @pytest.mark.parametrize(("digits", "awakenings"), [("002222", 0), ("222200", 1), ("02260220", 1)])
 def test_fragmentation_counts_steps_from_sleep_to_wake(digits, awakenings):
-    assert xneuro.sleep_statistics(hypnogram(digits)).SFI == awakenings / (4 / 60)
+    assert awakenings / (4 / 60) == xneuro.sleep_statistics(hypnogram(digits)).SFI
 
 
 def test_yasas_stages_and_transitions():

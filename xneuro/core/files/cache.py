@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +15,9 @@ import numpy as np
 import platformdirs
 from numpy.typing import NDArray
 
-import xneuro
 from xneuro.core.files.disk import rename
 from xneuro.core.files.reading import File, StreamFile, require_unchanged
+from xneuro.core.release import PACKAGE_FOLDER, running_release
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -84,18 +83,14 @@ def _code_version() -> str:
     source files count too. This runs once, when the cache is first used.
     """
     digest = hashlib.sha256()
-    for folder, subfolders, names in os.walk(xneuro.__path__[0]):
+    for folder, subfolders, names in os.walk(PACKAGE_FOLDER):
         subfolders[:] = sorted(set(subfolders) - {"__pycache__"})
         for name in sorted(names):
             if name.endswith(".py"):
                 with suppress(OSError):
                     status = os.stat(os.path.join(folder, name))
                     digest.update(f"{status.st_size} {status.st_mtime_ns}\n".encode())
-    try:
-        version = xneuro.__version__
-    except metadata.PackageNotFoundError:
-        version = "not installed"
-    return f"{version} {digest.hexdigest()}"
+    return f"{running_release()} {digest.hexdigest()}"
 
 
 def _load(path: Path) -> Arrays | None:

@@ -105,6 +105,9 @@ def test_a_store_without_marks_gets_them(trial_path, session_path, tmp_path):
     }
     old = xr.DataTree.from_dict({name: unmarked(group) for name, group in groups.items()})
     xneuro.to_zarr(old, tmp_path / "old.zarr")
+    # The first release did not record its version.
+    root = tmp_path / "old.zarr/zarr.json"
+    root.write_text(root.read_text().replace('"release":', '"unused":'))
 
     opened = xneuro.open_datatree(tmp_path / "old.zarr", units="V")
     assert opened["signals"].signal.values[:, 1].tolist() == [0, 5, 5, 0]

@@ -69,7 +69,7 @@ def test_the_fingerprint_is_pinned_and_holds_no_private_name(tmp_path, store, na
     )
     # Later releases compare this one too, so it must never change.
     source = record["variables"]["values"]["source"]
-    assert source == "PIN2"
+    assert source == "abc9e0ac125b16b039cb3a2e3bff899d2504a6a7dba8042b99371c24bb6af91a"
     assert record["release"] == xneuro.__version__
 
 

@@ -85,7 +85,13 @@ class StoreFileSystem(AsyncFileSystem):
         elif start is not None and start < 0:
             request = SuffixByteRequest(-start)
         await self._open_store()
-        buffer = await self.store.get(_key_of(path), default_buffer_prototype(), request)
+        try:
+            buffer = await self.store.get(_key_of(path), default_buffer_prototype(), request)
+        except Exception as error:
+            # Icechunk raises its own error for a chunk of an array that no longer exists.
+            if self.has_transactions and "node not found" in str(error):
+                raise FileNotFoundError(path) from None
+            raise
         if buffer is None:
             raise FileNotFoundError(path)
         if request is None:

@@ -50,11 +50,11 @@ class Progress:
         content = target.get_json(join(folder, UNFINISHED))
         if content is None:
             return None
-        known = asdict(cls())
-        usable = {
-            name: value for name, value in content.items() if type(value) is type(known.get(name))
-        }
-        return cls(**{name: usable[name] for name in known if name in usable})
+        progress = cls()
+        for name, default in asdict(progress).items():
+            if type(content.get(name)) is type(default):
+                setattr(progress, name, content[name])
+        return progress
 
     def write(self, target: Target, folder: str) -> None:
         """Put this mark into `folder`."""

@@ -78,8 +78,9 @@ class StoredGroup:
         node = self._catalog.nodes.get(self._path) or catalog.empty_group()
         metadata = catalog.to_json(catalog.with_members(node, self._arrays))
         complete = self._catalog.arrays_with_every_chunk(self._path)
+        store: Any = CheckedStore(self._fetcher, self._path, metadata, complete)
         return xr.open_dataset(
-            CheckedStore(self._fetcher, self._path, metadata, complete),
+            store,
             engine="zarr",
             decode_cf=not as_written,
             zarr_format=3,

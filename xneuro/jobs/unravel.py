@@ -2,24 +2,21 @@
 
 import datetime
 import os
-import uuid
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
 from itertools import pairwise
-from typing import IO, Any
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from dask.delayed import delayed
-from fsspec.core import OpenFile
 from numpy.typing import NDArray
 
 from xneuro.api import open_datatree
 from xneuro.core.errors import FormatError
-from xneuro.core.files.disk import rename
+from xneuro.core.files.output import OutputFile
 from xneuro.core.files.remote import without_secrets
-from xneuro.core.files.sources import filesystem_of, locate
+from xneuro.core.files.sources import locate
 from xneuro.core.model import roles
 from xneuro.core.model.attributes import with_history
 from xneuro.core.time.clock import Clock
@@ -178,8 +175,14 @@ def write_csv(
     chunks = zip(
         *(table[name].data.to_delayed(optimize_graph=False) for name in names), strict=True
     )
+    output = OutputFile(target, options, overwrite=True)
+    if output.suffix == ".json":
+        raise ValueError(
+            f"{output.name}: the output name must not end in .json, because it could overwrite "
+            "the recording. Use .csv."
+        )
     done = 0
-    with _whole_or_nothing(target, options) as stream:
+    with output.open(_COMPRESSIONS.get(output.suffix)) as stream:
         stream.write(",".join(["time", *names]).encode() + b"\n")
         for chunk in chunks:
             columns = da.compute(*chunk)
@@ -201,32 +204,3 @@ def _cells(values: NDArray[Any]) -> list[str]:
     texts = np.array([str(number).removesuffix(".0") for number in numbers], object)
     texts[~np.isfinite(distinct)] = ""
     return texts[inverse].tolist()
-
-
-@contextmanager
-def _whole_or_nothing(
-    target: str | os.PathLike[str], options: Mapping[str, Any] | None
-) -> Iterator[IO[bytes]]:
-    fs, path = filesystem_of(target, options)
-    shown = without_secrets(os.fspath(target))
-    if local := "file" in fs.protocol:
-        path = os.path.realpath(path)
-        if not os.path.isdir(os.path.dirname(path)):
-            raise FileNotFoundError(f"{shown}: there is no such folder to write in")
-    if path.lower().endswith(".json"):
-        raise ValueError(f"{shown}: a recording's files are named so; give the CSV another name")
-    if fs.exists(path) and not fs.isfile(path):
-        raise ValueError(f"{shown}: this is a folder or a device; name a file for the CSV")
-    partial = f"{path}.{uuid.uuid4().hex[:8]}.part"
-    try:
-        compression = _COMPRESSIONS.get(os.path.splitext(path)[1].lower())
-        with OpenFile(fs, partial, "wb", compression) as stream:
-            yield stream
-        if local:
-            rename(partial, path)
-        else:
-            fs.mv(partial, path)
-    except BaseException:
-        with suppress(OSError):
-            fs.rm_file(partial)
-        raise

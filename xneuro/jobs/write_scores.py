@@ -7,12 +7,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from fsspec.implementations.local import LocalFileSystem
 from numpy.typing import NDArray
 
 from xneuro.core.errors import warn
+from xneuro.core.files.output import OutputFile
 from xneuro.core.files.remote import plain_errors, without_secrets
-from xneuro.core.files.sources import filesystem_of
 from xneuro.core.model.stages import MOST_EPOCHS, UNSTAGED, USUAL_EPOCH, stage_code
 from xneuro.ops.sleep.scored import Hypnogram, Scored, scored
 from xneuro.parsers.tables.clocks import format_clock, parse_clock
@@ -79,14 +78,9 @@ def write_scores(
                 "Pass epoch_length= when you open it, or write a .mat file"
             )
 
-    fs, place = filesystem_of(path, storage_options)
-    if not overwrite and fs.exists(place):
-        raise FileExistsError(f"{name} exists; pass overwrite=True to replace it")
-    options = {}
-    if not overwrite and isinstance(fs, LocalFileSystem):
-        options["mode"] = "create"
-    with plain_errors(name):
-        fs.pipe_file(place, content, **options)
+    output = OutputFile(path, storage_options, overwrite=overwrite)
+    with plain_errors(name), output.open() as stream:
+        stream.write(content)
 
 
 def _codes_from_time_zero(night: Scored) -> NDArray[np.int8]:

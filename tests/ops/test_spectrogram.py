@@ -90,9 +90,10 @@ def test_epochs_do_not_drift_at_an_odd_rate():
 
 
 def test_stored_numbers_give_physical_power():
-    stored = noise([400]).assign_coords(gain=("channel", [2.0, 3.0]), offset=("channel", [1.0, 0]))
+    stored = (noise([400]) * 100).astype("int32")
+    stored = stored.assign_coords(gain=("channel", [2.0, 3.0]), offset=("channel", [1.0, 0]))
     result = xneuro.spectrogram(stored, 4, 1)
-    np.testing.assert_allclose(result.power[0], welch(stored.signal.values) * [4, 9], rtol=1e-9)
+    np.testing.assert_allclose(result.power[0], welch(stored.signal.values * [2.0, 3.0]), rtol=1e-9)
     assert "gain" not in result.coords
 
 

@@ -33,6 +33,7 @@ class NeuroAccessor:
     fill_gaps = _Method()
     find_gaps = _Method()
     find_pulses = _Method()
+    notch = _Method()
     resample = _Method()
     retime = _Method()
     spectrogram = _Method()

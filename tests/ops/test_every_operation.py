@@ -76,6 +76,7 @@ TABLE = [
         refuses={"angle array"},
         warns="left out these angles",
     ),
+    Row("notch", {"frequency": 30}, [interpolated, kept, on_the_circle, kept, kept]),
     Row("resample", {"rate": 20}, [interpolated, every_pulse_kept, on_the_circle, kept, kept]),
     Row(
         "spectrogram",

@@ -1,27 +1,16 @@
-"""Zero-phase filtering."""
+"""Zero-phase band-pass, low-pass and high-pass filters."""
 
 from functools import partial
-from numbers import Integral
 
 import xarray as xr
-from scipy.signal import butter
 
-from xneuro.core.model.roles import ANGLE, MEASUREMENT, Role, is_role
+from xneuro.core.model.roles import MEASUREMENT, is_role
+from xneuro.core.model.stored_numbers import has_gain
 from xneuro.core.time.index import clock_of
-from xneuro.ops._shared.by_role import change_by_role, on_the_circle
-from xneuro.ops._shared.containers import (
-    Container,
-    UnsuitableGroupError,
-    apply_to_samples,
-    warn_about_group,
-)
-from xneuro.ops._shared.inputs import Timed, along_time, masked, number, rebuilt, with_true_rate
-from xneuro.ops._shared.lanes import is_numeric, require_numbers
-from xneuro.ops._shared.recursion import Recursion, filter_both_ways
-
-_MOST_ORDER = 20
-# Nearer than this fraction of the rate to zero or to Nyquist, float64 cannot place the poles.
-_FINEST = 1e-7
+from xneuro.ops._shared.containers import Container, apply_to_samples
+from xneuro.ops._shared.filtering import design_butterworth, drop_angles, filter_samples
+from xneuro.ops._shared.inputs import Timed
+from xneuro.ops._shared.lanes import require_numbers
 
 
 def bandpass(
@@ -70,83 +59,23 @@ def bandpass(
 
 def _bandpass(samples: Timed, low: float | None, high: float | None, order: int) -> Timed:
     require_numbers(samples, "bandpass")
-    clock = clock_of(samples)
-    recursion = _butterworth(low, high, order, clock.rate if clock.size else None)
+    recursion = design_butterworth(low, high, order, clock_of(samples))
     if low is None:
         return filter_samples(samples, recursion)
-    filtered = filter_samples(_without_angles(samples), recursion)
-    return _without_offset(filtered)
+    filtered = filter_samples(drop_angles(samples, "bandpass"), recursion)
+    return _clear_offset(filtered)
 
 
-def filter_samples(samples: Timed, recursion: Recursion) -> Timed:
-    """Run a filter both ways over measurements, and over angles on the circle. Keep the rest."""
-    stretches = clock_of(samples).stretches()
-    both_ways = partial(filter_both_ways, recursion=recursion, stretches=stretches)
-
-    def change(variable: xr.Variable, role: Role) -> xr.Variable:
-        if role.period is not None:
-            on_circle = partial(on_the_circle, smooth=both_ways, period=role.period)
-            return along_time(variable, on_circle)
-        if role == MEASUREMENT and is_numeric(variable):
-            return along_time(variable, both_ways)
-        return variable
-
-    values = with_true_rate(masked(samples))
-    return rebuilt(values, change_by_role(values, change))
-
-
-def _without_angles(samples: Timed) -> Timed:
-    """Leave out the angles, since an angle without its slow part is no longer a direction."""
-    advice = "To smooth an angle, pass only `high`. To filter it, unwrap it or take its sine."
-    arrays = {samples.name: samples} if isinstance(samples, xr.DataArray) else samples.data_vars
-    timed = [name for name, array in arrays.items() if "time" in array.dims]
-    angles = [name for name in timed if is_role(arrays[name], ANGLE).any()]
-    if not angles:
-        return samples
-    if angles == timed or not all(is_role(arrays[name], ANGLE).all() for name in angles):
-        raise UnsuitableGroupError(f"Cannot high-pass or band-pass an angle. {advice}")
-    names = ", ".join(map(str, angles))
-    warn_about_group(
-        f"bandpass left out these angles, which cannot be high-passed: {names}. {advice}"
-    )
-    return samples.drop_vars(angles)
-
-
-def _without_offset(filtered: Timed) -> Timed:
+def _clear_offset(filtered: Timed) -> Timed:
     """For stored numbers: a high-pass removes the `offset` of each channel that it filters."""
-    if not {"gain", "offset"} <= set(filtered.coords):
+    if not has_gain(filtered):
         return filtered
     offset = filtered.coords["offset"].variable
-    signal = filtered if isinstance(filtered, xr.DataArray) else filtered.get("signal")
-    if signal is None:
+    if isinstance(filtered, xr.DataArray):
+        signal: xr.DataArray | None = filtered
+    else:
+        signal = filtered.get("signal")
+    if signal is None or is_role(signal, MEASUREMENT).all():
         return filtered.assign_coords(offset=xr.zeros_like(offset))
     was_filtered = is_role(signal, MEASUREMENT)
-    if was_filtered.all():
-        return filtered.assign_coords(offset=xr.zeros_like(offset))
     return filtered.assign_coords(offset=offset.where(~was_filtered, 0))
-
-
-def _butterworth(
-    low: float | None, high: float | None, order: int, rate: float | None
-) -> Recursion:
-    given = {"low": low, "high": high}
-    edges = {name: number(name, edge) for name, edge in given.items() if edge is not None}
-    if not edges:
-        raise ValueError("bandpass needs low, high or both")
-    if not isinstance(order, Integral) or not 1 <= order <= _MOST_ORDER:
-        raise ValueError(f"order must be a whole number from 1 to {_MOST_ORDER}, not {order!r}")
-    # No samples have no rate to speak of, and any filter leaves them as they are.
-    rate = rate or 4 * max(edges.values())
-    for name, edge in edges.items():
-        if edge > rate * (0.5 - _FINEST):
-            raise UnsuitableGroupError(
-                f"{name} must be below half the sampling rate, {rate / 2:g} Hz, not {edge:g}"
-            )
-        if edge < rate * _FINEST:
-            raise ValueError(f"{name}={edge:g} is too low to filter at {rate:g} Hz; resample first")
-    if len(edges) == 1:
-        kind, (edge,) = "lowpass" if low is None else "highpass", edges.values()
-        return Recursion.of(butter(order, edge, kind, fs=rate, output="sos"))
-    if edges["high"] - edges["low"] < rate * _FINEST:
-        raise ValueError(f"low must be below high, but they are {low} and {high}")
-    return Recursion.of(butter(order, list(edges.values()), "bandpass", fs=rate, output="sos"))

@@ -7,12 +7,20 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from xneuro.api import open_datatree
+from xneuro.core.errors import warn
 from xneuro.core.files.sources import is_url
 from xneuro.store.adapter import is_store_object
 from xneuro.store.writing import to_zarr
 
 if TYPE_CHECKING:
     from zarr.abc.store import Store
+
+_OTHER_WRITERS = {
+    ".nwb": "`xneuro export` or xneuro.to_nwb",
+    ".edf": "`xneuro export` or xneuro.to_edf",
+    ".bdf": "`xneuro export` or xneuro.to_edf",
+    ".nc": "xarray's to_netcdf",
+}
 
 
 def convert(
@@ -50,6 +58,7 @@ def convert(
     ...     xneuro.open_dataset(f"{folder}/lfp.zarr").sizes["time"]
     500
     """
+    warn_of_misleading_name(store)
     if store_options is None:
         store_options = options_for_store(source, store, open_options.get("storage_options"))
     to_zarr(
@@ -60,6 +69,18 @@ def convert(
         overwrite=overwrite,
         storage_options=store_options,
     )
+
+
+def warn_of_misleading_name(store: Any) -> None:
+    """Warn if a store's name ends like a file of another format."""
+    if not isinstance(store, str | os.PathLike):
+        return
+    suffix = os.path.splitext(os.fspath(store).rstrip("/"))[1].lower()
+    if suffix in _OTHER_WRITERS:
+        warn(
+            f"convert writes a Zarr folder, although the name ends in {suffix}. End the name in "
+            f".zarr, or use {_OTHER_WRITERS[suffix]} to get a real {suffix} file."
+        )
 
 
 def open_for_storing(source: Any, **open_options: Any) -> xr.Dataset | xr.DataTree:

@@ -1,0 +1,113 @@
+"""Commands that write one output for each of many recordings."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import typer
+
+from xneuro.cli.cluster import Watch
+from xneuro.cli.terminal import BAD_INPUT, complain, describe_error, say
+from xneuro.core.files.reading import base_name
+from xneuro.core.files.remote import without_secrets
+
+
+def plan_outputs(
+    sources: list[str], target: str, suffix: str, access: dict[str, Any], engine: str
+) -> dict[str, Any]:
+    """The source of each output to write.
+
+    One recording goes to `target` itself. For several, `target` is a folder, and each output in it
+    is named after its recording and ends in `suffix`.
+    """
+    from xneuro.core.files.sources import locate
+    from xneuro.jobs.discovery import find_recordings, is_one_recording, is_recognised
+
+    one_output = len(sources) == 1 and target.rstrip("/").lower().endswith(suffix)
+    found: list[tuple[str, Any]] = []
+    for name in dict.fromkeys(sources):
+        try:
+            source = locate(name, access)
+        except BAD_INPUT:
+            if len(sources) == 1:
+                raise
+            found.append((base_name(name), name))  # It fails in its turn, and is listed.
+            continue
+        # A tank, or an Enobio folder, is one recording if it is to go into one output.
+        if is_one_recording(source) or (
+            one_output and (engine != "xneuro" or is_recognised(source))
+        ):
+            if len(sources) == 1:
+                return {target: source}
+            found.append(((source.file or source.folder).name, source))
+        elif inside := list(find_recordings(source.folder)):
+            above = f"{source.folder.name}/" if len(sources) > 1 else ""
+            found += [(above + path, recording) for path, recording in inside]
+        elif len(sources) == 1:
+            raise ValueError(f"{source}: there is no recording in this folder")
+        else:
+            found.append((source.folder.name, source))  # This one too fails in its turn.
+    if one_output and len(found) == 1:
+        return {target: found[0][1]}
+
+    outputs = {}
+    for name, (_, source) in zip(_output_names(found), found, strict=True):
+        outputs[f"{target.rstrip('/')}/{name}{suffix}"] = source
+    return outputs
+
+
+def _output_names(found: list[tuple[str, Any]]) -> list[str]:
+    """Each recording's path without its extension, or as much more as tells it from the others."""
+    choices = [_possible_names(path, source) for path, source in found]
+    while True:
+        counts = Counter(names[0].casefold() for names in choices)
+        clashing = [names for names in choices if counts[names[0].casefold()] > 1 and names[1:]]
+        if not clashing:
+            return [names[0] for names in choices]
+        for names in clashing:
+            names.pop(0)
+
+
+def _possible_names(path: str, source: Any) -> list[str]:
+    """Names for a recording's output, from the shortest to the one with all its folders."""
+    short = path
+    if getattr(source, "file", True):
+        short = re.sub(r"\.\w+(\.gz)?$", "", path)
+    parts = re.split(r"[/\\:]+", without_secrets(str(source)))
+    parts = [part for part in parts if part.strip(".")]
+    counts = range(path.count("/") + 2, len(parts) + 1)
+    return [short, path, *("/".join(parts[-count:]) for count in counts)]
+
+
+def write_all(
+    outputs: dict[str, Any],
+    write: Callable[[Any, str], None],
+    watch: Watch,
+    already_done: type[Exception],
+) -> None:
+    """Call `write(source, target)` for each output, and list the failures at the end.
+
+    `already_done` is the error with which `write` says that its output is there already.
+    """
+    failures = {}
+    skipped = 0
+    for number, (target, source) in enumerate(outputs.items(), 1):
+        label = without_secrets(f"[{number}/{len(outputs)}] {source}")
+        try:
+            with watch(label):
+                write(source, target)
+            say(f"{label}: wrote {without_secrets(target)}")
+        except already_done:
+            skipped += 1
+            say(f"{label}: already done")
+        except Exception as error:  # Whatever one recording does, the others must get their turn.
+            cause = error if isinstance(error, BAD_INPUT) else repr(error)
+            failures[without_secrets(str(source))] = describe_error(cause)
+            say(f"{label}: failed")
+    converted = len(outputs) - skipped - len(failures)
+    say(f"{converted} converted, {skipped} already done, {len(failures)} failed")
+    for source, cause in failures.items():
+        complain("error", cause if source in cause else f"{source}: {cause}")
+    if failures:
+        raise typer.Exit(1)

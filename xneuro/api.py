@@ -4,6 +4,7 @@ from typing import Any
 
 import xarray as xr
 
+from xneuro.backends import FormatBackend
 from xneuro.core.lazy.chunking import PREFERRED, chunk_dataset
 
 # With any of these the caller wants xarray's own way of chunking.
@@ -52,7 +53,7 @@ def open_datatree(
 def _ours_to_chunk(engine: Any, chunks: Any, options: dict[str, Any]) -> bool:
     if engine is None or chunks is None or any(name in options for name in _CHUNKING_OPTIONS):
         return False
-    return type(xr.backends.plugins.get_backend(engine)).__module__ == "xneuro.backends"
+    return isinstance(xr.backends.plugins.get_backend(engine), FormatBackend)
 
 
 def _with_decode_cf(options: dict[str, Any]) -> dict[str, Any]:

@@ -44,7 +44,7 @@ _IDLE_OPTIONS = (
 )
 
 
-class _Backend(BackendEntrypoint):
+class FormatBackend(BackendEntrypoint):
     """An engine over one format module.
 
     The module has `recognises(source) -> bool`, which goes by content, and
@@ -146,70 +146,70 @@ class _Backend(BackendEntrypoint):
         return Groups(describe(source, identifying=identifying, **own), str(source)), common
 
 
-class AxonaBackend(_Backend):
+class AxonaBackend(FormatBackend):
     description = "Axona (dacqUSB) trials"
     module = "xneuro.formats.axona"
     file_names = r"\.(set|pos|bin|inp|stm|cut|(eeg|egf|eg)\d*|\d{1,2})$"
 
 
-class BrainVisionBackend(_Backend):
+class BrainVisionBackend(FormatBackend):
     description = "BrainVision recordings"
     module = "xneuro.formats.brainvision"
     file_names = r"\.([va]hdr|[va]mrk|eeg|seg)$"
 
 
-class DanalyzerBackend(_Backend):
+class DanalyzerBackend(FormatBackend):
     description = "danalyzer's signals, scores, events and artefact marks"
     module = "xneuro.formats.danalyzer"
     file_names = r"\.mat$"
 
 
-class EdfBackend(_Backend):
+class EdfBackend(FormatBackend):
     description = "EDF, EDF+, BDF and BDF+ files"
     module = "xneuro.formats.edf"
     file_names = r"\.(edf|bdf|rec)$"
 
 
-class EeglabBackend(_Backend):
+class EeglabBackend(FormatBackend):
     description = "EEGLAB datasets"
     module = "xneuro.formats.eeglab"
     file_names = r"\.(set|fdt)$"
 
 
-class EnobioBackend(_Backend):
+class EnobioBackend(FormatBackend):
     description = "Neuroelectrics Enobio and Starstim recordings"
     module = "xneuro.formats.enobio"
     file_names = r"\.(easy|easy\.gz|nedf)$"
     folder_marks = r"^[^/]*\.(easy|easy\.gz|nedf)$"
 
 
-class HypnogramBackend(_Backend):
+class HypnogramBackend(FormatBackend):
     description = "Sleep scores"
     module = "xneuro.formats.hypnogram"
     file_names = r"\.(eannot|mat)$"
 
 
-class RcsBackend(_Backend):
+class RcsBackend(FormatBackend):
     description = "Medtronic Summit RC+S sessions"
     module = "xneuro.formats.rcs"
     file_names = r"(RawData\w+|AdaptiveLog|StimLog|EventLog|DeviceSettings)[^/\\]*\.json$"
     folder_marks = file_names
 
 
-class Spike2Backend(_Backend):
+class Spike2Backend(FormatBackend):
     description = "CED Spike2 files and their MATLAB exports"
     module = "xneuro.formats.spike2"
     file_names = r"\.(smrx?|mat)$"
 
 
-class TdtBackend(_Backend):
+class TdtBackend(FormatBackend):
     description = "Tucker-Davis Technologies blocks and tanks"
     module = "xneuro.formats.tdt"
     file_names = r"\.(tsq|tev|sev|tbk|tdx|tnt|tin)$"
     folder_marks = r"\.(tsq|sev)$"
 
 
-class XneuroBackend(_Backend):
+class XneuroBackend(FormatBackend):
     description = "Any recording that xneuro reads, and the Zarr stores that it writes"
     module = "xneuro.store.reading"
 
@@ -235,7 +235,7 @@ class XneuroBackend(_Backend):
 
 
 # Formats with a firm signature come before those that take almost any text.
-_DETECTION_ORDER: tuple[type[_Backend], ...] = (
+_DETECTION_ORDER: tuple[type[FormatBackend], ...] = (
     AxonaBackend,
     EdfBackend,
     BrainVisionBackend,
@@ -249,7 +249,7 @@ _DETECTION_ORDER: tuple[type[_Backend], ...] = (
 )
 
 
-def detect(source: Source) -> type[_Backend]:
+def detect(source: Source) -> type[FormatBackend]:
     """The engine that reads `source`. The name only decides which engines look first."""
     from xneuro.core.errors import FormatError
 

@@ -52,6 +52,16 @@ def with_missing_marks(contents: Contents) -> Contents:
     return replace(contents, variables=variables, coords=coords, time_attrs=time_attrs)
 
 
+def main_group_of_old_store(signal_groups: list[str], source_format: object) -> str | None:
+    """The main group of a store whose root does not name one, as its reader chose it."""
+    if source_format == "tdt" and len(signal_groups) == 1:
+        return signal_groups[0]
+    usual = ["signals", "time_domain"]
+    if source_format == "enobio":
+        usual.append("eeg")
+    return next((name for name in usual if name in signal_groups), None)
+
+
 def _has_marks(contents: Contents) -> bool:
     """Whether the group was written with marks. Its arrays then know their format."""
     variables = [*contents.variables.values(), *contents.coords.values()]

@@ -5,9 +5,10 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from xneuro.core.files.sources import Source
+from xneuro.core.model.main_group import declared_main
 from xneuro.core.model.recording import Contents, Family, Field, Group, Recording
 from xneuro.store import layout
-from xneuro.store.old_marks import with_missing_marks
+from xneuro.store.old_marks import main_group_of_old_store, with_missing_marks
 
 if TYPE_CHECKING:
     from xneuro.store.catalog import Catalog
@@ -59,14 +60,10 @@ def _main_group(catalog: "Catalog", paths: dict[str, str]) -> str | None:
     root = catalog.record("")
     first = set(root.get("groups", paths.values())) - set(root.get("added", []))
     names = [name for name, path in paths.items() if path and path in first]
+    main = declared_main(names, catalog.attrs(""))
+    if main is not None:
+        return main
     if len(names) == 1:
         return names[0]
-
     signals = [name for name in names if "signal" in catalog.groups[paths[name]]]
-    source_format = catalog.attrs("").get("source_format")
-    if source_format == "tdt" and len(signals) == 1:
-        return signals[0]
-    usual = ["signals", "time_domain"]
-    if source_format == "enobio":
-        usual.append("eeg")
-    return next((name for name in usual if name in signals), None)
+    return main_group_of_old_store(signals, catalog.attrs("").get("source_format"))

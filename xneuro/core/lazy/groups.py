@@ -1,84 +1,98 @@
-"""Which of a recording's groups to open."""
+"""Opening one group of a recording as a dataset, or several as a tree."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from fnmatch import fnmatchcase
 
 import numpy as np
 import xarray as xr
 
 from xneuro.core.errors import FormatError, no_data_warnings, warn
 from xneuro.core.lazy.datasets import Options, build_dataset
-from xneuro.core.model.recording import Contents, Family, Group, Recording
+from xneuro.core.lazy.finding import Failures, GroupFinder, is_under, leaf_names
+from xneuro.core.model.main_group import MAIN_GROUP
+from xneuro.core.model.recording import Contents, Group, Recording
 from xneuro.core.time import intervals
 from xneuro.core.time.time_zero import share_time_zero, time_zero_attrs
 
 
 class Groups:
-    """The groups of one recording. Each family is expanded at most once, and only if needed."""
+    """Opens the groups of one recording. `source` names the recording in messages."""
 
     def __init__(self, recording: Recording, source: str) -> None:
-        self._recording, self.source = recording, source
-        self._expanded: dict[int, Mapping[str, Group | Family]] = {}
+        self.source = source
+        self._recording = recording
+        self._finder = GroupFinder(recording, source)
 
     def dataset(self, name: str | None, options: Options) -> xr.Dataset:
         """The group of that name, or else the one that the user most likely means."""
-        name = self._choose(options.channels) if name is None else self._spelling(name)
-        group = self._at(name).get(name)
+        if name is None:
+            name = self._choose_group(options.channels)
+        else:
+            name = self._finder.true_name(name)
+        group = self._finder.group_or_parts(name).get(name)
         if group is None:
-            raise self._no_such(name)
+            raise self._finder.no_such_group(name)
         self._require_channels(options.channels, {name: group})
         return self._build(group, options)
 
     def tree(
         self, root: str | None, patterns: Sequence[str] | None, options: Options
     ) -> dict[str, xr.Dataset]:
-        """The datasets by path: of all groups, or those under `root` that match `patterns`."""
-        root = self._spelling(root or "")
-        failures: list[FormatError] = []
+        """The datasets by path: of all groups, or of those under `root` that match `patterns`.
+
+        A damaged group is left out with a warning, unless the user asked for it by name.
+        """
+        root = self._finder.true_name(root or "")
+        failures: Failures = {}
         if patterns is not None:
-            groups = self._matching([f"{root}/{pattern}" for pattern in patterns])
+            groups = self._finder.matching([f"{root}/{pattern}" for pattern in patterns])
+        elif root:
+            groups = self._finder.matching([root])
         else:
-            groups = self._matching([root]) if root else self._walk(lambda *_: True, failures)
+            groups = self._finder.all_groups(failures)
         self._require_channels(options.channels, groups)
 
+        asked_for = {root, *(patterns or ())}
         datasets = {}
         for name, group in groups.items():
-            chosen = None
-            if options.channels is not None and group.channels:
-                chosen = [channel for channel in options.channels if channel in group.channels]
-                if not chosen:
-                    continue
+            own_options = _options_for(group, options)
+            if own_options is None:
+                continue
             try:
-                datasets[name] = self._build(group, replace(options, channels=chosen))
+                datasets[name] = self._build(group, own_options)
             except FormatError as error:
-                if name == root or name in (patterns or ()):
+                if name in asked_for:
                     raise
-                failures.append(FormatError(f"{error}. Group {name!r} is left out"))
-        if failures and not any(dataset.variables for dataset in datasets.values()):
-            raise failures[0]
-        for failure in failures:
-            warn(str(failure))
+                failures[name] = error
+        _report_failures(failures, datasets)
+
         if "" not in datasets:
-            datasets[""] = build_dataset(Contents(attrs=dict(self._recording.attrs)))
-        return {
-            "/" + name.removeprefix(root).strip("/"): datasets[name]
-            for name in sorted(datasets, key=lambda name: name.count("/") + bool(name))
-            if _is_under(name, root)
-        }
+            datasets[""] = self._empty_root()
+        return _by_path(datasets, root)
+
+    def _empty_root(self) -> xr.Dataset:
+        """The root of a tree, which holds only the recording's attributes."""
+        attrs = dict(self._recording.attrs)
+        if self._recording.main is not None:
+            attrs[MAIN_GROUP] = self._recording.main
+        return build_dataset(Contents(attrs=attrs))
 
     def _build(self, group: Group, options: Options) -> xr.Dataset:
         if options.channels is not None and group.of_channels is not None:
             contents = group.of_channels(options.channels)
         else:
             contents = group.describe()
-        shared = time_zero_attrs(self._recording.attrs)
-        dataset = build_dataset(replace(contents, attrs=shared | contents.attrs), options)
-        if not shared:
+        time_zero = time_zero_attrs(self._recording.attrs)
+        contents = replace(contents, attrs=time_zero | contents.attrs)
+        dataset = build_dataset(contents, options)
+        if not time_zero:
             return dataset  # The arrays of a Zarr store come back as they were saved.
-        if intervals.has_point_times(dataset) and len(recorded := self._when_recorded(contents)):
-            dataset = intervals.with_intervals(dataset, recorded)
+
+        if intervals.has_point_times(dataset):
+            recorded = self._when_recorded(contents)
+            if len(recorded):
+                dataset = intervals.with_intervals(dataset, recorded)
         return share_time_zero(dataset)
 
     def _when_recorded(self, contents: Contents) -> intervals.Intervals:
@@ -94,145 +108,98 @@ class Groups:
             return np.empty((0, 2))
         try:
             with no_data_warnings():
-                signals = [build_dataset(group.describe()) for group in self._at(main).values()]
+                parts = self._finder.group_or_parts(main).values()
+                signals = [build_dataset(group.describe()) for group in parts]
         except (ValueError, OSError):
             signals = []  # Events open even if the samples are missing or damaged.
         return intervals.sampled_in_any(signals)
 
-    def _spelling(self, name: str) -> str:
-        return self._recording.aliases(str(name)).strip("/")
+    def _choose_group(self, channels: Sequence[str] | None) -> str:
+        """The group of the named file, else the one with `channels`, else the main or only one."""
+        of_named_file = {}
+        if self._recording.default is not None:
+            of_named_file = self._finder.group_or_parts(self._recording.default)
+        if channels and len(of_named_file) != 1:
+            candidates = of_named_file or self._finder.groups_with_channels()
+            return self._group_holding(channels, candidates)
 
-    def _walk(
-        self,
-        wanted: Callable[[str, Family], bool],
-        failures: list[FormatError] | None = None,
-        unlisted: str | None = None,
-    ) -> dict[str, Group]:
-        """The groups outside any family, and those in the `wanted` families."""
-
-        def walk(entries: Mapping[str, Group | Family]) -> Iterator[tuple[str, Group]]:
-            for name, entry in entries.items():
-                if isinstance(entry, Group):
-                    if entry.listed or name == unlisted:
-                        yield name, entry
-                elif wanted(name, entry):
-                    try:
-                        if id(entry) not in self._expanded:
-                            self._expanded[id(entry)] = entry.expand()
-                    except FormatError as error:
-                        if failures is None:
-                            raise
-                        failures.append(FormatError(f"{error}. Group {name!r} is left out"))
-                    else:
-                        yield from walk(self._expanded[id(entry)])
-
-        self._prefetch(wanted)
-        return dict(walk(self._recording.groups))
-
-    def _prefetch(self, wanted: Callable[[str, Family], bool]) -> None:
-        """Tell the recording which of its families a walk is about to expand."""
-        if self._recording.prefetch is None:
-            return
-        names = []
-        for name, entry in self._recording.groups.items():
-            if (
-                isinstance(entry, Family)
-                and id(entry) not in self._expanded
-                and wanted(name, entry)
-            ):
-                names.append(name)
-        self._recording.prefetch(names)
-
-    def _at(self, name: str) -> dict[str, Group]:
-        """The group `name`, or else the parts that it is split into."""
-        groups = self._walk(lambda key, _: _is_part(name, key), unlisted=name)
-        if name in groups:
-            return {name: groups[name]}
-        return {key: group for key, group in groups.items() if _is_part(key, name)}
-
-    def _matching(self, patterns: Sequence[str]) -> dict[str, Group]:
-        """The groups that match a name or glob, with those above and below them."""
-        matched: dict[str, Group] = {}
-        for pattern in map(self._spelling, patterns):
-            stem = pattern[: min(f"{pattern}{sign}".index(sign) for sign in "*?[")]
-            near = self._walk(
-                lambda key, _, stem=stem: stem.startswith(key) or key.startswith(stem),  # type: ignore[misc]
-                unlisted=pattern,
-            )
-            hits = [name for name in near if _is_under(name, pattern) or fnmatchcase(name, pattern)]
-            hits = hits or [name for name in near if _is_part(name, pattern)]
-            if not hits:
-                raise self._no_such(pattern)
-            for name, group in near.items():
-                if any(_is_under(name, hit) or _is_under(hit, name) for hit in hits):
-                    matched[name] = group
-        return matched
-
-    def _choose(self, channels: Sequence[str] | None) -> str:
-        recording = self._recording
-        groups = self._at(recording.default) if recording.default is not None else {}
-        if len(groups) != 1 and channels:
-            groups = groups or self._walk(lambda _, family: family.has_channels)
-            self._require_channels(channels, groups)
-            holders = [name for name in groups if set(channels) <= set(groups[name].channels)]
-            if recording.main in holders or len(holders) == 1:
-                return recording.main if recording.main in holders else holders[0]
-            near = [name for name in groups if set(channels) & set(groups[name].channels)]
-            raise ValueError(
-                f"{self.source}: the channels lie in several groups ({', '.join(near)}); "
-                "choose one with group=, or use open_datatree"
-            )
-        if not groups and recording.main is not None:
-            groups = self._at(recording.main)
-        names = list(groups) or _leaves(self._walk(self._is_at_hand, []))
-        if not groups and len(names) < 2:
-            # Whether there is a choice to make depends on what the other families hold.
-            names = _leaves(self._walk(lambda *_: True, []))
-        if len(names) == 1:
-            return names[0]
+        names = list(of_named_file) or self._main_or_all_names()
         if not names:
             raise FormatError(f"{self.source}: the recording holds no data")
+        if len(names) > 1:
+            raise ValueError(
+                f"{self.source}: choose a group with group=, or use open_datatree. "
+                f"The groups are: {', '.join(self._finder.names_to_offer())}"
+            )
+        return names[0]
+
+    def _main_or_all_names(self) -> list[str]:
+        """The main group or its parts. Without one, enough groups to tell if there is a choice."""
+        if self._recording.main is not None:
+            parts = self._finder.group_or_parts(self._recording.main)
+            if parts:
+                return list(parts)
+        names = leaf_names(self._finder.groups_at_hand())
+        if len(names) > 1:
+            return names
+        return leaf_names(self._finder.all_groups(failures={}))
+
+    def _group_holding(self, channels: Sequence[str], candidates: Mapping[str, Group]) -> str:
+        """The one group that has all of `channels`. If several do, the main group is chosen."""
+        self._require_channels(channels, candidates)
+        wanted = set(channels)
+        with_all = [name for name, group in candidates.items() if wanted <= set(group.channels)]
+        if self._recording.main in with_all:
+            return self._recording.main
+        if len(with_all) == 1:
+            return with_all[0]
+        with_some = [name for name, group in candidates.items() if wanted & set(group.channels)]
         raise ValueError(
-            f"{self.source}: choose a group with group=, or use open_datatree. "
-            f"The groups are: {', '.join(self._names())}"
+            f"{self.source}: the channels are in several groups ({', '.join(with_some)}). "
+            "Choose one with group=, or use open_datatree."
         )
-
-    def _names(self) -> list[str]:
-        """The names to offer. No file is scanned for events just to word an error."""
-        unread = []
-
-        def wanted(name: str, family: Family) -> bool:
-            if not self._is_at_hand(name, family):
-                unread.append(name)
-            return name not in unread
-
-        return _leaves([*self._walk(wanted, []), *unread])
-
-    def _is_at_hand(self, name: str, family: Family) -> bool:
-        return family.has_channels or id(family) in self._expanded
-
-    def _no_such(self, name: str) -> ValueError:
-        known = ", ".join(self._names()) or "none"
-        return ValueError(f"{self.source}: there is no group {name!r}. The groups are: {known}")
 
     def _require_channels(self, wanted: Sequence[str] | None, groups: Mapping[str, Group]) -> None:
         known = dict.fromkeys(name for group in groups.values() for name in group.channels)
-        if unknown := [name for name in wanted or () if name not in known]:
+        unknown = [name for name in wanted or () if name not in known]
+        if unknown:
             raise ValueError(
                 f"{self.source}: there is no channel {', '.join(map(repr, unknown))} in "
                 f"{', '.join(groups)}. The channels are: {', '.join(known) or 'none'}"
             )
 
 
-def _leaves(names: Collection[str]) -> list[str]:
-    """The names of the groups that have none below them."""
-    parents = {name.rpartition("/")[0] for name in names if name}
-    return [name for name in names if name not in parents]
+def _options_for(group: Group, options: Options) -> Options | None:
+    """`options` with only the channels of `group`, or None if none of its channels is wanted."""
+    if options.channels is None or not group.channels:
+        return replace(options, channels=None)
+    own_channels = [channel for channel in options.channels if channel in group.channels]
+    if not own_channels:
+        return None
+    return replace(options, channels=own_channels)
 
 
-def _is_under(name: str, ancestor: str) -> bool:
-    return not ancestor or name == ancestor or name.startswith(f"{ancestor}/")
+def _report_failures(failures: Failures, datasets: Mapping[str, xr.Dataset]) -> None:
+    """Warn about each group that was left out. If no data is left, raise the first error."""
+    messages = []
+    for name, error in failures.items():
+        messages.append(f"{str(error).rstrip('.')}. Group {name!r} is left out")
+    has_data = any(dataset.variables for dataset in datasets.values())
+    if messages and not has_data:
+        raise FormatError(messages[0])
+    for message in messages:
+        warn(message)
 
 
-def _is_part(name: str, whole: str) -> bool:
-    return name == whole or name.startswith((f"{whole}_", f"{whole}/"))
+def _by_path(datasets: Mapping[str, xr.Dataset], root: str) -> dict[str, xr.Dataset]:
+    """The datasets under `root`, by their path from it. Parents come before their children."""
+
+    def depth(name: str) -> int:
+        return len(name.split("/")) if name else 0
+
+    by_path = {}
+    for name in sorted(datasets, key=depth):
+        if is_under(name, root):
+            path = "/" + name.removeprefix(root).strip("/")
+            by_path[path] = datasets[name]
+    return by_path

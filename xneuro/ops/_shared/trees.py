@@ -8,10 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from xneuro.core.model.kinds import kind_of
+from xneuro.core.model.main_group import likely_main_groups
 from xneuro.core.model.stages import USUAL_EPOCH
 from xneuro.ops._shared.inputs import texts
-
-_MAIN = ("signals", "time_domain", "eeg")
 
 
 def groups_of(tree: xr.DataTree, kind: str | None = None) -> dict[str, xr.Dataset]:
@@ -46,7 +45,7 @@ def main_signals(tree: xr.DataTree, channels: list[str] | None = None) -> list[s
         if not holders:
             raise ValueError(f"no one group of signals has the channels {', '.join(channels)}")
         groups = {name: groups[name] for name in holders}
-    return [name for name in groups if name.startswith(_MAIN)] or list(groups)
+    return likely_main_groups(groups, tree.attrs)
 
 
 def epoch_length(scores: xr.Dataset) -> float:

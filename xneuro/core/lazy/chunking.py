@@ -13,6 +13,7 @@ from dask.tokenize import tokenize
 
 from xneuro.core.compat import TimeVariable, UnchunkedCoordinate, is_in_memory, source_of
 from xneuro.core.lazy.array import LazyArray, XarrayAdapter
+from xneuro.core.lazy.direct import with_direct_reads
 
 PREFERRED: dict[str, Any] = {}
 """The `chunks` that follow the format."""
@@ -49,7 +50,8 @@ def chunk_dataset(dataset: xr.Dataset, chunks: Any) -> xr.Dataset:
         own_sizes = {dim: sizes[dim] for dim in variable.dims}
         source = source_of(variable)
         if isinstance(source, XarrayAdapter):
-            variable.data = _dask_array(source.values, tuple(own_sizes.values()), str(name))
+            array = _dask_array(source.values, tuple(own_sizes.values()), str(name))
+            variable.data = with_direct_reads(array, source.values)
         else:
             variable.data = xr.Variable(variable.dims, variable).chunk(own_sizes).data
     if "time" in sizes:

@@ -10,7 +10,7 @@ import xarray as xr
 from xneuro.core.errors import FormatError, no_data_warnings, warn
 from xneuro.core.lazy.datasets import Options, build_dataset
 from xneuro.core.lazy.finding import Failures, GroupFinder, is_under, leaf_names
-from xneuro.core.model.main_group import MAIN_GROUP
+from xneuro.core.model.main_group import with_main_group
 from xneuro.core.model.recording import Contents, Group, Recording
 from xneuro.core.time import intervals
 from xneuro.core.time.time_zero import share_time_zero, time_zero_attrs
@@ -73,9 +73,7 @@ class Groups:
 
     def _empty_root(self) -> xr.Dataset:
         """The root of a tree, which holds only the recording's attributes."""
-        attrs = dict(self._recording.attrs)
-        if self._recording.main is not None:
-            attrs[MAIN_GROUP] = self._recording.main
+        attrs = with_main_group(self._recording.attrs, self._recording.main)
         return build_dataset(Contents(attrs=attrs))
 
     def _build(self, group: Group, options: Options) -> xr.Dataset:

@@ -14,6 +14,13 @@ _USUAL_NAMES = ("signals", "time_domain", "eeg")
 """For a tree without the attribute, such as one that a user built."""
 
 
+def with_main_group(root_attrs: Mapping[str, Any], main: str | None) -> dict[str, Any]:
+    """The attributes of a recording's root, with the name of its main group if it has one."""
+    if main is None:
+        return dict(root_attrs)
+    return {**root_attrs, MAIN_GROUP: main}
+
+
 def is_part_of(name: str, whole: str) -> bool:
     """Whether `name` is the group `whole` or a part of it, as `signals_200hz` is of `signals`."""
     return name == whole or name.startswith((f"{whole}_", f"{whole}/"))

@@ -6,6 +6,7 @@ from functools import cache, partial
 from xneuro.core.errors import FormatError
 from xneuro.core.files.sources import Folder, Source
 from xneuro.core.files.threads import REQUESTS, map_threads
+from xneuro.core.model.main_group import with_main_group
 from xneuro.core.model.recording import Contents, Family, Group, Recording
 from xneuro.formats.tdt.block import Block
 from xneuro.formats.tdt.folders import blocks_in, is_block, is_tdt
@@ -63,7 +64,10 @@ def _tank(source: Source, choices: Choices) -> Recording:
 
     def expand(name: str) -> dict[str, Group]:
         groups = {f"{name}/{store}": group for store, group in block(name).groups().items()}
-        return {name: Group(lambda: Contents(attrs=block(name).attrs())), **groups}
+        return {name: Group(partial(block_root, name)), **groups}
+
+    def block_root(name: str) -> Contents:
+        return Contents(attrs=with_main_group(block(name).attrs(), block(name).only_stream()))
 
     def group_name(path: str) -> str:
         name, _, store = path.lstrip("/").partition("/")

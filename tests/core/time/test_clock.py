@@ -158,6 +158,9 @@ def test_searchsorted_is_that_of_numpy(rate, origin, step, side):
     edges = clock.times(np.r_[clock.edges[:-1], clock.edges[1:] - 1])
     for labels in (some, np.nextafter(some, np.inf), np.nextafter(some, -np.inf), outside, edges):
         assert_array_equal(clock.searchsorted(labels, side), np.searchsorted(times, labels, side))
+        few = np.asarray(labels)[:: 1 + len(labels) // 30]
+        one_by_one = [clock.search_one(label, side) for label in few.tolist()]
+        assert_array_equal(one_by_one, np.searchsorted(times, few, side))
     assert clock.searchsorted(times[5], side) == np.searchsorted(times, times[5], side)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,7 @@ from xneuro.core.files import limits
 from xneuro.core.files.reading import require_unchanged
 from xneuro.core.files.threads import map_threads
 from xneuro.core.model.readers import Columns, Reader, as_slice
-from xneuro.core.model.scaling import Scale
+from xneuro.core.model.scaling import Decoder, Scale
 
 CHUNK_BYTES = 2**25
 """The most that a chunk holds, and the most of a file that it spans."""
@@ -27,6 +28,10 @@ _BLOCK_BYTES = 2**22
 With more, the work does not fit in the CPU's cache."""
 
 _Rows = range | NDArray[np.intp]
+
+_LAST_DECODERS: "WeakKeyDictionary[LazyArray, tuple[slice | bytes, Decoder]]" = WeakKeyDictionary()
+"""The columns that each array read last, and their decoder. Making a decoder takes as long as
+reading a short window. It is not kept in the array itself, which must stay picklable."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +93,7 @@ class LazyArray:
         if not out.size:
             return out
         columns = self._reader_columns(others)
-        decode = None
-        if self.scale is not None:
-            decode = self.scale[columns].decoder(self.dtype)
+        decode = self._decoder(columns)
 
         def fill(part: slice) -> None:
             stored = self._read_block(rows[part], others[:-1], columns)
@@ -109,6 +112,17 @@ class LazyArray:
             require_unchanged(reader.narrowed(int(rows[0]), int(rows[-1]) + 1).files)
         return out
 
+    def _decoder(self, columns: Columns) -> Decoder | None:
+        """The function that scales these columns, or None if the values are not scaled."""
+        if self.scale is None:
+            return None
+        key = columns if isinstance(columns, slice) else columns.tobytes()
+        last = _LAST_DECODERS.get(self)
+        if last is None or last[0] != key:
+            last = key, self.scale[columns].decoder(self.dtype)
+            _LAST_DECODERS[self] = last
+        return last[1]
+
     def _allocate(self, shape: tuple[int, ...]) -> NDArray[Any]:
         """An empty result with the memory layout of the file, which is the quickest to fill."""
         size = prod(shape) * self.dtype.itemsize
@@ -126,9 +140,12 @@ class LazyArray:
         """The selection along the last axis, in the reader's own numbering."""
         if not others:
             return slice(None)
+        last = others[-1]
+        if self.columns is None and isinstance(last, range) and last.step == 1:
+            return slice(last.start, last.stop)
         if self.columns is None:
-            return as_slice(np.asarray(others[-1]))
-        return as_slice(self.columns[others[-1]])
+            return as_slice(np.asarray(last))
+        return as_slice(self.columns[last])
 
     def _read_block(self, rows: _Rows, middle: list[_Rows], columns: Columns) -> NDArray[Any]:
         """The stored numbers of nearby rows. `middle` selects between the first and last axis."""

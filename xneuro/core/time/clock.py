@@ -1,5 +1,6 @@
 """The times of a recording's samples, as a short table of regular runs."""
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
@@ -42,10 +43,15 @@ class Clock:
     """
 
     def __init__(self, runs: NDArray[np.void]) -> None:
+        if len(runs) == 1:  # The usual case, which must be quick for every window.
+            self.runs = runs.copy()
+            self.size = int(runs["size"][0])
+            self.edges: NDArray[np.int64] = np.array([0, self.size], np.int64)
+            return
         filled = runs[runs["size"] > 0]
         # An empty clock keeps one run, and with it its rate.
         self.runs = _merge_continuing_runs(filled) if len(filled) else runs[:1].copy()
-        self.edges: NDArray[np.int64] = np.concatenate([[0], np.cumsum(self.runs["size"])])
+        self.edges = np.concatenate([[0], np.cumsum(self.runs["size"])])
         self.size = int(self.edges[-1])
 
     @classmethod
@@ -133,6 +139,28 @@ class Clock:
             found[part] = self._search_by_dividing(flat[part], side)
         return found.reshape(times.shape)
 
+    def search_one(self, time: float, side: _Side = "left") -> int:
+        """`searchsorted` for one time. On single numbers, Python is much faster than numpy."""
+        run = 0
+        if len(self.runs) > 1:
+            run = int(self._run_starts[1:].searchsorted(time, side))
+        origin, rate, first, step, size = self.runs[run].item()
+
+        def is_passed(row: int) -> bool:
+            sample_time = origin + (first + row * step) / rate
+            if side == "left":
+                return not sample_time >= time
+            return not sample_time > time
+
+        low, high = 0, size
+        estimate = ((time - origin) * rate - first) / step
+        if 1 <= estimate < size - 2:
+            near = int(estimate)
+            if is_passed(near - 1) and not is_passed(near + 2):
+                low, high = near, near + 2
+        row = bisect_left(range(size), True, low, high, key=lambda row: not is_passed(row))
+        return int(self.edges[run]) + row
+
     def _search_by_dividing(self, times: NDArray[np.float64], side: _Side) -> NDArray[np.int64]:
         """`searchsorted`, from each time's distance to the start of its run."""
         run = np.searchsorted(self._run_starts[1:], times, side)
@@ -172,6 +200,11 @@ class Clock:
         wanted = range(self.size)[key]
         if wanted.step < 0:
             raise ValueError("a clock cannot be reversed")
+        if len(self.runs) == 1 and wanted:
+            origin, rate, first, step, _ = self.runs[0].item()
+            run = (origin, rate, first + wanted.start * step, step * wanted.step, len(wanted))
+            return type(self)(np.array([run], RUN))
+
         ends = [wanted.start, max(wanted.start, wanted.stop)]
         low, high = np.searchsorted(self.edges[1:-1], ends, "right")
         runs = self.runs[low : high + 1].copy()
@@ -280,6 +313,9 @@ class Clock:
 
     def _all_times(self) -> NDArray[np.float64]:
         """Every time. Raises `MemoryError` if they would take too much memory."""
+        if len(self.runs) == 1 and self.size <= _BLOCK:
+            origin, rate, first, step, size = self.runs[0].item()
+            return origin + np.arange(first, first + size * step, step) / rate
         limits.require_memory_for_times(self.size)
         return self._times_in_blocks(self.size, lambda part: np.arange(part.start, part.stop))
 
@@ -321,8 +357,6 @@ def _ceil_div(numerator: NDArray[np.int64], denominator: int) -> NDArray[np.int6
 
 def _merge_continuing_runs(runs: NDArray[np.void]) -> NDArray[np.void]:
     """`runs`, with each run that only continues the one before it merged into that one."""
-    if len(runs) == 1:
-        return runs
     before, after = runs[:-1], runs[1:]
     continues = before["first"] + before["size"] * before["step"] == after["first"]
     for name in ("origin", "rate", "step"):

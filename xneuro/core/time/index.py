@@ -184,7 +184,8 @@ class TimeIndex(xr.Index, metaclass=compat.AlignsAsPandasIndex):
 
 def _pandas_index(labels: NDArray[np.float64], name: Hashable, dim: Hashable) -> PandasIndex:
     """xarray's ordinary index over `labels`, which are not copied."""
-    return PandasIndex(pd.Index(labels, name=name, copy=False), dim)
+    index = pd.Index(labels, name=name, copy=False)
+    return PandasIndex(index, dim, labels.dtype, fastpath=True)
 
 
 def _joined_clock(left: Clock, right: Clock, how: str) -> Clock | None:

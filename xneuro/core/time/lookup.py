@@ -17,9 +17,9 @@ def find_slice(clock: Clock, labels: slice) -> slice:
 
     low, high = 0, clock.size
     if early is not None:
-        low = int(clock.searchsorted(_as_seconds(early), "left"))
+        low = clock.search_one(_as_seconds(early), "left")
     if late is not None:
-        high = int(clock.searchsorted(_as_seconds(late), "right"))
+        high = clock.search_one(_as_seconds(late), "right")
 
     if low >= high:
         return slice(0, 0)
@@ -86,6 +86,8 @@ def _distance(
 
 def _as_seconds(label: Any) -> float:
     """One end of a slice as a number."""
+    if isinstance(label, float):
+        return float(label)
     if np.ndim(label):
         raise ValueError(f"each end of a slice must be one number, not {label!r}")
     if np.asarray(label).dtype.kind in "Mm":

@@ -109,7 +109,8 @@ def test_a_store_without_marks_gets_them(trial_path, session_path, tmp_path):
     root = tmp_path / "old.zarr/zarr.json"
     root.write_text(root.read_text().replace('"release":', '"unused":'))
 
-    opened = xneuro.open_datatree(tmp_path / "old.zarr", units="V")
+    with pytest.warns(xneuro.DataWarning, match="'key0' is still in 'mV'"):
+        opened = xneuro.open_datatree(tmp_path / "old.zarr", units="V")
     assert opened["signals"].signal.values[:, 1].tolist() == [0, 5, 5, 0]
     for path, group in groups.items():
         for name in group.variables:

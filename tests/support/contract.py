@@ -340,7 +340,9 @@ class SignalContract(EngineContract):
             if "channel" in dataset.dims:
                 powers = [voltage_exponent(unit) for unit in dataset.unit.values]
                 factors = [1 if power is None else 10.0 ** (power + 3) for power in powers]
-                converted = self.dataset(path, group, units="mV", dtype="float64")
+                with data_warnings() as warned:
+                    converted = self.dataset(path, group, units="mV", dtype="float64")
+                assert not warned or None in powers
                 values = self.dataset(path, group, dtype="float64")[name].values * factors
                 size = np.nanmax(np.abs(values), initial=0)
                 np.testing.assert_allclose(converted[name], values, rtol=0, atol=1e-12 * size)

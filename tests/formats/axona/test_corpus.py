@@ -24,7 +24,8 @@ PROCESSED = ("pos_index0", "n_pos_index", "n_discarded", "eeg_range")
 def opened(path, **options):
     with data_warnings() as warned:
         dataset = xr.open_dataset(path, engine="axona", **options).load()
-    assert len(warned) == (not any(path.parent.glob("*.set")) and "waveform" in dataset)
+    in_counts = not any(path.parent.glob("*.set")) and "waveform" in dataset
+    assert len(warned) == in_counts * (1 + ("units" in options))
     return dataset
 
 

@@ -232,7 +232,10 @@ def test_status_keeps_its_bits(write):
     "ranges", [((5, 5), (0, 9)), ((0, 9), (5, 5)), (("", "nan"), (0, 9)), ((0, "1e999"), (0, 9))]
 )
 def test_a_signal_with_no_scale_gives_its_integers(write, ranges):
-    found = opened(write([Signal("C3", RAMP, "uV", *ranges)]), "stored integers", units="V")
+    path = write([Signal("C3", RAMP, "uV", *ranges)])
+    with data_warnings() as warned:
+        found = xr.open_dataset(path, units="V")
+    assert ("stored integers" in warned[0], "did not convert" in warned[1]) == (True, True)
     assert_array_equal(found.signal[:, 0], RAMP)
     assert found.unit.item() == ""
 

@@ -59,7 +59,8 @@ def test_every_format(tmp_path, dtype):
     assert_array_equal(vendor.read_block(str(tmp_path)).streams.Wav1.data.T, values)
     assert_array_equal(dataset(tsq, mask_and_scale=False).signal, values, strict=True)
     assert_array_equal(dataset(tsq).signal, values)
-    assert "units" not in dataset(tsq, units="uV").signal.attrs
+    with pytest.warns(xneuro.DataWarning, match="did not convert"):
+        assert "units" not in dataset(tsq, units="uV").signal.attrs
 
 
 @pytest.mark.parametrize("cut", [0, 4])
@@ -272,3 +273,11 @@ def test_a_slow_store_is_read_in_bounded_spans(tmp_path, monkeypatch):
     reader = packets.StreamReader(tev, store.columns["offset"][:, None], packet, "")
     assert_array_equal(reader.read(0, len(slow), slice(None)), slow)
     assert max(size for _, size in Counted.reads) <= 2**16
+
+
+def test_units_warns_that_a_float_stream_has_no_unit(tmp_path):
+    tsq = tdt.write_block(tmp_path, [tdt.stream("Wav1", np.full((256, 1), 5e-5, "f4"), RATE)])
+    with pytest.warns(xneuro.DataWarning, match=r"scale=\{'Wav1': 1\}"):
+        dataset(tsq, units="uV")
+    volts = dataset(tsq, units="uV", scale={"Wav1": 1})
+    assert (volts.signal.units, round(float(volts.signal[0, 0]), 3)) == ("uV", 50)

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 from xneuro.core.compat import UnchunkedCoordinate, index_lazily, wrapped_data
 from xneuro.core.lazy.array import LazyArray, XarrayAdapter
 from xneuro.core.lazy.selectable import make_selectable
+from xneuro.core.lazy.unconverted import warn_of_unconverted
 from xneuro.core.model import roles
 from xneuro.core.model.attributes import json_safe
 from xneuro.core.model.kinds import MEASURED, shared_unit
@@ -101,7 +102,10 @@ def build_dataset(contents: Contents, options: Options = Options()) -> xr.Datase
     for variable in dataset.variables.values():
         preferred = {dim: chunks[dim] for dim in map(str, variable.dims) if dim in chunks}
         variable.encoding.setdefault("preferred_chunks", preferred)
-    return dataset.drop_vars(options.drop_variables, errors="ignore")
+    dataset = dataset.drop_vars(options.drop_variables, errors="ignore")
+    if options.units is not None:
+        warn_of_unconverted(dataset, options.units, contents.unit_advice)
+    return dataset
 
 
 def _without_dask(variable: xr.Variable) -> xr.Variable:

@@ -42,6 +42,8 @@ class Contents:
     """Further coordinates to index. That keeps them out of dask, as `groupby` needs."""
     recorded_seconds: float | None = None
     """For spikes and events: how long the recording ran from time 0, if the format states it."""
+    unit_advice: str | None = None
+    """How a user can state a unit that the file lacks. It ends the warning about `units=`."""
 
 
 @dataclass(frozen=True)

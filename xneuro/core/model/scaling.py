@@ -1,5 +1,6 @@
 """From stored numbers to physical values."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,6 +13,14 @@ _POWERS_OF_TEN = {"n": -9, "nano": -9, "u": -6, "micro": -6, "m": -3, "milli": -
 VOLTAGE_UNITS = ("uV", "mV", "V")
 """What the `units` option takes."""
 
+# What files write where the unit is not known, in lower case and without punctuation.
+_UNKNOWN_UNITS = frozenset(
+    {"", "na", "nan", "none", "null", "unknown", "unit", "units", "au", "arb", "arbitrary"}
+    | {"count", "counts", "adc", "adu", "bit", "bits", "lsb", "raw", "digital"}
+    | {"u", "micro", "milli"}
+)
+_ENDS_AS_VOLTAGE = re.compile(r"(v|volts?)[ _(]*(rms|pp|p-p|peak|eff|ac|dc)?\W*$")
+
 Decoder = Callable[[NDArray[Any], NDArray[Any]], None]
 """Writes the values of the stored numbers in its first argument into its second."""
 
@@ -23,6 +32,21 @@ def voltage_exponent(unit: str) -> int | None:
         if spelling.lower().endswith(ending):
             return _POWERS_OF_TEN.get(spelling.lower().removesuffix(ending))
     return None
+
+
+def may_be_voltage(unit: str) -> bool:
+    """Whether values in `unit` can be voltages. That includes a blank or a garbled unit.
+
+    >>> [may_be_voltage(unit) for unit in ("mV", "", "n/a", "counts", "?V", "uVrms")]
+    [True, True, True, True, True, True]
+    >>> [may_be_voltage(unit) for unit in ("%", "degC", "uA", "uV^2", "V/m", "l/min")]
+    [False, False, False, False, False, False]
+    """
+    spelling = unit.strip().lower()
+    spelling = spelling.replace("\N{MICRO SIGN}", "u").replace("\N{GREEK SMALL LETTER MU}", "u")
+    if re.sub(r"[\s./?_\-\0\ufffd]", "", spelling) in _UNKNOWN_UNITS:
+        return True
+    return "/" not in spelling and _ENDS_AS_VOLTAGE.search(spelling[-32:]) is not None
 
 
 @dataclass(frozen=True)

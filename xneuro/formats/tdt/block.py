@@ -136,6 +136,12 @@ class Block:
         start = {key: text for key, text in self._metadata.times().items() if key == "start_time"}
         own = {"store": entry.store.rstrip("\0"), "header": self._metadata.settings(entry.store)}
         contents.attrs |= start | own
+        name = unpadded(entry.store)
+        if entry.is_stream or entry.picks_rows:
+            contents.unit_advice = (
+                f"If store {name!r} holds volts, pass scale={{{name!r}: 1}}. If it was multiplied "
+                "by a scale factor, pass that factor in place of 1."
+            )
         contents.recorded_seconds = self._metadata.times().get("duration")
         return contents
 

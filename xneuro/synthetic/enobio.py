@@ -94,6 +94,7 @@ def write_nedf(
     start: int = START,
     version: str | None = "1.4",
     root: str = "step",
+    lost_packets: int | None = None,
 ) -> Path:
     """Write counts `(sample, channel)`; the accelerometer has a row for five, the currents two."""
     rows, channels = counts.shape
@@ -103,6 +104,8 @@ def write_nedf(
         f"<NumberOfRecordsOfEEG>{rows}</NumberOfRecordsOfEEG>"
         f"<EEGSamplingRate>{_RATE}</EEGSamplingRate><EEGMontage>{montage}</EEGMontage>"
     )
+    if lost_packets is not None:
+        settings += f"<NumberOfPacketsLost>{lost_packets}</NumberOfPacketsLost>"
     details = (
         f"<StartDate_firstEEGTimestamp>{start}</StartDate_firstEEGTimestamp>"
         "<DeviceID>NE-00:11:22:33:44:55</DeviceID>"
@@ -116,9 +119,12 @@ def write_nedf(
         "NumberOfChannelsOfAccelerometer": None if accelerometer is None else 3,
         "AdditionalChannelStatus": "OFF" if extra is None else "ON",
         "EEGSettings": settings if modern else None,
-        "STIMSettings": None if currents is None else "",
         "TriggerInformation": "<Trigger1>go</Trigger1>",
     }
+    if currents is not None and modern:
+        elements["STIMSettings"] = ""
+    elif currents is not None:
+        elements |= {"DeviceClass": "StarStim", "NumberOfRecordsOfStimulation": 2 * rows}
     body = "".join(f"<{key}>{text}</{key}>" for key, text in elements.items() if text is not None)
     header = f"<{root}>{body}{'' if modern else settings}</{root}>".encode()
 

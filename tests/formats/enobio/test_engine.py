@@ -201,13 +201,15 @@ def test_a_folder_of_both_formats(tmp_path):
     assert found["events"].time.values.tolist() == [1.006]
 
 
-@pytest.mark.parametrize("version", ["1.4", "1.2", None])
+@pytest.mark.parametrize(
+    ("version", "stimulating"), [("1.4", True), ("1.2", True), ("1.2", False), (None, False)]
+)
 @pytest.mark.parametrize("rows", [40, 43])
-def test_nedf_layouts(tmp_path, version, rows):
+def test_nedf_layouts(tmp_path, version, stimulating, rows):
     counts, moving = numbers(rows), numbers(-(-rows // 5), 3, 9000)
     counts[0, :2] = -(2**23), 2**23 - 1
-    currents = numbers(2 * rows, 8, 2000) if version == "1.4" else None
-    extra = None if version == "1.4" else numbers(rows, 1)
+    currents = numbers(2 * rows, 8, 2000) if stimulating else None
+    extra = None if stimulating else numbers(rows, 1)
     path = write_nedf(
         tmp_path / "a.nedf",
         counts,
@@ -236,11 +238,31 @@ def test_nedf_samples_without_data(tmp_path):
     counts = numbers()
     counts[3, 2] = -1
     path = write_nedf(tmp_path / "a.nedf", counts, currents=numbers(80), markers={9: 255})
-    assert np.argwhere(np.isnan(eeg(path).signal.values)).tolist() == [
-        [3, 2],
-        *([9, n] for n in range(8)),
-    ]
-    assert "events" not in tree(path)
+    with pytest.warns(xneuro.DataWarning, match="does not count lost packets"):
+        missing = np.isnan(eeg(path).signal.values)
+    assert np.argwhere(missing).tolist() == [[3, 2], *([9, n] for n in range(8))]
+    with pytest.warns(xneuro.DataWarning, match="does not count lost packets"):
+        assert "events" not in tree(path)
+
+
+def test_nedf_marker_255_is_a_loss_if_the_header_counts_one(tmp_path):
+    path = write_nedf(tmp_path / "a.nedf", numbers(), markers={9: 255}, lost_packets=1)
+    with pytest.warns(xneuro.DataWarning, match="1 packets were lost"):
+        found = tree(path)
+    assert list(found) == ["eeg"]
+    assert found["eeg"].signal[9].isnull().all()
+
+
+@pytest.mark.parametrize("name", ["a.nedf", "a.easy"])
+def test_markers_are_signed_and_255_is_an_event_if_nothing_was_lost(tmp_path, name):
+    markers = {5: -5, 10: 255}
+    write_nedf(tmp_path / "a.nedf", numbers(), markers=markers, lost_packets=0)
+    write_easy(tmp_path / "a.easy", easy_table(numbers(), markers=markers))
+    (tmp_path / "a.info").write_text("Total number of channels: 8\nNumber of packets lost: 0(0%)")
+    found = tree(tmp_path / name)
+    assert found["events"].label.values.tolist() == ["-5", "255"]
+    assert found["events"].time.values.tolist() == [0.01, 0.02]
+    assert found["eeg"].signal.notnull().all()
 
 
 def test_nedf_with_currents_and_no_eeg(tmp_path):

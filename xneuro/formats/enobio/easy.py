@@ -113,7 +113,8 @@ def open_part(file: File, folder: Folder, identifying: bool) -> Part:
 
     if (stated := info.number("Number of records of EEG") or 0) > count:
         faults.append(f"{file}: the .info states {stated:,} samples, but there are {count:,}")
-    if lost := np.count_nonzero(markers == LOST):
+    is_lost = (markers == LOST) & (info.number("Number of packets lost") != 0)
+    if lost := np.count_nonzero(is_lost):
         faults.append(f"{file}: {lost:,} samples were lost (marker {LOST}), and are NaN")
     table = LineReader(index, count)
     described = {
@@ -126,7 +127,7 @@ def open_part(file: File, folder: Folder, identifying: bool) -> Part:
         for kind, place in columns._asdict().items()
         if place
     }
-    marked = np.isfinite(markers) & (markers != 0)
+    marked = np.isfinite(markers) & (markers != 0) & ~is_lost
     found = Markers(np.rint(stamps[marked]) - start, markers[marked])
     header = info.header(identifying)
     length = float(stamps[-1] - start)

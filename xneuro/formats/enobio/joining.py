@@ -16,7 +16,7 @@ from xneuro.core.model.readers import Columns, Reader
 from xneuro.core.model.recording import Contents, Family, Group, in_order
 from xneuro.core.model.scaling import Scale
 from xneuro.core.time.clock import Clock
-from xneuro.formats.enobio.part import LOST, Part, Signal, channel_names
+from xneuro.formats.enobio.part import Part, Signal, channel_names
 
 _SLIGHT_OVERLAP = 1000
 """Milliseconds by which a corrected clock may make one file reach into the next."""
@@ -121,7 +121,9 @@ def _signal(parts: Sequence[Part], kind: str, names: Sequence[str], zero: int) -
     runs = np.concatenate([signal.runs for signal in signals])
     runs["first"] += np.repeat([p.start - zero for p in parts], [len(s.runs) for s in signals])
     reader, scale = _reader(signals)
-    attrs = {"header": parts[0].header} if parts[0].header else {}
+    attrs: dict[str, Any] = {"header": parts[0].header} if parts[0].header else {}
+    if len(signals) > 1:
+        attrs["samples_per_file"] = [signal.reader.shape[0] for signal in signals]
     channels = kinds.channel_coords(names, signals[0].unit)
     return kinds.signal(reader, Clock(runs), channels, scale, attrs)
 
@@ -139,9 +141,8 @@ def _events(parts: Sequence[Part], zero: int) -> dict[str, Group]:
     threads = 1 if parts[0].file.local else REQUESTS
     times, values, labels = [], [], []
     for part, found in zip(parts, map_threads(lambda p: p.markers(), parts, threads), strict=True):
-        kept = found.codes != LOST
-        times.append((found.milliseconds[kept] + (part.start - zero)) / 1000)
-        values.append(found.codes[kept])
+        times.append((found.milliseconds + (part.start - zero)) / 1000)
+        values.append(found.codes)
         labels += [part.trigger_names.get(code) or f"{code:.15g}" for code in values[-1].tolist()]
     describe = partial(kinds.events, np.concatenate(times), labels, np.concatenate(values))
     return {"events": Group(describe, listed=bool(labels))}

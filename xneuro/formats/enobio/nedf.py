@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from xneuro.core.errors import FormatError
+from xneuro.core.errors import FormatError, warn
 from xneuro.core.files import limits
 from xneuro.core.files.cache import Arrays, cached_scan
 from xneuro.core.files.reading import File
@@ -89,10 +89,11 @@ class _Header:
 class _Frames:
     """Where the frames are, and what is in them."""
 
-    def __init__(self, header: _Header) -> None:
+    def __init__(self, header: _Header, stimulating: bool) -> None:
         old = not header.has("NEDFversion")
-        self.stimulating = header.has("STIMSettings")
-        self.has_eeg = header.has("EEGSettings") or not self.stimulating
+        self.stimulating = stimulating
+        self.has_eeg = header.has("EEGSettings") or not header.has("STIMSettings")
+        self.lost_packets = header.number("NumberOfPacketsLost")
         section = ".//EEGSettings" if header.has("EEGSettings") else "."
         count = header.number("TotalNumberOfChannels", section)
         if not count:
@@ -105,7 +106,7 @@ class _Frames:
                 ("eeg", "u1", (count * self.has_eeg, 3)),
                 ("stimulation", "u1", (2 * count * self.stimulating, 3)),
                 ("extra", "u1", (int(extra), 3)),
-                ("marker", "u1" if old else ">u4"),
+                ("marker", "u1" if old else ">i4"),
             ]
         )
         moving = header.text("AccelerometerData").upper() == "ON" or (
@@ -131,7 +132,7 @@ class _FrameReader(Reader):
 
     def __init__(self, file: File, frames: _Frames, samples: int, field: str) -> None:
         self.offset, self.frame, self.field = frames.offset, frames.frame, field
-        self.stimulating = frames.stimulating
+        self.stimulating, self.lost_packets = frames.stimulating, frames.lost_packets
         self.record_rows = {"accelerometer": 1, "stimulation": 2 * _FRAME_SAMPLES}.get(
             field, _FRAME_SAMPLES
         )
@@ -153,10 +154,35 @@ class _FrameReader(Reader):
             values = _signed(frames["samples"][self.field])
             if self.field == "eeg" and self.stimulating:
                 values[values == -1] = _MISSING
-            if self.field != "stimulation":
-                values[frames["samples"]["marker"] == LOST] = _MISSING
+            if self.field != "stimulation" and self.lost_packets != 0:
+                lost = frames["samples"]["marker"] == LOST
+                values[lost] = _MISSING
+                if self.lost_packets is None and lost.any():
+                    warn(_uncounted_loss(file))
         skipped = start - first * self.record_rows
         return values.reshape(-1, self.shape[1])[skipped : skipped + stop - start, columns]
+
+
+def _uncounted_loss(file: File) -> str:
+    return (
+        f"{file}: the header does not count lost packets, so marker {LOST} is taken to mean a "
+        "lost sample. Such samples are NaN, and are not events."
+    )
+
+
+def _find_frames(header: _Header) -> _Frames:
+    """The layout of the frames, which depends on whether they hold stimulation currents."""
+    if header.has("STIMSettings"):
+        return _Frames(header, stimulating=True)
+    without_currents = _Frames(header, stimulating=False)
+    # Before version 1.3 there was no STIMSettings. A Starstim counted its currents at top level.
+    is_starstim = "starstim" in header.text("DeviceClass").lower()
+    if not is_starstim or not header.number("NumberOfRecordsOfStimulation"):
+        return without_currents
+    stated = header.number("NumberOfRecordsOfEEG") or 0
+    if 0 <= header.file.size - without_currents.bytes_for(stated) <= 1:
+        return without_currents  # The size shows that the currents were not saved.
+    return _Frames(header, stimulating=True)
 
 
 def _signed(digits: NDArray[np.uint8]) -> NDArray[np.int32]:
@@ -169,7 +195,7 @@ def _signed(digits: NDArray[np.uint8]) -> NDArray[np.int32]:
 
 def open_part(file: File, identifying: bool) -> Part:
     header = _Header(file)
-    frames = _Frames(header)
+    frames = _find_frames(header)
     faults: list[str] = []
     samples = _sample_count(header, frames, faults)
     rate = header.number("EEGSamplingRate") or 500
@@ -180,7 +206,7 @@ def open_part(file: File, identifying: bool) -> Part:
     start = next((n for key in starts if (n := header.number(key)) and n < LATEST_START), 0)
     if not start:
         faults.append(f"{file}: the header has no valid start date")
-    if lost := header.number("NumberOfPacketsLost"):
+    if lost := frames.lost_packets:
         faults.append(f"{file}: {lost:,} packets were lost; samples with marker {LOST} are NaN")
 
     names = channel_names(header.numbered("EEGMontage", "Channel"), frames.channels)
@@ -239,4 +265,9 @@ def _markers(reader: _FrameReader, period: int) -> Markers:
         return {"rows": np.concatenate(rows), "codes": np.concatenate(codes).astype(np.float64)}
 
     found = cached_scan("nedf markers", reader.files, scan)
-    return Markers(found["rows"] * float(period), found["codes"])
+    rows, codes = found["rows"], found["codes"]
+    if reader.lost_packets != 0:
+        if reader.lost_packets is None and LOST in codes:
+            warn(_uncounted_loss(reader.files[0]))
+        rows, codes = rows[codes != LOST], codes[codes != LOST]
+    return Markers(rows * float(period), codes)

@@ -54,10 +54,10 @@ def write_lfp(path: Path, samples: NDArray[Any], **header: Any) -> Path:
 
 
 def write_tetrode(path: Path, ticks: NDArray[Any], waveforms: NDArray[Any], **header: Any) -> Path:
-    """`waveforms` is (spike, sample, channel)."""
+    """`waveforms` is (spike, sample, channel). `ticks` is (spike), or (spike, channel)."""
     length = waveforms.shape[1]
     records = np.zeros((len(ticks), 4), [("tick", ">u4"), ("samples", "i1", (length,))])
-    records["tick"], records["samples"] = ticks[:, None] % 2**32, waveforms.swapaxes(1, 2)
+    records["tick"], records["samples"] = np.atleast_2d(ticks.T).T % 2**32, waveforms.swapaxes(1, 2)
     layout = {
         "num_chans": 4,
         "timebase": "96000 hz",

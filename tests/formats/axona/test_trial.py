@@ -275,3 +275,49 @@ class TestHeader:
             self.header["who"] = "other"
         with pytest.raises(ValueError, match="one `key value` line"):
             self.header.with_overrides(who="a\nb")
+
+
+def test_clu_clusters_0_and_1_are_both_unsorted(trial):
+    trial.with_name("rat.clu.1").write_text("4\n" + "\n".join(map(str, CLUSTERS)))
+    assert opened(trial, use_clu=True).cluster.values.tolist() == [0, 0, 1, 2] * 3
+
+
+@pytest.mark.parametrize(
+    ("named", "other_spikes", "tetrode"),
+    [("rat_1", 4, 12), ("rat_1", 12, 12), ("rat_1_1", 12, 2), ("", 12, 12), ("rat_1_1", 4, 12)],
+)
+def test_a_cut_whose_name_fits_two_trials(tmp_path, named, other_spikes, tetrode):
+    for stem, number, count in (("rat_1", 12, 12), ("rat_1_1", 2, other_spikes)):
+        axona.write_set(tmp_path / f"{stem}.set")
+        axona.write_tetrode(tmp_path / f"{stem}.{number}", TICKS[:count], WAVEFORMS[:count])
+    spikes = opened(axona.write_cut(tmp_path / "rat_1_12.cut", CLUSTERS, named))
+    assert spikes.attrs["tetrode"] == tetrode
+    assert_array_equal(spikes.cluster, CLUSTERS)
+
+
+@pytest.mark.parametrize(
+    ("settings", "wire"),
+    [
+        ({"mode_ch_40": 0}, "11a"),
+        ({"mode_ch_40": 1}, "2a"),
+        ({"mode_ch_40": 3}, "2a"),
+        ({"mode_ch_40": 1, "modeanalog32": 1}, "1c"),
+        ({"mode_ch_40": 1, "b_in_ch_40": 7}, ""),
+        ({"mode_ch_40": 6}, ""),
+    ],
+)
+def test_the_electrode_of_an_lfp(tmp_path, settings, wire):
+    axona.write_set(tmp_path / "a.set", **{"EEG_ch_1": 41, "b_in_ch_40": 2, "ref_2": 4} | settings)
+    lfp = opened(axona.write_lfp(tmp_path / "a.eeg", np.zeros(5)))
+    assert (lfp.electrode.item(), lfp.recording_channel.item()) == (wire, 40)
+
+
+def test_stereotrodes_keep_the_times_of_both_pairs(trial):
+    axona.write_tetrode(trial.with_suffix(".1"), TICKS[:, None] + [0, 0, 960, 960], WAVEFORMS)
+    with pytest.warns(DataWarning, match="other spike times"):
+        assert_array_equal(opened(trial).time, TICKS / 96000)
+    axona.write_set(trial, stereoMask_1=1)
+    with pytest.warns(DataWarning, match="second_pair_time"):
+        spikes = opened(trial)
+    assert_array_equal(spikes.time, TICKS / 96000)
+    assert_allclose(spikes.second_pair_time, TICKS / 96000 + 0.01)

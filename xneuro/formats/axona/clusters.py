@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.files.reading import File
 from xneuro.core.files.text import decode_text
+from xneuro.formats.axona.cut_names import EXACT_CUT, read_exact_cut_line, split_trial_names
 from xneuro.formats.axona.records import DataFile, spike_record
 from xneuro.formats.axona.trial import Trial
 
-_EXACT_CUT = re.compile(r"Exact_cut_for:([^\r\n]*?)\s*spikes:[ \t]*(\d{1,18})", re.I)
 _NEIGHBOURS = 16
 """How many other trials' cuts are searched for one that covers this trial too."""
 
@@ -82,11 +82,10 @@ def read_clusters(file: File) -> Cut:
         numbers = _integers(text, file)
         if not len(numbers):
             raise FormatError(f"{file}: the file is empty")
-        if np.any(numbers[1:] < 1):
-            raise FormatError(f"{file}: there is a cluster 0, but a .clu counts from 1")
-        return Cut(numbers[1:] - 1, [], attrs | {"stated_clusters": int(numbers[0])})
+        # In a .clu, 0 is artefact and 1 is noise. Both are Tint's cluster 0, the unsorted spikes.
+        return Cut(np.maximum(numbers[1:] - 1, 0), [], attrs | {"stated_clusters": int(numbers[0])})
 
-    line = _EXACT_CUT.search(text)
+    line = EXACT_CUT.search(text)
     if line is None:
         raise FormatError(f"{file}: there is no Exact_cut_for line, so no clusters are stored")
     ids = _integers(text[line.end() :], file)
@@ -94,7 +93,7 @@ def read_clusters(file: File) -> Cut:
         raise FormatError(f"{file}: it promises {line[2]} spikes and lists {len(ids)}")
     if stated := re.search(r"n_clusters:[ \t]*(\d{1,9})", text[: line.start()]):
         attrs["stated_clusters"] = int(stated[1])
-    return Cut(ids, _trial_names(line[1]), attrs)
+    return Cut(ids, split_trial_names(line[1]), attrs)
 
 
 def _integers(text: str, file: File) -> NDArray[np.int32]:
@@ -104,17 +103,12 @@ def _integers(text: str, file: File) -> NDArray[np.int32]:
     return np.fromstring(text, np.int32, sep=" ") if text.strip() else np.empty(0, np.int32)
 
 
-def _trial_names(listed: str) -> list[str]:
-    return [re.split(r"[/\\]", name.strip())[-1] for name in listed.split(",")]
-
-
 def _shared_cut(trial: Trial, ending: str) -> File | None:
     """A cut that is named after a neighbouring trial and lists this one too."""
     cuts = [file for file in trial.listing if file.name.casefold().endswith(ending.casefold())]
     place = sum(file.name < trial.stem for file in cuts)
     for _, file in sorted(enumerate(cuts), key=lambda item: abs(item[0] - place))[:_NEIGHBOURS]:
-        line = _EXACT_CUT.search(decode_text(file.head(2**16), "latin-1"))
-        names = [name.casefold() for name in _trial_names(line[1])] if line else []
+        names, _ = read_exact_cut_line(file)
         if len(names) > 1 and trial.stem.casefold() in names:
             return file
     return None

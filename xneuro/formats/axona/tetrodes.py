@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from xneuro.core.errors import warn
 from xneuro.core.files.reading import File
 from xneuro.core.lazy.array import LazyArray
-from xneuro.core.model import kinds
+from xneuro.core.model import kinds, roles
 from xneuro.core.model.readers import Columns, Reader, RecordReader
 from xneuro.core.model.recording import Contents, Field
 from xneuro.formats.axona.clusters import ClusterChoice, clusters_of, read_clusters
+from xneuro.formats.axona.header import Header
 from xneuro.formats.axona.records import DataFile, spike_record
 from xneuro.formats.axona.trial import Trial
 
@@ -33,23 +35,53 @@ class _Waveforms(Reader):
 
 
 class _Times(Reader):
-    def __init__(self, wires: RecordReader, timebase: float) -> None:
-        self.wires, self.timebase = wires, timebase
+    def __init__(self, wires: RecordReader, timebase: float, wire: int | None) -> None:
+        """`wire` is the wire whose ticks to give, or None if all four should have the same."""
+        self.wires, self.timebase, self.wire = wires, timebase, wire
         super().__init__(wires.files, wires.shape[:1], np.float64, wires.row_bytes)
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
-        return self.wires.read(start, stop, slice(0, 1))["tick"][:, 0] / self.timebase
+        ticks = self.wires.read(start, stop, slice(None))["tick"]
+        if self.wire is None and _pairs_differ(ticks):
+            warn(
+                f"{self.files[0]}: wires c and d have other spike times than wires a and b, as "
+                "two stereotrodes do. `time` holds only those of a and b. To get both, keep the "
+                "trial's .set, with its stereoMask settings, beside this file."
+            )
+        times: NDArray[np.float64] = ticks[:, self.wire or 0] / self.timebase
+        return times
+
+
+def _pairs_differ(ticks: NDArray[Any]) -> bool:
+    return bool(np.any(ticks[:, 0] != ticks[:, 2]))
+
+
+def _holds_stereotrodes(trial: Trial, wires: RecordReader) -> bool:
+    """Whether the file holds two pairs of wires that were triggered separately."""
+    masks = (trial.settings or Header()).with_prefix("stereoMask_")
+    if not any(masks.numbers(default=0.0)) or not wires.shape[0]:
+        return False
+    # It is not documented which mask belongs to which file, so the first spikes decide.
+    first_spikes = wires.read(0, min(wires.shape[0], 64), slice(None))
+    return _pairs_differ(first_spikes["tick"])
+
+
+def _spike_times(
+    data: DataFile, wires: RecordReader, wire: int | None
+) -> Reader | NDArray[np.float64]:
+    timebase = data.positive("timebase")
+    if data.header.number("duration", default=0.0) * timebase >= 2**32:
+        return _unwrapped(_Times(wires, 1.0, wire)) / timebase
+    return _Times(wires, timebase, wire)
 
 
 def describe(trial: Trial, number: int, choice: ClusterChoice) -> Contents:
     data = DataFile(trial.files[str(number)])
     record = spike_record(data)
     count = data.count(record.itemsize, "num_spikes")
-    wires, timebase = data.reader(count, record), data.positive("timebase")
-
-    time: Reader | NDArray[np.float64] = _Times(wires, timebase)
-    if data.header.number("duration", default=0.0) * timebase >= 2**32:
-        time = _unwrapped(_Times(wires, 1.0)) / timebase
+    wires = data.reader(count, record)
+    stereo = _holds_stereotrodes(trial, wires)
+    time = _spike_times(data, wires, 0 if stereo else None)
 
     first = 4 * (number - 1)
     waveforms = _Waveforms(wires)
@@ -67,6 +99,18 @@ def describe(trial: Trial, number: int, choice: ClusterChoice) -> Contents:
         coords,
         attrs | cluster_attrs | trial.attrs(data.header),
     )
+    if stereo:
+        a, b, c, d = channel_names(number)
+        warn(
+            f"{data.file}: this file holds two stereotrodes. `time` is for wires {a} and {b}. "
+            f"For the spikes on wires {c} and {d}, use `second_pair_time`."
+        )
+        second = _spike_times(data, wires, 2)
+        marks = kinds.SECONDS | roles.INSTANT.attrs
+        if isinstance(second, Reader):
+            contents.variables["second_pair_time"] = Field(("spike",), second, attrs=marks)
+        else:
+            contents.variables["second_pair_time"] = ("spike", second, marks)
     contents.recorded_seconds = trial.duration(data.header)
     return contents
 

@@ -16,6 +16,7 @@ from xneuro.core.files.text import decode_text
 from xneuro.core.model import kinds
 from xneuro.core.model.recording import Variable
 from xneuro.core.model.scaling import Scale
+from xneuro.formats.axona.cut_names import find_owner
 from xneuro.formats.axona.header import Header, read_head
 
 _DATA_EXTENSION = r"set|pos|bin|inp|stm|(?:eeg|egf|eg)\d{0,3}|[1-9]\d?"
@@ -106,17 +107,12 @@ class Trial:
     def _stem_of_clusters(self) -> tuple[str, int]:
         """The trial and tetrode of a name such as `<stem>mf_2.cut`, whose suffix can be any."""
         name = self.named.name
-        ending = r"(\d{1,2})\.cut" if self.named_kind == "cut" else r"\.clu\.(\d{1,2})"
         stems = {
             file.stem
             for file in self.folder.files()
             if re.fullmatch(_DATA_EXTENSION, file.suffix[1:]) and file.name != name
         }
-        for stem in sorted(stems, key=len, reverse=True):
-            if match := re.fullmatch(rf"{re.escape(stem)}\D*{ending}", name, re.I):
-                return stem, int(match[1])
-        match = re.fullmatch(rf"(.*?)_?{ending}", name, re.I)
-        return (match[1], int(match[2])) if match else (self.named.stem, 1)
+        return find_owner(self.named, self.named_kind, self.folder, stems)
 
     @property
     def default(self) -> str | None:
@@ -218,6 +214,21 @@ class Trial:
             modes = np.array([self.setting(f"mode_ch_{channel}") for channel in channels])
             extras["amplifier_gain"] = gains
             extras["mode"] = np.where((modes >= 0) & (modes < 100), modes, -1).astype(np.int8)
+            extras["electrode"] = kinds.strings([self._wire_on(channel) for channel in channels])
         units = ["V" if ok else "counts" for ok in known]
         coords = kinds.channel_coords(names, units, recording_channel=channels, **extras)
         return coords, Scale.of(volts)
+
+    def _wire_on(self, channel: int) -> str:
+        """The wire, such as `2a`, that an amplifier channel records. It is empty if not known."""
+        mode = self.setting(f"mode_ch_{channel}")
+        wire = float(channel)
+        if mode in (1, 3):
+            # The channel carries its B input: a reference, or in newer systems any wire.
+            wire = self.setting(f"b_in_ch_{channel}")
+            if self.setting("modeanalog32") != 1:
+                wire = self.setting(f"ref_{wire:g}")
+        if mode == 6 or not 0 <= wire < 1024:
+            return ""
+        tetrode, place = divmod(int(wire), 4)
+        return f"{tetrode + 1}{'abcd'[place]}"

@@ -113,7 +113,7 @@ def load_trial(
             group = _spikes(group, waveforms, cut, read_times=bounds is not None)
         group = group if chunks is None else chunk_dataset(group, chunks)
         if "spike" in group.dims:
-            group = _with_position_index(group, track)
+            group = _with_position_index(group, track, chunks)
         elif eeg_range and "signal" in group:
             group = _with_range(group)
         groups[name] = group
@@ -158,7 +158,7 @@ def with_processed_position(obj: xr.Dataset | xr.DataTree, **options: Any) -> An
     track = groups.get("position")
     for path, group in groups.items():
         if "spike" in group.dims and track is not None:
-            groups[path] = _with_position_index(group, track)
+            groups[path] = _with_position_index(group, track, dict(group.chunksizes) or None)
         else:
             groups[path] = with_processed_position(group, **options)
     return xr.DataTree.from_dict(groups, name=obj.name)
@@ -224,11 +224,17 @@ def _with_track(position: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
     return position.assign(variables).assign_attrs(track.attrs)
 
 
-def _with_position_index(spikes: xr.Dataset, position: xr.Dataset | None) -> xr.Dataset:
+def _with_position_index(
+    spikes: xr.Dataset, position: xr.Dataset | None, chunks: Any
+) -> xr.Dataset:
     if "time" not in spikes.coords:
         return spikes
     clock = Clock.regular(_USUAL_FRAME_RATE, 0) if position is None else clock_of(position)
     time = spikes["time"].variable
+    if chunks is not None:
+        # The `time` coordinate is kept out of dask, so arithmetic on it would read the whole file.
+        time_alone = xr.Dataset({"spike_time": time})
+        time = chunk_dataset(time_alone, dict(spikes.chunksizes) or chunks)["spike_time"].variable
     if clock.equals(Clock.regular(clock.rate, clock.size, first=1)):
         # In floating point, as mTint has it. Exact arithmetic differs on the edge of a frame.
         rows = np.ceil(time.data * clock.rate).astype(np.int64) - 1

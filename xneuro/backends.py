@@ -248,23 +248,69 @@ _DETECTION_ORDER: tuple[type[FormatBackend], ...] = (
     HypnogramBackend,
 )
 
+# Many other programs write files with these names too, so the name does not show the format.
+_COMMON_FILE_NAMES = r"\.(set|eeg|mat|bin|pos|inp|stm|cut|rec|seg|tin|\d{1,2})$"
 
-def detect(source: Source) -> type[FormatBackend]:
-    """The engine that reads `source`. The name only decides which engines look first."""
-    from xneuro.core.errors import FormatError
 
-    name = "" if source.file is None else source.file.name
-    likely = [engine for engine in _DETECTION_ORDER if re.search(engine.file_names, name, re.I)]
-    engines = [XneuroBackend, *_DETECTION_ORDER] if source.file is None else _DETECTION_ORDER
-    for engine in dict.fromkeys([*likely, *engines]):
+def recognise(source: Source) -> type[FormatBackend] | None:
+    """The engine that knows the content of `source`. The name decides which engines look first."""
+    engines = list(_DETECTION_ORDER)
+    if source.file is None:
+        engines.insert(0, XneuroBackend)
+    else:
+        engines = _engines_by_name(source) + engines
+    for engine in dict.fromkeys(engines):
         if import_module(engine.module).recognises(source):
             return engine
+    return None
+
+
+def detect(source: Source) -> type[FormatBackend]:
+    """The engine that reads `source`, or that can say why a file with its name is unreadable."""
+    from xneuro.core.errors import FormatError
+
+    engine = recognise(source)
+    if engine is not None:
+        return engine
     if source.file is not None and not source.file.size:
         raise FormatError(f"{source}: the file is empty")
-    raise FormatError(
-        f"{source}: this is no recording that xneuro recognises. "
-        "If you know the format, pass its engine= to learn what is wrong"
-    )
+
+    likely = _engines_by_name(source)
+    name = "" if source.file is None else source.file.name
+    if len(likely) == 1 and not re.search(_COMMON_FILE_NAMES, name, re.I):
+        return likely[0]
+    sentences = [f"{source}: xneuro does not recognise this file's format."]
+    if source.file is None:
+        sentences = [f"{source}: xneuro does not recognise this folder as a recording."]
+    reasons = [reason for engine in likely if (reason := _reason_to_refuse(engine, source))]
+    advice = "If you know the format, pass its engine= to learn what is wrong."
+    raise FormatError(" ".join(sentences + (reasons or [advice])))
+
+
+def _engines_by_name(source: Source) -> list[type[FormatBackend]]:
+    """The engines whose files are named as `source` is, or as a file in that folder is."""
+    if source.file is not None:
+        name = source.file.name
+        return [engine for engine in _DETECTION_ORDER if re.search(engine.file_names, name, re.I)]
+    names = [file.name for file in source.folder.files()]
+    return [
+        engine
+        for engine in _DETECTION_ORDER
+        if any(re.search(engine.folder_marks, name, re.I) for name in names)
+    ]
+
+
+def _reason_to_refuse(engine: type[FormatBackend], source: Source) -> str | None:
+    """A sentence that says why `engine` cannot open `source`, if it cannot."""
+    from xneuro.core.errors import FormatError, no_data_warnings
+
+    try:
+        with no_data_warnings():
+            import_module(engine.module).describe(source)
+    except FormatError as error:
+        reason = str(error).removeprefix(f"{source}: ").rstrip(".")
+        return f"The {engine.module.rpartition('.')[2]} engine says: {reason}."
+    return None
 
 
 def _names(names: str | Iterable[str] | None) -> list[str] | None:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from xneuro.backends import RcsBackend, TdtBackend, detect
+from xneuro.backends import RcsBackend, TdtBackend, recognise
 from xneuro.core.errors import FormatError
 from xneuro.core.files.sources import Folder, Source
 from xneuro.store import reading
@@ -18,12 +18,11 @@ _DEEPEST = 32
 
 def is_recognised(source: Source) -> bool:
     try:
-        detect(source)
+        return recognise(source) is not None
     except FormatError:
         return False
     except OSError:
-        pass  # It may be one. Its conversion will say what is wrong, and the others go on.
-    return True
+        return True  # It may be one. Its conversion will say what is wrong, and the others go on.
 
 
 def is_one_recording(source: Source) -> bool:

@@ -200,5 +200,5 @@ def test_other_peoples_files_are_not_claimed(tmp_path, name):
     (tmp_path / name).write_bytes(b"something else entirely\n" * 100)
     ours = [e for e in xr.backends.list_engines().values() if "xneuro" in type(e).__module__]
     assert not any(engine.guess_can_open(tmp_path / name) for engine in ours)
-    with pytest.raises(xneuro.FormatError, match="no recording that xneuro recognises"):
+    with pytest.raises(xneuro.FormatError, match=name):
         xneuro.open_dataset(tmp_path / name)

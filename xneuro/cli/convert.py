@@ -39,6 +39,10 @@ def command(
     process_position: Annotated[
         bool, typer.Option("--process-position", help="Store the processed track too.")
     ] = False,
+    leds: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAMES", help="The one or two LEDs to process, such as red,green."),
+    ] = None,
     fill_gaps: Annotated[Filling | None, typer.Option(help="Fill gaps by this method.")] = None,
     max_gap: Annotated[
         float | None, typer.Option(help="Leave gaps of more seconds than this unfilled.")
@@ -76,6 +80,8 @@ def command(
     if max_gap is not None and fill_gaps is None:
         raise ValueError("--max-gap goes with --fill-gaps")
     warn_of_misleading_name(store)
+    if leds and not process_position:
+        raise ValueError("--leds goes with --process-position")
     opening = open_options(engine, options, storage_options)
     if group is not None:
         opening["group"] = group
@@ -85,7 +91,7 @@ def command(
     def write(source: Any, target: str) -> None:
         obj: Any = open_for_storing(source, **opening)
         if process_position:
-            obj = _with_track(obj, source)
+            obj = _with_track(obj, source, leds)
         if fill_gaps is not None:
             obj = xneuro.fill_gaps(obj, fill_gaps.value, max_gap)
         xneuro.to_zarr(
@@ -102,9 +108,12 @@ def command(
             write_all(jobs, write, watch, AlreadyWrittenError)
 
 
-def _with_track(obj: Any, source: object) -> Any:
+def _with_track(obj: Any, source: object, leds: list[str] | None) -> Any:
     from xneuro.jobs.load_trial import with_processed_position
 
     if not any("led_xy" in node for node in getattr(obj, "subtree", [obj])):
         warn(f"{source}: there is no position tracking to process")
-    return with_processed_position(obj)
+    if not leds:
+        return with_processed_position(obj)
+    names = [name.strip() for name in ",".join(leds).split(",")]
+    return with_processed_position(obj, leds=names)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from typing import Annotated, Any
 
 import typer
@@ -29,6 +30,7 @@ def command(
     """Show a recording's groups, channels, rates, gaps and clusters, or a folder's recordings."""
     import xarray as xr
 
+    from xneuro.core.compat import without_dask_arrays
     from xneuro.core.files.remote import without_secrets
     from xneuro.core.files.sources import locate
     from xneuro.jobs.discovery import find_recordings, is_one_recording, is_recognised
@@ -47,7 +49,9 @@ def command(
 
     try:
         if can_open:
-            summary |= summarise(xr.open_datatree(source, **opening))
+            # Importing dask.array and scipy would take longer than everything else here.
+            with nullcontext() if "chunks" in opening else without_dask_arrays():
+                summary |= summarise(xr.open_datatree(source, **opening))
     except BAD_INPUT:
         if not as_json:
             _say_recordings(summary)
@@ -65,8 +69,7 @@ def _say_recordings(summary: dict[str, Any]) -> None:
     recordings = summary.get("recordings")
     if not recordings:
         return
-    plural = "s" * (len(recordings) > 1)
-    say(f"{summary['source']} holds {len(recordings):,} recording{plural}:")
+    say(f"{summary['source']} holds {_counted(len(recordings), 'recording')}:")
     for path in recordings:
         say(f"  {path}")
 
@@ -96,9 +99,12 @@ def _row(name: str, group: dict[str, Any]) -> list[str]:
 
 
 def _details(group: dict[str, Any]) -> Iterator[str]:
+    title = group.get("title")
+    if title and list(group.get("labels", ())) != [title] and group.get("channels") != [title]:
+        yield f'"{title[:40]}"'
     if channels := group.get("channels"):
         units = f" ({_some(group['units'])})" if group.get("units") else ""
-        yield f"{len(channels)} channel{'s' * (len(channels) > 1)}{units}: {_some(channels)}"
+        yield f"{_counted(len(channels), 'channel')}{units}: {_some(channels)}"
     elif group["kind"] in (None, "position"):
         yield _some(group["variables"])
     if clusters := group.get("clusters"):
@@ -107,8 +113,25 @@ def _details(group: dict[str, Any]) -> Iterator[str]:
     if counts := {k: n for k, n in (group.get("labels") or group.get("stages") or {}).items() if k}:
         commonest = sorted(counts, key=lambda label: -counts[label])
         yield _some(f"{label[:24]} ({counts[label]})" for label in commonest)
-    if gaps := group.get("gaps"):
-        yield f"{gaps:,} gap{'s' * (gaps > 1)}, {group['lost_percent']:.3g}% lost"
+    yield from _describe_gaps(group)
+
+
+def _describe_gaps(group: dict[str, Any]) -> Iterator[str]:
+    """The pauses, and the other gaps. These are called lost only if that is known."""
+    pauses = group.get("pauses", 0)
+    if pauses:
+        yield f"{_counted(pauses, 'pause')} ({_duration_text(group['paused_seconds'])})"
+    others = group.get("gaps", 0) - pauses
+    if others:
+        fate = "lost" if group["known_loss"] else "missing"
+        yield f"{_counted(others, 'gap')}, {group['lost_percent']:.3g}% {fate}"
+
+
+def _counted(count: int, noun: str) -> str:
+    """A number with its noun, such as `1 gap` or `2 gaps`."""
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {noun}s"
 
 
 def _some(names: Iterable[object]) -> str:

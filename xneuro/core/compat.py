@@ -4,9 +4,12 @@ Each private name is imported where it is used, so a name that a new release rem
 what needs it. `tests/core/test_compat.py` tests each assumption by itself.
 """
 
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cache, cached_property, wraps
 from importlib import import_module
+from types import SimpleNamespace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -358,6 +361,28 @@ def _zarr_is_written_through(writer_class: Any) -> bool:
 
 
 # dask
+
+
+@contextmanager
+def without_dask_arrays() -> Iterator[None]:
+    """Stop xarray from importing `dask.array`, for a short program that makes no dask array.
+
+    xarray imports it, and scipy with it, only to ask whether a new variable's data is a dask array.
+    While that module is not imported, the answer must be no.
+    """
+    try:
+        from xarray.namedarray.pycompat import _cached_duck_array_modules as known_types
+    except ImportError:
+        known_types = {}
+    if "dask.array" in sys.modules or "dask" in known_types:
+        yield
+        return
+    absent: Any = SimpleNamespace(module=None, version=None, type=(), available=False)
+    known_types["dask"] = absent
+    try:
+        yield
+    finally:
+        del known_types["dask"]
 
 
 def as_task_objects(graph: Mapping[Any, Any]) -> dict[Any, Any]:

@@ -100,12 +100,16 @@ def draw(figure: Figure, obj: Any, group: str | None, request: Request) -> None:
 def _draw_tree(figure: Figure, tree: xr.DataTree, group: str | None, request: Request) -> None:
     if group is None and _draw_night(figure, tree, request):
         return
+    if group is None and _draw_all_events(figure, tree, request):
+        return
     group = _default_group(tree, request) if group is None else group
-    data = group_at(tree, group)
+    data = _with_titled_labels(group_at(tree, group))
     if isinstance(request.events, str):
-        request = replace(request, events=group_at(tree, request.events))
+        request = replace(request, events=_with_titled_labels(group_at(tree, request.events)))
     elif request.events is None and _picture_of(data, request) == "traces":
-        request = replace(request, events=beside(tree, group, "events"))
+        siblings = beside(tree, group, "events")
+        titled = {name: _with_titled_labels(events) for name, events in siblings.items()}
+        request = replace(request, events=titled)
     whose = ""
     if kind_of(data) == "position" and request.spikes is None and request.cluster is not None:
         request = replace(request, spikes=_only_spikes(tree, group))
@@ -114,6 +118,30 @@ def _draw_tree(figure: Figure, tree: xr.DataTree, group: str | None, request: Re
     _draw_dataset(figure, data, request, whose)
     if group != ".":
         figure.suptitle(": ".join(filter(None, [text(group, 60), figure.get_suptitle()])))
+
+
+def _with_titled_labels(events: xr.Dataset) -> xr.Dataset:
+    """Events with their channel's title before each label, so that channels get separate rows.
+
+    Every level channel of Spike2 has the same two labels, `rise` and `fall`.
+    """
+    title = events.attrs.get("title")
+    if not title or kind_of(events) != "events" or events["label"].dims != ("event",):
+        return events
+    labels = [str(label) for label in events["label"].values]
+    titled = [label if label == title else f"{title}: {label}" for label in labels]
+    return events.drop_vars("label").assign(label=("event", np.array(titled, object)))
+
+
+def _draw_all_events(figure: Figure, tree: xr.DataTree, request: Request) -> bool:
+    """Draw every group in one picture, if the tree has several and all are events."""
+    groups = beside(tree, "", "events")
+    if len(groups) < 2 or len(groups) < len(groups_of(tree)):
+        return False
+    request.check("events")
+    titled = {name: _with_titled_labels(events) for name, events in groups.items()}
+    marks.raster(figure, event_table(titled), request.window)
+    return True
 
 
 def _draw_night(figure: Figure, tree: xr.DataTree, request: Request) -> bool:

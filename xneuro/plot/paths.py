@@ -41,13 +41,20 @@ def path(
 
 
 def _with_path(position: xr.Dataset) -> xr.Dataset:
-    if "xy" in position:
-        return position
+    if "xy" in position or _count_tracked_leds(position) > 2:
+        return position  # One path cannot be made from more than two LEDs.
     try:
         return position.assign(xy=process_position(position, units="pixels")["xy"].variable)
     except ValueError as error:
         warn(f"only the raw path is drawn, since process_position refuses: {error}")
         return position
+
+
+def _count_tracked_leds(position: xr.Dataset) -> int:
+    """How many LEDs were ever seen. Nothing is read if there are at most two."""
+    if position.sizes.get("led", 1) <= 2:
+        return position.sizes.get("led", 1)
+    return int(position["led_xy"].notnull().any(["time", "space"]).sum())
 
 
 def _points(places: xr.DataArray, clock: Clock) -> NDArray[Any]:

@@ -25,7 +25,6 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-import dask.core
 import numpy as np
 import xarray as xr
 
@@ -202,6 +201,8 @@ def _labels(coordinate: xr.Variable) -> Any:
     """
     if coordinate.chunks is None:
         return coordinate.values
+    import dask.core
+
     labels = coordinate.data.rechunk(-1)
     (values,) = dask.core.get(dict(labels.dask), labels.__dask_keys__())
     return values

@@ -63,9 +63,14 @@ def command(
         obj = xneuro.open_datatree(source, **opening)
         if group is None and spikes is None and not channels:
             group = _named_group(obj, source, opening)
-    chosen = {"group": group, "channels": channels, "spikes": spikes, "cluster": cluster}
+    chosen: dict[str, Any] = {
+        "group": group,
+        "channels": channels,
+        "spikes": spikes,
+        "cluster": cluster,
+    }
     with dask_progress("Drawing"):
-        figure = plot(obj, start=start, stop=stop, pulses=pulses, **chosen)  # type: ignore[arg-type]
+        figure = plot(obj, start=start, stop=stop, pulses=pulses, **chosen)
     save(figure, output, _DOTS_PER_INCH)
     say(f"Wrote {output}")
 
@@ -82,5 +87,7 @@ def _named_group(tree: Any, source: str, opening: dict[str, Any]) -> str | None:
         named = xneuro.open_dataset(source, **opening)
     except ValueError:  # The source names no one group.
         return None
-    same = (k for k, v in groups.items() if (v.sizes, v.attrs) == (named.sizes, named.attrs))
-    return next(same, None)
+    for name, group in groups.items():
+        if group.sizes == named.sizes and group.attrs == named.attrs:
+            return name
+    return None

@@ -1,4 +1,4 @@
-"""Pictures of datasets. Internal: use `.neuro.plot()` instead."""
+"""Plots of datasets. Internal: use `.neuro.plot()` instead."""
 
 from __future__ import annotations
 
@@ -24,12 +24,12 @@ def plot(
     pulses: Any = None,
     clock_map: ClockMap | None = None,
 ) -> Figure:
-    """Draw the picture that suits a dataset, an array or a tree.
+    """Draw the plot that suits a dataset, an array or a tree.
 
     A signal gives stacked traces with its gaps and events; a long one is read a chunk at a time and
     drawn as the envelope of its extremes. Tracking gives the raw and the filtered path, spikes give
     waveforms by cluster, and a night gives its hypnogram over a spectrogram. Events, hypnograms,
-    found pulses and the results of `epochs` and `spectrogram` each have a picture too.
+    found pulses and the results of `epochs` and `spectrogram` each have a plot too.
 
     Parameters
     ----------
@@ -57,11 +57,27 @@ def plot(
     -------
     matplotlib.figure.Figure
         A pyplot figure, to show, save or change.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xneuro
+    >>> from matplotlib import pyplot
+    >>> time = np.arange(500) / 250
+    >>> figure = xr.DataArray(np.sin(50 * time), {"time": time}).neuro.plot(stop=1)
+    >>> figure.axes[0].get_xlabel()
+    'time (s)'
+    >>> pyplot.close(figure)
     """
     from xneuro.plot.canvas import new_figure
-    from xneuro.plot.choice import Request, draw
+    from xneuro.plot.objects import draw_object
+    from xneuro.plot.request import PlotRequest, parse_channels, parse_window
 
-    request = Request.of(channels, start, stop, events, spikes, cluster, pulses)
+    if pulses is False:
+        pulses = None
+    if clock_map is not None:
+        obj = clock_map
+    window = parse_window(start, stop)
+    request = PlotRequest(window, parse_channels(channels), events, spikes, cluster, pulses)
     with new_figure() as figure:
-        draw(figure, obj if clock_map is None else clock_map, group, request)
+        draw_object(figure, obj, group, request)
     return figure

@@ -1,250 +1,141 @@
-"""Which picture an object gets."""
+"""Which plot a dataset gets.
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+To add a plot, write a function that draws it, describe it in a `Plot`, and return that from
+`choose_plot`.
+"""
 
-import numpy as np
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import pandas as pd
 import xarray as xr
 
 from xneuro.core.model.kinds import kind_of
-from xneuro.ops._shared.inputs import masked, number
-from xneuro.ops._shared.trees import (
-    artifact_tables,
-    beside,
-    event_table,
-    group_at,
-    groups_of,
-    main_signals,
-)
-from xneuro.ops.sync.clock_map import ClockMap
-from xneuro.ops.sync.find_pulses import PULSE_TIME, find_pulses
-from xneuro.plot import marks, paths, sleep, spikes, sync, traces
-from xneuro.plot.canvas import Figure, Window, text, with_channels
-
-_OWN_OPTIONS = {
-    "traces": ("channels", "events"),
-    "pulses on a channel": ("channels", "pulses"),
-    "a mean of windows": ("channels",),
-    "a spectrogram": ("channels",),
-    "a night": ("channels",),
-    "a path": ("spikes", "cluster"),
-    "waveforms": ("channels", "cluster"),
-}
+from xneuro.ops._shared.inputs import masked
+from xneuro.ops._shared.trees import artifact_tables, event_table
+from xneuro.ops.sync.find_pulses import find_pulses
+from xneuro.plot import marks, paths, sleep, spectra, spikes, sync, traces
+from xneuro.plot.canvas import Figure
+from xneuro.plot.labels import cluster_name, short_text
+from xneuro.plot.request import PlotRequest, select_channels
 
 
-@dataclass(frozen=True)
-class Request:
-    """What the caller asked for, besides the object."""
+class Plot(NamedTuple):
+    """One kind of plot."""
 
-    window: Window
-    channels: list[str] | None
-    events: Any
-    spikes: Any
-    cluster: int | None
-    pulses: Any
-
-    @classmethod
-    def of(
-        cls,
-        channels: Any,
-        start: Any,
-        stop: Any,
-        events: Any,
-        spikes: Any,
-        cluster: Any,
-        pulses: Any,
-    ) -> Self:
-        ends = {"start": start, "stop": stop}
-        window = Window(
-            **{k: number(k, v, positive=False) for k, v in ends.items() if v is not None}
-        )
-        if window.start >= window.stop:
-            raise ValueError(f"start must be before stop, but they are {start} and {stop}")
-        if channels is not None:
-            channels = [
-                str(name)
-                for name in ([channels] if np.isscalar(channels) else np.array(list(channels)))
-            ]
-        return cls(
-            window, channels or None, events, spikes, cluster, None if pulses is False else pulses
-        )
-
-    def check(self, picture: str) -> None:
-        """Refuse an option that the picture would ignore."""
-        for name, value in vars(self).items():
-            if value is not None and name not in ("window", *_OWN_OPTIONS.get(picture, ())):
-                raise ValueError(f"{name} does not apply to a picture of {picture}")
+    name: str
+    """Ends the sentence "This is a plot of ..."."""
+    draw: Callable[[Figure, xr.Dataset, PlotRequest], None]
+    options: tuple[str, ...] = ()
+    """The options that it takes, besides `start` and `stop`."""
 
 
-def draw(figure: Figure, obj: Any, group: str | None, request: Request) -> None:
-    if isinstance(obj, xr.DataTree):
-        _draw_tree(figure, obj, group, request)
-    elif group is not None or isinstance(request.events, str) or isinstance(request.spikes, str):
-        raise ValueError("only a tree has groups to name")
-    elif isinstance(obj, ClockMap):
-        request.check("a clock map")
-        sync.fit(figure, obj, request.window)
-    elif isinstance(obj, xr.DataArray) and obj.name == PULSE_TIME:
-        request.check("a pulse train")
-        sync.pulse_train(figure, np.ravel(obj), request.window)
-    elif isinstance(obj, xr.DataArray):
-        name = "signal" if obj.name is None or obj.name in obj.coords else obj.name
-        _draw_dataset(figure, obj.to_dataset(name=name).assign_attrs(obj.attrs), request)
-    elif isinstance(obj, xr.Dataset):
-        _draw_dataset(figure, obj, request)
-    else:
-        raise TypeError(f"there is no picture of a {type(obj).__name__}")
+def draw_dataset(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None:
+    """Draw the plot that suits a dataset."""
+    plot = choose_plot(data, request)
+    request.allow_only(plot.options, plot.name)
+    selected = select_channels(data, request.channels)
+    plot.draw(figure, masked(selected), request)
 
 
-def _draw_tree(figure: Figure, tree: xr.DataTree, group: str | None, request: Request) -> None:
-    if group is None and _draw_night(figure, tree, request):
-        return
-    if group is None and _draw_all_events(figure, tree, request):
-        return
-    group = _default_group(tree, request) if group is None else group
-    data = _with_titled_labels(group_at(tree, group))
-    if isinstance(request.events, str):
-        request = replace(request, events=_with_titled_labels(group_at(tree, request.events)))
-    elif request.events is None and _picture_of(data, request) == "traces":
-        siblings = beside(tree, group, "events")
-        titled = {name: _with_titled_labels(events) for name, events in siblings.items()}
-        request = replace(request, events=titled)
-    whose = ""
-    if kind_of(data) == "position" and request.spikes is None and request.cluster is not None:
-        request = replace(request, spikes=_only_spikes(tree, group))
-    if isinstance(request.spikes, str):
-        whose, request = request.spikes, replace(request, spikes=group_at(tree, request.spikes))
-    _draw_dataset(figure, data, request, whose)
-    if group != ".":
-        figure.suptitle(": ".join(filter(None, [text(group, 60), figure.get_suptitle()])))
-
-
-def _with_titled_labels(events: xr.Dataset) -> xr.Dataset:
-    """Events with their channel's title before each label, so that channels get separate rows.
-
-    Every level channel of Spike2 has the same two labels, `rise` and `fall`.
-    """
-    title = events.attrs.get("title")
-    if not title or kind_of(events) != "events" or events["label"].dims != ("event",):
-        return events
-    labels = [str(label) for label in events["label"].values]
-    titled = [label if label == title else f"{title}: {label}" for label in labels]
-    return events.drop_vars("label").assign(label=("event", np.array(titled, object)))
-
-
-def _draw_all_events(figure: Figure, tree: xr.DataTree, request: Request) -> bool:
-    """Draw every group in one picture, if the tree has several and all are events."""
-    groups = beside(tree, "", "events")
-    if len(groups) < 2 or len(groups) < len(groups_of(tree)):
-        return False
-    request.check("events")
-    titled = {name: _with_titled_labels(events) for name, events in groups.items()}
-    marks.raster(figure, event_table(titled), request.window)
-    return True
-
-
-def _draw_night(figure: Figure, tree: xr.DataTree, request: Request) -> bool:
-    """Draw a hypnogram over a spectrogram, if the tree has the makings."""
-    scored = groups_of(tree, "hypnogram")
-    if not scored or request.events is not None or request.pulses is not None:
-        return False
-    path, scores = next(iter(scored.items()))
-    if not (signals := beside(tree, path, "signal")):
-        return False
-    request.check("a night")
-    group, channels = sleep.likely_eeg(signals)
-    if request.channels:
-        group, channels = main_signals(tree, request.channels)[0], request.channels
-    signal = _measured(with_channels(group_at(tree, group), channels), "signal")
-    sleep.night(figure, scores, signal, request.window)
-    return True
-
-
-def _default_group(tree: xr.DataTree, request: Request) -> str:
-    about_signal = any(v is not None for v in (request.channels, request.events, request.pulses))
-    signals = main_signals(tree, request.channels) if groups_of(tree, "signal") else []
-    positions = [] if about_signal else list(groups_of(tree, "position"))
-    sorted_spikes = list(groups_of(tree, "spikes"))
-    preferred = signals + sorted_spikes if request.cluster is None else sorted_spikes
-    found = [*positions, *preferred, *groups_of(tree, "hypnogram"), *groups_of(tree)]
-    if not found:
-        raise ValueError("there is nothing to draw: the tree is empty")
-    return found[0]
-
-
-def _only_spikes(tree: xr.DataTree, group: str) -> str:
-    names = list(beside(tree, group, "spikes"))
-    if len(names) != 1:
-        raise ValueError(f"say whose cluster with spikes; there are: {', '.join(names) or 'none'}")
-    return names[0]
-
-
-def _picture_of(data: xr.Dataset, request: Request) -> str:
+def choose_plot(data: xr.Dataset, request: PlotRequest) -> Plot:
+    """Choose by the dataset's variables and dimensions."""
     kind = kind_of(data)
     if "time" not in data.variables:
-        raise ValueError("there is no picture of this: it has no `time`")
+        raise ValueError("xneuro has no plot for this data, because it has no `time`.")
     if "lag" in data.dims or (kind == "signal" and "trial" in data.dims):
-        return "a mean of windows"
+        return MEANS
     if {"time", "frequency"} <= set(data.dims):
-        return "a spectrogram"
+        return SPECTROGRAM
     if kind == "position" and "space" in data.dims:
-        return "a path"
+        return PATH
     if "time" in data.dims:
-        return "traces" if request.pulses is None else "pulses on a channel"
+        return TRACES if request.pulses is None else PULSES
+    return _choose_plot_of_points(data)
+
+
+def _choose_plot_of_points(data: xr.Dataset) -> Plot:
+    """Choose for data whose `time` is not a dimension: spikes, scores and events."""
+    kind = kind_of(data)
     if not data["time"].ndim:
-        raise ValueError("there is no picture of one moment; select with a list or a slice")
+        raise ValueError("Cannot plot a single time. Select with a list or a slice.")
     if kind == "spikes" or "spike" in data.dims:
-        return "waveforms"
-    return "a hypnogram" if kind == "hypnogram" else "events"
+        return WAVEFORMS
+    if kind == "hypnogram":
+        return HYPNOGRAM
+    return EVENTS
 
 
-def _draw_dataset(figure: Figure, data: xr.Dataset, request: Request, whose: str = "") -> None:
-    picture, window = _picture_of(data, request), request.window
-    request.check(picture)
-    data = masked(with_channels(data, request.channels))
-    match picture:
-        case "traces":
-            events = event_table([] if request.events is None else request.events)
-            traces.traces(figure, window.cut(data), events)
-        case "pulses on a channel":
-            signal = _measured(data, "signal")
-            pulses = find_pulses(signal) if request.pulses is True else request.pulses
-            sync.pulse_channel(figure, signal, event_table(pulses)["time"].to_numpy(), window)
-        case "a mean of windows" if "lag" in data.dims:
-            traces.averages(figure, data.sel(lag=slice(*window)), "event", "lag")
-        case "a mean of windows":
-            traces.averages(figure, window.cut(data), "trial", "time")
-        case "a spectrogram":
-            sleep.spectra(figure, window.cut(_measured(data, "power")))
-        case "a path":
-            paths.path(figure, data, *_spike_times(request, whose), window)
-        case "waveforms":
-            spikes.waveforms(figure, spikes.with_cluster(data, request.cluster), window)
-        case "a hypnogram":
-            sleep.hypnogram(figure, data, window)
-        case _:
-            tables = artifact_tables(data) or [event_table(data)]
-            marks.raster(figure, pd.concat(tables, ignore_index=True), window)
+def main_array(data: xr.Dataset, name: str) -> xr.DataArray:
+    """The variable `name`, or else the largest, with the dataset's rate and epoch length."""
+    if name in data:
+        array = data[name]
+    else:
+        array = max(data.values(), key=lambda variable: variable.size)
+    timing = [key for key in ("sampling_rate", "epoch_length") if key in data.attrs]
+    return array.assign_attrs({key: data.attrs[key] for key in timing})
 
 
-def _measured(data: xr.Dataset, name: str) -> xr.DataArray:
-    """The variable `name`, or else the largest, with what the dataset says of its times."""
-    array = data[name] if name in data else max(data.values(), key=lambda item: item.size)
-    timing = {
-        key: data.attrs[key] for key in ("sampling_rate", "epoch_length") if key in data.attrs
-    }
-    return array.assign_attrs(timing)
+def _draw_traces(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None:
+    events = [] if request.events is None else request.events
+    traces.draw_traces(figure, request.window.crop(data), event_table(events))
 
 
-def _spike_times(request: Request, whose: str) -> tuple[Any, str]:
-    source = (
-        request.spikes.to_dataset() if isinstance(request.spikes, xr.DataTree) else request.spikes
-    )
-    if request.cluster is None:
-        times = None if source is None else event_table(source)["time"].to_numpy()
-        return times, text(whose) or "all"
-    if not isinstance(source, xr.Dataset):
-        raise ValueError("cluster needs spikes: the dataset that has the cluster")
-    times = event_table(spikes.with_cluster(source, request.cluster))["time"].to_numpy()
-    return times, f"{text(whose)} {spikes.cluster_name(request.cluster)}".strip()
+def _draw_pulses(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None:
+    signal = main_array(data, "signal")
+    pulses = request.pulses
+    if pulses is True:
+        pulses = find_pulses(signal)
+    times = event_table(pulses)["time"].to_numpy()
+    sync.draw_pulse_channel(figure, signal, times, request.window)
+
+
+def _draw_means(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None:
+    if "lag" in data.dims:
+        traces.draw_means(figure, data.sel(lag=slice(*request.window)), "event", "lag")
+    else:
+        traces.draw_means(figure, request.window.crop(data), "trial", "time")
+
+
+def _draw_spectrogram(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None:
+    spectra.draw_spectrogram(figure, request.window.crop(main_array(data, "power")))
+
+
+def _draw_path(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None:
+    cell: Any = request.spikes
+    if isinstance(cell, xr.DataTree):
+        cell = cell.to_dataset()
+    cell_name = short_text(request.cell_group)
+    if request.cluster is not None:
+        if not isinstance(cell, xr.Dataset):
+            raise ValueError("cluster needs spikes. Pass the dataset that has it as spikes=.")
+        cell = spikes.select_cluster(cell, request.cluster)
+        cell_name = f"{cell_name} {cluster_name(request.cluster)}".strip()
+
+    times = None
+    if cell is not None:
+        times = event_table(cell)["time"].to_numpy()
+    paths.draw_path(figure, data, times, cell_name or "all", request.window)
+
+
+def _draw_waveforms(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None:
+    spikes.draw_waveforms(figure, spikes.select_cluster(data, request.cluster), request.window)
+
+
+def _draw_hypnogram(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None:
+    sleep.draw_hypnogram(figure, data, request.window)
+
+
+def _draw_events(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None:
+    tables = artifact_tables(data) or [event_table(data)]
+    marks.draw_raster(figure, pd.concat(tables, ignore_index=True), request.window)
+
+
+TRACES = Plot("traces", _draw_traces, ("channels", "events"))
+PULSES = Plot("pulses on a channel", _draw_pulses, ("channels", "pulses"))
+MEANS = Plot("a mean of windows", _draw_means, ("channels",))
+SPECTROGRAM = Plot("a spectrogram", _draw_spectrogram, ("channels",))
+PATH = Plot("a path", _draw_path, ("spikes", "cluster"))
+WAVEFORMS = Plot("waveforms", _draw_waveforms, ("channels", "cluster"))
+HYPNOGRAM = Plot("a hypnogram", _draw_hypnogram)
+EVENTS = Plot("events", _draw_events)

@@ -1,5 +1,6 @@
 """The animal's path, and where a cell fired."""
 
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -10,44 +11,59 @@ from xneuro.core.errors import warn
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
 from xneuro.ops.position import process_position
-from xneuro.plot.canvas import ACCENT, FAINT, Axes, Figure, Window, text, unit_of, with_unit
-from xneuro.plot.envelope import extent
+from xneuro.plot.canvas import ACCENT, FAINT, LEGEND_ABOVE, Axes, Figure, Window
+from xneuro.plot.envelope import require_samples
+from xneuro.plot.labels import short_text, unit_of, with_unit
 
 _MOST_POINTS = 200_000
+_MANY_SPIKES = 2000
 
 
-def path(
-    figure: Figure, position: xr.Dataset, spikes: NDArray[Any] | None, whose: str, window: Window
+def draw_path(
+    figure: Figure,
+    position: xr.Dataset,
+    spike_times: NDArray[Any] | None,
+    cell_name: str,
+    window: Window,
 ) -> None:
-    """The LEDs as tracked, beside the filtered path. `spikes` are times, and `whose` names them."""
-    position = window.cut(_with_path(position))
+    """Draw the LEDs as they were tracked, beside the filtered path with a cell's spikes."""
+    position = window.crop(_with_filtered_path(position))
     clock = clock_of(position)
-    extent(clock)
+    require_samples(clock)
+
     names = [name for name in ("led_xy", "xy") if name in position]
-    figure.set_size_inches(5.2 * len(names), 5.2)
     units = [unit_of(position[name]) for name in names]
-    shared = len(set(units)) == 1
-    panels = figure.subplots(1, len(names), sharex=shared, sharey=shared, squeeze=False)[0]
+    same_unit = len(set(units)) == 1
+    figure.set_size_inches(5.2 * len(names), 5.2)
+    panels = figure.subplots(1, len(names), sharex=same_unit, sharey=same_unit, squeeze=False)[0]
+
     for axes, name, unit in zip(panels, names, units, strict=True):
-        (_tracked if name == "led_xy" else _filtered)(axes, position[name], clock)
+        if name == "led_xy":
+            _draw_leds(axes, position[name], clock)
+        else:
+            _draw_filtered(axes, position[name], clock)
         axes.set(xlabel=with_unit("x", unit), ylabel=with_unit("y", unit))
         axes.set_aspect("equal")
         axes.yaxis.set_inverted(True)  # As the camera sees it.
-    if spikes is not None:
-        places = position[names[-1]].isel(led=0, missing_dims="ignore")
-        x, y = _places_at(places, clock, spikes).T
-        panels[-1].plot(x, y, ".", color=ACCENT, markersize=4 if len(x) < 2000 else 1.5)
-        panels[-1].set_title(f"{whose}: {len(x):,} spikes", loc="right", color=ACCENT)
+
+    if spike_times is not None:
+        path = position[names[-1]].isel(led=0, missing_dims="ignore")
+        x, y = _positions_at(path, clock, spike_times).T
+        size = 4 if len(x) < _MANY_SPIKES else 1.5
+        panels[-1].plot(x, y, ".", color=ACCENT, markersize=size)
+        panels[-1].set_title(f"{cell_name}: {len(x):,} spikes", loc="right", color=ACCENT)
 
 
-def _with_path(position: xr.Dataset) -> xr.Dataset:
+def _with_filtered_path(position: xr.Dataset) -> xr.Dataset:
+    """The tracking with `xy`, which is calculated if it is not there yet."""
     if "xy" in position or _count_tracked_leds(position) > 2:
         return position  # One path cannot be made from more than two LEDs.
     try:
-        return position.assign(xy=process_position(position, units="pixels")["xy"].variable)
+        processed = process_position(position, units="pixels")
     except ValueError as error:
-        warn(f"only the raw path is drawn, since process_position refuses: {error}")
+        warn(f"Only the raw path is drawn, because process_position failed: {error}")
         return position
+    return position.assign(xy=processed["xy"].variable)
 
 
 def _count_tracked_leds(position: xr.Dataset) -> int:
@@ -57,36 +73,42 @@ def _count_tracked_leds(position: xr.Dataset) -> int:
     return int(position["led_xy"].notnull().any(["time", "space"]).sum())
 
 
-def _points(places: xr.DataArray, clock: Clock) -> NDArray[Any]:
-    """`(point, ..., space)`, thinned if need be, and broken at gaps."""
-    step = -(-clock.size // _MOST_POINTS)
-    points = places.variable.transpose("time", ..., "space")[::step].to_numpy().astype(float)
-    return np.insert(points, -(-clock.stretches()[1:-1] // step), np.nan, axis=0)
+def _path_points(path: xr.DataArray, clock: Clock) -> NDArray[Any]:
+    """The points as `(point, ..., space)`, with NaN at gaps. A very long path is thinned."""
+    step = ceil(clock.size / _MOST_POINTS)
+    thinned = path.variable.transpose("time", ..., "space")[::step]
+    breaks = np.ceil(clock.stretches()[1:-1] / step).astype(int)
+    return np.insert(thinned.to_numpy().astype(float), breaks, np.nan, axis=0)
 
 
-def _tracked(axes: Axes, leds: xr.DataArray, clock: Clock) -> None:
-    names = np.ravel(leds["led"] if "led" in leds.coords or "led" in leds.dims else "")
-    points = _points(leds, clock)
-    seen = {
-        f"LED {text(name)}": axes.plot(*led.T, linewidth=0.4, alpha=0.7)[0]
-        for name, led in zip(names, points.reshape(len(points), -1, 2).swapaxes(0, 1), strict=True)
-        if np.isfinite(led).any()
-    }
-    axes.set_title("raw" if seen else "raw: never tracked")
-    if len(seen) > 1:
-        where: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-        legend = axes.legend(seen.values(), seen, ncols=len(seen), frameon=False, **where)
+def _draw_leds(axes: Axes, leds: xr.DataArray, clock: Clock) -> None:
+    names: Any = [""]
+    if "led" in leds.coords or "led" in leds.dims:
+        names = np.ravel(leds["led"])
+    points = _path_points(leds, clock)
+    paths = points.reshape(len(points), -1, 2).swapaxes(0, 1)
+
+    lines = {}
+    for name, path in zip(names, paths, strict=True):
+        if np.isfinite(path).any():
+            (line,) = axes.plot(*path.T, linewidth=0.4, alpha=0.7)
+            lines[f"LED {short_text(name)}"] = line
+
+    axes.set_title("raw" if lines else "raw: never tracked")
+    if len(lines) > 1:
+        legend = axes.legend(lines.values(), lines, ncols=len(lines), **LEGEND_ABOVE)
         for line in legend.get_lines():
             line.set_linewidth(2)
 
 
-def _filtered(axes: Axes, places: xr.DataArray, clock: Clock) -> None:
-    axes.plot(*_points(places, clock).T, color=FAINT, linewidth=0.6)
+def _draw_filtered(axes: Axes, path: xr.DataArray, clock: Clock) -> None:
+    axes.plot(*_path_points(path, clock).T, color=FAINT, linewidth=0.6)
     axes.set_title("filtered")
 
 
-def _places_at(places: xr.DataArray, clock: Clock, times: NDArray[Any]) -> NDArray[Any]:
-    """The place in the nearest frame, for each time that has a frame within one period."""
-    rows = np.minimum(clock.searchsorted(times - 0.5 / clock.rate), clock.size - 1)
-    rows = rows[np.abs(clock.times(rows) - times) <= 1 / clock.rate]
-    return places.variable.transpose("time", "space")[rows].to_numpy()
+def _positions_at(path: xr.DataArray, clock: Clock, times: NDArray[Any]) -> NDArray[Any]:
+    """The position in the nearest frame, for each time that has a frame within one period."""
+    period = 1 / clock.rate
+    nearest = np.minimum(clock.searchsorted(times - period / 2), clock.size - 1)
+    is_near = np.abs(clock.times(nearest) - times) <= period
+    return path.variable.transpose("time", "space")[nearest[is_near]].to_numpy()

@@ -1,7 +1,5 @@
 """Stacked traces."""
 
-from collections.abc import Iterator
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,139 +8,85 @@ import xarray as xr
 
 from xneuro.core.model import roles
 from xneuro.core.time.index import clock_of
-from xneuro.ops._shared.inputs import texts
 from xneuro.plot import marks
-from xneuro.plot.canvas import (
-    INK,
-    Axes,
-    Figure,
-    named_rows,
-    readable,
-    stacked,
-    text,
-    time_axis,
-    unit_of,
+from xneuro.plot.canvas import INK, Axes, Figure, label_rows, set_time_axis, stack_panels
+from xneuro.plot.envelope import Floats, line_points, time_span
+from xneuro.plot.labels import (
+    TraceLabel,
+    label_traces,
+    readable_unit,
+    short_text,
+    trace_variables,
 )
-from xneuro.plot.envelope import Floats, extent, outline
 
 _MOST_TRACES = 64
-_MOST_EVENT_ROWS = 8
-_MOST_LINES = 40
+_ROW_FILL = 0.88
+"""The fraction of its row that a trace may take."""
+
+_GAP_COLOUR = "C1"
+_EVENT_COLOURS = ["C3", "C2", "C0", "C4", "C9", "C6", "C5", "C8"]
+_MOST_EVENT_LINES = 40
 """Up to this many events get a line across the traces too."""
 
 
 class _Trace(NamedTuple):
-    name: str
-    unit: str
+    """The points of one row."""
+
+    label: TraceLabel
     times: Floats
     values: Floats
-    role: roles.Role
+
+    @property
+    def extremes(self) -> Floats:
+        """The minimum and the maximum, which are NaN if there are no values."""
+        return np.array([np.fmin.reduce(self.values), np.fmax.reduce(self.values)])
 
 
-def traces(figure: Figure, data: xr.Dataset, events: pd.DataFrame) -> None:
-    """Every channel on a row of its own, under a strip of gaps and events."""
+def draw_traces(figure: Figure, data: xr.Dataset, events: pd.DataFrame) -> None:
+    """Draw every channel on a row of its own, under a strip of gaps and events."""
     clock = clock_of(data)
-    span, gaps = extent(clock), marks.gaps_of(clock)
-    rows = marks.event_rows(events, span, _MOST_EVENT_ROWS)
-    colours = [f"C{number}" for number in (3, 2, 0, 4, 9, 6, 5, 8)][: len(rows)]
-    strip = ({f"gaps (n={len(gaps.time):,})": gaps} if len(gaps.time) else {}) | rows
+    span = time_span(clock)
+    gaps = marks.gap_marks(clock)
+    event_rows = marks.event_rows(events, span, len(_EVENT_COLOURS))
+    event_colours = _EVENT_COLOURS[: len(event_rows)]
 
-    axes = _draw(figure, data, [marks.ROW_HEIGHT * len(strip)] if strip else [])
-    marks.shade(axes[-1], gaps, span)
+    strip, strip_colours = event_rows, event_colours
+    if len(gaps.time):
+        strip = {f"gaps (n={len(gaps.time):,})": gaps, **event_rows}
+        strip_colours = [_GAP_COLOUR, *event_colours]
+
+    heights_above = [marks.ROW_HEIGHT * len(strip)] if strip else []
+    panels = _draw_stack(figure, data, heights_above)
+    axes = panels[-1]
+    marks.shade_gaps(axes, gaps, span)
     if strip:
-        marks.draw_rows(axes[0], strip, span, ["C1"] * (len(strip) - len(rows)) + colours)
-        axes[0].spines[:].set_visible(False)
-        axes[0].tick_params(axis="x", length=0)
-    if sum(len(row.time) for row in rows.values()) <= _MOST_LINES:
-        across = axes[-1].get_xaxis_transform()
-        for row, colour in zip(rows.values(), colours, strict=True):
-            axes[-1].vlines(row.time, 0, 1, colour, transform=across, linewidth=0.7, alpha=0.6)
-    time_axis(axes[-1], *span)
+        marks.draw_rows(panels[0], strip, span, strip_colours)
+        panels[0].spines[:].set_visible(False)
+        panels[0].tick_params(axis="x", length=0)
+    if sum(len(row.time) for row in event_rows.values()) <= _MOST_EVENT_LINES:
+        across = axes.get_xaxis_transform()
+        for row, colour in zip(event_rows.values(), event_colours, strict=True):
+            axes.vlines(row.time, 0, 1, colour, transform=across, linewidth=0.7, alpha=0.6)
+    set_time_axis(axes, *span)
 
 
-def averages(figure: Figure, data: xr.Dataset, over: str, along: str) -> None:
-    """The mean of windows around events, or of a file's trials."""
-    columns = [name for name, item in data.coords.items() if over in item.dims]
-    windows = data.drop_vars(columns)[_drawable(data, along)]
-    mean = xr.Dataset({name: _mean(array, over) for name, array in windows.items()})
-    mean.attrs = data.attrs
+def draw_means(figure: Figure, data: xr.Dataset, over: str, along: str) -> None:
+    """Draw the mean of windows around events, or of a file's trials."""
+    per_window = [name for name, coordinate in data.coords.items() if over in coordinate.dims]
+    windows = data.drop_vars(per_window)[_require_variables(data, along)]
+    means = {name: _mean_by_role(array, over) for name, array in windows.items()}
+    mean = xr.Dataset(means, attrs=data.attrs)
     if along != "time":
         mean = mean.rename({along: "time"})
-    (axes,) = _draw(figure, mean, [], comparable=True)
+
+    (axes,) = _draw_stack(figure, mean, [], comparable=True)
     axes.set_title(f"mean of {data.sizes[over]:,} {over}s", loc="right")
     axes.axvline(0, color="C3", linewidth=0.7)
-    time_axis(axes, *extent(clock_of(mean)), along)
-
-
-def _mean(array: xr.DataArray, over: str) -> xr.DataArray:
-    """The mean of measurements, the circular mean of angles, and the largest of codes."""
-    if over not in array.dims:
-        return array
-    mean = array.mean(over, keep_attrs=True)
-    for role in set(roles.channel_roles(array)):
-        if role == roles.CODE:
-            summary = array.max(over)
-        elif role.period is not None:
-            radians = array * (2 * np.pi / role.period)
-            direction: Any = np.arctan2(np.sin(radians).mean(over), np.cos(radians).mean(over))
-            summary = direction * (role.period / (2 * np.pi))
-            summary = summary.where((array < 0).any(), summary % role.period)
-        else:
-            continue
-        mean = mean.where(~roles.is_role(array, role), summary)
-    return mean
-
-
-def _drawable(data: xr.Dataset, along: str = "time") -> list[Any]:
-    names = [n for n, item in data.items() if along in item.dims and item.dtype.kind in "fiub"]
-    if not names:
-        raise ValueError(f"there is nothing to draw: no variable of numbers runs along `{along}`")
-    return ["signal"] if "signal" in names else names
-
-
-def _draw(
-    figure: Figure, data: xr.Dataset, above: list[float], comparable: bool = False
-) -> list[Axes]:
-    """Draw the traces below panels of the heights `above`, and return all the panels.
-
-    Each fills its row, unless those of one unit are to be `comparable`.
-    """
-    if not (shown := list(_traces(data))):
-        raise ValueError("there are no channels to draw")
-    panels = stacked(figure, [*above, float(np.clip(0.55 * len(shown), 2.5, 11))])
-    axes = panels[-1]
-    ends = np.array([(np.fmin.reduce(t.values), np.fmax.reduce(t.values)) for t in shown])
-    for row, trace in enumerate(shown):
-        peers = [other.unit == trace.unit for other in shown] if comparable else [row]
-        scale = np.fmax.reduce(np.diff(ends[peers]), None) or 1
-        times, values = _line_of(trace)
-        draw_line(axes, times, row - 0.88 * (values - ends[row].mean()) / scale)
-    ranges = [_range_text(pair, trace.unit) for pair, trace in zip(ends, shown, strict=True)]
-    named_rows(axes, [trace.name for trace in shown])
-    scales = axes.secondary_yaxis("right")
-    scales.set_yticks(range(len(shown)), ranges, color="0.35", fontsize=8)
-    scales.tick_params(length=0, pad=8)
-    scales.spines[:].set_visible(False)
-    total = sum(data[name].size for name in _drawable(data)) // data.sizes["time"]
-    if len(shown) < total:
-        panels[0].set_title(f"the first {len(shown)} of {total:,} traces")
-    return panels
-
-
-def _line_of(trace: _Trace) -> tuple[Floats, Floats]:
-    """The points to join. A code moves in steps, and an angle is broken where it wraps."""
-    if trace.role == roles.CODE:
-        return np.repeat(trace.times, 2)[1:], np.repeat(trace.values, 2)[:-1]
-    if trace.role.period is None:
-        return trace.times, trace.values
-    jumps = np.abs(np.diff(trace.values)) > trace.role.period / 2
-    # The two extremes of one column of a long signal share a time, and stay joined.
-    wraps = np.flatnonzero(jumps & (np.diff(trace.times) > 0)) + 1
-    return np.insert(trace.times, wraps, np.nan), np.insert(trace.values, wraps, np.nan)
+    set_time_axis(axes, *time_span(clock_of(mean)), along)
 
 
 def draw_line(axes: Axes, times: Floats, values: Floats) -> None:
-    """A line, with a dot for each value that has no neighbour to be joined to."""
+    """Draw a line, with a dot for each value that has no neighbour to be joined to."""
     known = np.pad(np.isfinite(values), 1)
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
     axes.plot(times, values, color=INK, linewidth=0.6)
@@ -150,55 +94,120 @@ def draw_line(axes: Axes, times: Floats, values: Floats) -> None:
         axes.plot(times[alone], values[alone], ".", color=INK, markersize=3)
 
 
-def _range_text(ends: Floats, unit: str) -> str:
-    unit, factor = readable(unit, ends)
-    low, high = ends * factor
-    if np.isnan(low):
-        return "no values"
-    # A small signal on a large offset needs more digits to show its range.
-    digits = 3 + int(np.clip(np.log10(abs(low) / (high - low) + 1), 0, 6)) if low < high else 6
-    texts = (f"{float(f'{end:.{digits}g}'):.9g}" for end in dict.fromkeys([low, high]))
-    return f"{' to '.join(texts)} {text(unit, 16)}".rstrip()
+def _mean_by_role(array: xr.DataArray, over: str) -> xr.DataArray:
+    """The mean of measurements, the circular mean of angles, and the maximum of codes."""
+    if over not in array.dims:
+        return array
+    mean = array.mean(over, keep_attrs=True)
+    for role in set(roles.channel_roles(array)):
+        if role == roles.CODE:
+            summary = array.max(over)
+        elif role.period is not None:
+            summary = _circular_mean(array, over, role.period)
+        else:
+            continue
+        mean = mean.where(~roles.is_role(array, role), summary)
+    return mean
 
 
-def _traces(data: xr.Dataset) -> Iterator[_Trace]:
-    clock, room, names = clock_of(data), _MOST_TRACES, _drawable(data)
-    for name in names:
+def _circular_mean(angles: xr.DataArray, over: str, period: float) -> xr.DataArray:
+    """The mean direction. It is negative only if some of the angles are."""
+    radians = angles * (2 * np.pi / period)
+    direction: Any = np.arctan2(np.sin(radians).mean(over), np.cos(radians).mean(over))
+    signed = direction * (period / (2 * np.pi))
+    return signed.where((angles < 0).any(), signed % period)
+
+
+def _require_variables(data: xr.Dataset, along: str = "time") -> list[Any]:
+    names = trace_variables(data, along)
+    if not names:
+        raise ValueError(f"There is nothing to draw, because no variable has numbers on `{along}`.")
+    return names
+
+
+def _read_traces(data: xr.Dataset) -> list[_Trace]:
+    """Read the first `_MOST_TRACES` traces."""
+    clock = clock_of(data)
+    traces: list[_Trace] = []
+    for name in _require_variables(data):
+        room = _MOST_TRACES - len(traces)
         array = data[name].transpose("time", ...)
         if array.ndim == 2:
             array = array[:, :room]
-        if not room or not np.prod(array.shape[1:]):
+        if not room or 0 in array.shape[1:]:
             continue
-        times, values = outline(array.variable, clock)
-        places = product(*(np.asarray(array[dim]).tolist() for dim in array.dims[1:]))
-        own = [] if name == "signal" and array.ndim > 1 else [_name_of(array)]
-        lanes = zip(places, _units(array), _roles(array), values.T[:room], strict=False)
-        for place, unit, role, lane in lanes:
-            label = text(" ".join(map(str, [*own, *place])))
-            shown_unit = "" if role == roles.CODE else unit
-            yield _Trace(label, shown_unit, times, lane, role)
-        room -= min(values.shape[1], room)
+        times, values = line_points(array.variable, clock)
+        for label, trace_values in zip(label_traces(array), values.T[:room], strict=False):
+            traces.append(_Trace(label, times, trace_values))
+    if not traces:
+        raise ValueError("There are no channels to draw.")
+    return traces
 
 
-def _name_of(array: xr.DataArray) -> object:
-    channel = array.coords.get("channel")
-    lone = array.name == "signal" and channel is not None and not channel.ndim
-    return array.coords["channel"].to_numpy().item() if lone else array.name
+def _draw_stack(
+    figure: Figure, data: xr.Dataset, heights_above: list[float], comparable: bool = False
+) -> list[Axes]:
+    """Draw the traces below some empty panels, and return all the panels.
+
+    Each trace fills its row, unless those of one unit are to be `comparable`.
+    """
+    traces = _read_traces(data)
+    height = float(np.clip(0.55 * len(traces), 2.5, 11))
+    panels = stack_panels(figure, [*heights_above, height])
+    axes = panels[-1]
+    for row, trace in enumerate(traces):
+        peers = [trace]
+        if comparable:
+            peers = [other for other in traces if other.label.unit == trace.label.unit]
+        scale = np.fmax.reduce([np.ptp(peer.extremes) for peer in peers]) or 1
+        times, values = _points_by_role(trace)
+        draw_line(axes, times, row - _ROW_FILL * (values - trace.extremes.mean()) / scale)
+    label_rows(axes, [trace.label.name for trace in traces])
+    _label_ranges(axes, [_range_text(trace) for trace in traces])
+
+    total = sum(data[name].size for name in trace_variables(data)) // data.sizes["time"]
+    if len(traces) < total:
+        panels[0].set_title(f"the first {len(traces)} of {total:,} traces")
+    return panels
 
 
-def _roles(array: xr.DataArray) -> list[roles.Role]:
-    """The role of each lane."""
-    by_channel = roles.channel_roles(array)
-    row = array.variable[0]
-    if "channel" not in row.dims:
-        return by_channel * row.size
-    channels = xr.Variable("channel", np.arange(len(by_channel))).set_dims(row.sizes)
-    return [by_channel[channel] for channel in channels.values.ravel()]
+def _points_by_role(trace: _Trace) -> tuple[Floats, Floats]:
+    """The points to join. A code moves in steps, and an angle is broken where it wraps."""
+    role = trace.label.role
+    if role == roles.CODE:
+        return np.repeat(trace.times, 2)[1:], np.repeat(trace.values, 2)[:-1]
+    if role.period is None:
+        return trace.times, trace.values
+    jumps = np.abs(np.diff(trace.values)) > role.period / 2
+    # The two extremes of one column of a long signal share a time, and stay joined.
+    wraps = np.flatnonzero(jumps & (np.diff(trace.times) > 0)) + 1
+    return np.insert(trace.times, wraps, np.nan), np.insert(trace.values, wraps, np.nan)
 
 
-def _units(array: xr.DataArray) -> list[str]:
-    """The unit of each lane."""
-    row = array.variable[0]
-    if unit_of(array) or "unit" not in array.coords or array.name != "signal":
-        return [unit_of(array)] * row.size
-    return texts(array.coords["unit"].variable.set_dims(row.sizes)).ravel().tolist()
+def _label_ranges(axes: Axes, ranges: list[str]) -> None:
+    right = axes.secondary_yaxis("right")
+    right.set_yticks(range(len(ranges)), ranges, color="0.35", fontsize=8)
+    right.tick_params(length=0, pad=8)
+    right.spines[:].set_visible(False)
+
+
+def _range_text(trace: _Trace) -> str:
+    """A trace's range in words, such as `-20 to 30 uV`."""
+    unit, factor = readable_unit(trace.label.unit, trace.extremes)
+    low, high = trace.extremes * factor
+    if np.isnan(low):
+        return "no values"
+    if low == high:
+        numbers = _rounded(low, 6)
+    else:
+        # A small signal on a large offset needs more digits to show its range.
+        offset_digits = np.log10(abs(low) / (high - low) + 1)
+        digits = 3 + int(np.clip(offset_digits, 0, 6))
+        numbers = f"{_rounded(low, digits)} to {_rounded(high, digits)}"
+    return f"{numbers} {short_text(unit, 16)}".rstrip()
+
+
+def _rounded(value: float, digits: int) -> str:
+    """A number with this many significant digits, such as `12300` and not `1.23e+04`."""
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.9g}"

@@ -159,7 +159,7 @@ def test_only_bad_epochs_are_marked():
 
 
 @pytest.mark.parametrize("writer", [rcs_session, tdt_block])
-def test_every_group_has_a_picture(writer, tmp_path):
+def test_every_group_has_a_plot(writer, tmp_path):
     tree = xneuro.open_datatree(writer(tmp_path, seconds=3))
     for name in tree.children:
         assert name in words(plot(tree, group=name))

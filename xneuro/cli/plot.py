@@ -51,10 +51,12 @@ def command(
     import xneuro
     from xneuro.plot import plot
     from xneuro.plot.canvas import prepare_to_save, save
+    from xneuro.plot.objects import note_other_signals
 
     prepare_to_save(output)
     opening = open_options(engine, options, storage_options)
-    obj: object
+    obj: Any
+    named_group = None
     if clock_map:
         obj = xneuro.ClockMap.load(source, opening["storage_options"])
     elif scores is not None:
@@ -62,7 +64,8 @@ def command(
     else:
         obj = xneuro.open_datatree(source, **opening)
         if group is None and spikes is None and not channels:
-            group = _named_group(obj, source, opening)
+            named_group = _named_group(obj, source, opening)
+            group = named_group
     chosen: dict[str, Any] = {
         "group": group,
         "channels": channels,
@@ -71,6 +74,8 @@ def command(
     }
     with dask_progress("Drawing"):
         figure = plot(obj, start=start, stop=stop, pulses=pulses, **chosen)
+    if named_group is not None:
+        note_other_signals(figure, obj, named_group)
     save(figure, output, _DOTS_PER_INCH)
     say(f"Wrote {output}")
 

@@ -15,6 +15,7 @@ from xneuro.ops._shared.inputs import masked
 from xneuro.ops._shared.trees import artifact_tables, event_table
 from xneuro.ops.sync.find_pulses import find_pulses
 from xneuro.plot import marks, paths, sleep, spectra, spikes, sync, traces
+from xneuro.plot.annotations import split_stages
 from xneuro.plot.canvas import Figure
 from xneuro.plot.labels import cluster_name, short_text
 from xneuro.plot.request import PlotRequest, select_channels
@@ -123,10 +124,14 @@ def _draw_waveforms(figure: Figure, data: xr.Dataset, request: PlotRequest) -> N
 
 
 def _draw_hypnogram(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None:
-    sleep.draw_hypnogram(figure, data, request.window)
+    sleep.draw_hypnogram(figure, data, event_table([]), request.window)
 
 
 def _draw_events(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None:
+    scores, other_events = split_stages(data)
+    if scores is not None:
+        sleep.draw_hypnogram(figure, scores, event_table(other_events), request.window)
+        return
     tables = artifact_tables(data) or [event_table(data)]
     marks.draw_raster(figure, pd.concat(tables, ignore_index=True), request.window)
 

@@ -1,11 +1,13 @@
 """Names and units as they are shown. The viewer uses these too, so matplotlib is not imported."""
 
+import re
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from xneuro.core.files.remote import without_secrets
 from xneuro.core.files.text import printable
 from xneuro.core.model import roles
 from xneuro.core.model.kinds import kind_of
@@ -31,6 +33,34 @@ def short_text(value: object, most: int = 32) -> str:
     if len(shown) <= most:
         return shown
     return f"{shown[: most - 3]}..."
+
+
+def source_name(source: object) -> str:
+    """The last part of a path or a URL. A URL's query is left out, since it may be a secret."""
+    path = without_secrets(str(source)).partition("::")[0]
+    if "://" in path:
+        path = path.partition("?")[0]
+    return short_text(re.split(r"[/\\]", path.rstrip("/\\"))[-1], 60)
+
+
+def recording_name(obj: Any) -> str:
+    """The name of the file that `obj` came from. Failing that, its format and its start."""
+    parts = [obj]
+    if isinstance(obj, xr.DataTree):
+        parts = list(obj.subtree)
+    for part in parts:
+        source = getattr(part, "encoding", {}).get("source")
+        if source:
+            return source_name(source)
+
+    attrs = getattr(obj, "attrs", {})
+    if "source_format" not in attrs:
+        return ""
+    name = f"{attrs['source_format']} recording"
+    if attrs.get("start_time"):
+        to_the_second = str(attrs["start_time"])[:19]
+        name = f"{name} of {to_the_second.replace('T', ' ')}"
+    return short_text(name, 60)
 
 
 def unit_of(array: xr.DataArray) -> str:

@@ -10,19 +10,27 @@ from xneuro.core.model.kinds import kind_of
 from xneuro.ops._shared.trees import beside, event_table, group_at, groups_of, main_signals
 from xneuro.ops.sync.clock_map import ClockMap
 from xneuro.ops.sync.find_pulses import PULSE_TIME
-from xneuro.plot import choice, marks, sleep, sync
+from xneuro.plot import choice, marks, paths, sleep, sync
 from xneuro.plot.canvas import Figure
-from xneuro.plot.labels import short_text, with_titled_labels
+from xneuro.plot.heading import add_heading, add_note
+from xneuro.plot.labels import recording_name, short_text, with_titled_labels
 from xneuro.plot.request import PlotRequest, select_channels
 
 
 def draw_object(figure: Figure, obj: Any, group: str | None, request: PlotRequest) -> None:
     """Draw a tree, a dataset, an array or a clock map."""
+    group_name = ""
     if isinstance(obj, xr.DataTree):
-        _draw_tree(figure, obj, group, request)
+        group_name = _draw_tree(figure, obj, group, request)
     elif group is not None or isinstance(request.events, str) or isinstance(request.spikes, str):
         raise ValueError("Only a tree has groups. Pass the data itself instead of a group's name.")
-    elif isinstance(obj, ClockMap):
+    else:
+        _draw_single(figure, obj, request)
+    add_heading(figure, [recording_name(obj), short_text(group_name, 60)])
+
+
+def _draw_single(figure: Figure, obj: Any, request: PlotRequest) -> None:
+    if isinstance(obj, ClockMap):
         request.allow_only((), "a clock map")
         sync.draw_fit(figure, obj, request.window)
     elif isinstance(obj, xr.DataArray) and obj.name == PULSE_TIME:
@@ -43,20 +51,35 @@ def _as_dataset(array: xr.DataArray) -> xr.Dataset:
     return array.to_dataset(name=name).assign_attrs(array.attrs)
 
 
-def _draw_tree(figure: Figure, tree: xr.DataTree, group: str | None, request: PlotRequest) -> None:
+def _draw_tree(figure: Figure, tree: xr.DataTree, group: str | None, request: PlotRequest) -> str:
+    """Draw a night or one group. Return that group's name, if it has one."""
     if group is None and _is_night(tree, request):
         _draw_night(figure, tree, request)
-        return
+        return ""
     if group is None and _has_only_events(tree):
         request.allow_only((), "events")
         marks.draw_raster(figure, event_table(_events_beside(tree, "")), request.window)
-        return
+        return ""
+    was_named = group is not None
     if group is None:
         group = _default_group(tree, request)
     data = with_titled_labels(group_at(tree, group))
     choice.draw_dataset(figure, data, _with_groups_resolved(request, tree, group))
-    if group != ".":
-        figure.suptitle(": ".join(filter(None, [short_text(group, 60), figure.get_suptitle()])))
+    if not was_named:
+        note_other_signals(figure, tree, group)
+    return "" if group == "." else group
+
+
+def note_other_signals(figure: Figure, tree: xr.DataTree, drawn: str) -> None:
+    """Below a plot of one group of signals, list the other groups of signals."""
+    signals = groups_of(tree, "signal")
+    others = [short_text(name) for name in signals if name != drawn]
+    if drawn not in signals or not others:
+        return
+    count = (
+        f"{len(others)} more groups of signals" if len(others) > 1 else "1 more group of signals"
+    )
+    add_note(figure, f"Not drawn: {count} ({', '.join(others)}). Choose one with the group option.")
 
 
 def _with_groups_resolved(request: PlotRequest, tree: xr.DataTree, group: str) -> PlotRequest:
@@ -113,7 +136,9 @@ def _default_group(tree: xr.DataTree, request: PlotRequest) -> str:
     candidates: list[str] = []
     signal_options = (request.channels, request.events, request.pulses)
     if all(option is None for option in signal_options):
-        candidates += groups_of(tree, "position")
+        wants_path = request.spikes is not None or request.cluster is not None
+        tracks = groups_of(tree, "position").items()
+        candidates += [name for name, track in tracks if wants_path or paths.is_tracked(track)]
     if request.cluster is None and groups_of(tree, "signal"):
         candidates += main_signals(tree, request.channels)
     for kind in ("spikes", "hypnogram", None):

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from xneuro.core.errors import warn
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
+from xneuro.ops._shared.inputs import masked
 from xneuro.ops.position import process_position
 from xneuro.plot.canvas import ACCENT, FAINT, LEGEND_ABOVE, Axes, Figure, Window
 from xneuro.plot.envelope import require_samples
@@ -30,6 +31,10 @@ def draw_path(
     position = window.crop(_with_filtered_path(position))
     clock = clock_of(position)
     require_samples(clock)
+
+    if not is_tracked(position):
+        _say_never_tracked(figure)
+        return
 
     names = [name for name in ("led_xy", "xy") if name in position]
     units = [unit_of(position[name]) for name in names]
@@ -54,12 +59,26 @@ def draw_path(
         panels[-1].set_title(f"{cell_name}: {len(x):,} spikes", loc="right", color=ACCENT)
 
 
+def is_tracked(position: xr.Dataset) -> bool:
+    """Whether any frame has a position."""
+    name = "led_xy" if "led_xy" in position else "xy"
+    return bool(masked(position[name]).notnull().any())
+
+
+def _say_never_tracked(figure: Figure) -> None:
+    figure.set_size_inches(8, 1.6)
+    axes = figure.subplots()
+    axes.set_axis_off()
+    message = "There is no path to draw: the animal was never tracked in these frames."
+    axes.text(0.5, 0.5, message, ha="center", va="center", size=11)
+
+
 def _with_filtered_path(position: xr.Dataset) -> xr.Dataset:
     """The tracking with `xy`, which is calculated if it is not there yet."""
     if "xy" in position or _count_tracked_leds(position) > 2:
         return position  # One path cannot be made from more than two LEDs.
     try:
-        processed = process_position(position, units="pixels")
+        processed = process_position(position)
     except ValueError as error:
         warn(f"Only the raw path is drawn, because process_position failed: {error}")
         return position

@@ -3,12 +3,14 @@
 import re
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xneuro.core.model import roles
 from xneuro.core.model.kinds import STAGES
 from xneuro.ops._shared.trees import epoch_length
 from xneuro.ops.spectrogram import spectrogram
+from xneuro.plot import marks
 from xneuro.plot.canvas import (
     ACCENT,
     FAINT,
@@ -26,16 +28,25 @@ from xneuro.plot.spectra import draw_spectrogram_panels
 _ROWS = ("unstaged", "movement", "wake", "REM", "N1", "N2", "N3", "N4")
 _OPTIONAL_ROWS = ("unstaged", "movement", "N4")
 _COLOURS = {"REM": ACCENT, "unstaged": FAINT, "movement": FAINT}
+_MOST_EVENT_ROWS = 8
 
 _SLEEP_BAND = (0.3, 30.0)
 _SCALP_EEG = re.compile(r"EEG|^(Fp|[FCPO])[1-4z]", re.IGNORECASE)
 
 
-def draw_hypnogram(figure: Figure, scores: xr.Dataset, window: Window) -> None:
-    """Draw the stages by themselves."""
-    (axes,) = stack_panels(figure, [2.2])
-    span = _draw_stages(axes, scores, window)
-    set_time_axis(axes, *span)
+def draw_hypnogram(
+    figure: Figure, scores: xr.Dataset, events: pd.DataFrame, window: Window
+) -> None:
+    """Draw the stages, over a strip of the events if there are any."""
+    rows = marks.event_rows(events, window, _MOST_EVENT_ROWS)
+    heights = [2.2]
+    if rows:
+        heights.append(marks.ROW_HEIGHT * len(rows))
+    panels = stack_panels(figure, heights)
+    span = _draw_stages(panels[0], scores, window)
+    if rows:
+        marks.draw_rows(panels[1], rows, span, [f"C{row}" for row in range(len(rows))])
+    set_time_axis(panels[-1], *span)
 
 
 def draw_night(figure: Figure, scores: xr.Dataset, signal: xr.DataArray, window: Window) -> None:

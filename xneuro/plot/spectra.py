@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xneuro.core.model.scaling import voltage_exponent
 from xneuro.core.time.index import clock_of
 from xneuro.plot.canvas import Axes, Figure, Span, set_time_axis, stack_panels
 from xneuro.plot.envelope import COLUMNS, Floats, envelope, require_samples
@@ -74,11 +75,16 @@ def _image_columns(power: xr.DataArray) -> tuple[Floats, Floats]:
 
 
 def _in_decibels(values: Floats, channel: xr.DataArray) -> tuple[Floats, str]:
-    """Power in decibels, with the unit. Other values stay as they are."""
+    """Power, or the amplitude of a voltage, in decibels. Other values stay as they are."""
     unit = unit_of(channel)
-    if channel.name != "power" or unit.startswith("dB"):
+    is_amplitude = voltage_exponent(unit) is not None and not np.any(values < 0)
+    is_power = channel.name == "power" and not unit.startswith("dB")
+    if not is_amplitude and not is_power:
         return values, unit
-    decibels = 10 * np.log10(np.where(values > 0, values, np.nan))
+    per_decade = 20 if is_amplitude else 10
+    # Zero gets the lowest colour, since a blank cell would look like a gap.
+    smallest = values[values > 0].min(initial=np.inf)
+    decibels = per_decade * np.log10(np.maximum(values, smallest))
     if not unit:
         return decibels, "dB"
     return decibels, f"dB re 1 {unit}"

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from xneuro.ops._shared.trees import event_table
 from xneuro.plot.canvas import Axes, Figure, Window
+from xneuro.plot.heading import add_note
 from xneuro.plot.labels import cluster_name, readable_unit, short_text, unit_of, with_unit
 from xneuro.plot.marks import draw_raster
 
@@ -73,7 +74,7 @@ def draw_waveforms(figure: Figure, spikes: xr.Dataset, window: Window) -> None:
                 count = f"n={panel.spike_count:,}"
                 axes.text(1, 1, count, transform=axes.transAxes, ha="right", va="top")
     caption = f"{lag_name}; up to {_MOST_WAVEFORMS} waveforms in each panel, and their mean"
-    figure.supxlabel(caption, fontsize=9)
+    add_note(figure, caption)
     figure.supylabel(with_unit("waveform", unit), fontsize=9)
 
 
@@ -130,9 +131,8 @@ def _make_grid(figure: Figure, channels: NDArray[Any], clusters: NDArray[Any]) -
             name = f"channel {name}"
         axes.set_ylabel(short_text(name))
     if rows < len(channels) or columns < len(clusters):
-        figure.suptitle(
-            f"{columns} of {len(clusters)} clusters, {rows} of {len(channels)} channels"
-        )
+        shown = f"{columns} of {len(clusters)} clusters, {rows} of {len(channels)} channels"
+        add_note(figure, shown)
     return grid
 
 

@@ -1,5 +1,6 @@
 """Stacked traces."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,8 +10,9 @@ import xarray as xr
 from xneuro.core.model import roles
 from xneuro.core.time.index import clock_of
 from xneuro.plot import marks
-from xneuro.plot.canvas import INK, Axes, Figure, label_rows, set_time_axis, stack_panels
+from xneuro.plot.canvas import ACCENT, INK, Axes, Figure, label_rows, set_time_axis, stack_panels
 from xneuro.plot.envelope import Floats, line_points, time_span
+from xneuro.plot.heading import add_note
 from xneuro.plot.labels import (
     TraceLabel,
     label_traces,
@@ -18,8 +20,10 @@ from xneuro.plot.labels import (
     short_text,
     trace_variables,
 )
+from xneuro.plot.scales import RowScale, range_without_transient, row_scales, scale_group
 
 _MOST_TRACES = 64
+_UNCROWDED_TRACES = 12
 _ROW_FILL = 0.88
 """The fraction of its row that a trace may take."""
 
@@ -32,6 +36,7 @@ _MOST_EVENT_LINES = 40
 class _Trace(NamedTuple):
     """The points of one row."""
 
+    variable: Hashable
     label: TraceLabel
     times: Floats
     values: Floats
@@ -79,7 +84,7 @@ def draw_means(figure: Figure, data: xr.Dataset, over: str, along: str) -> None:
     if along != "time":
         mean = mean.rename({along: "time"})
 
-    (axes,) = _draw_stack(figure, mean, [], comparable=True)
+    (axes,) = _draw_stack(figure, mean, [], clip_transients=False)
     axes.set_title(f"mean of {data.sizes[over]:,} {over}s", loc="right")
     axes.axvline(0, color="C3", linewidth=0.7)
     set_time_axis(axes, *time_span(clock_of(mean)), along)
@@ -138,37 +143,83 @@ def _read_traces(data: xr.Dataset) -> list[_Trace]:
             continue
         times, values = line_points(array.variable, clock)
         for label, trace_values in zip(label_traces(array), values.T[:room], strict=False):
-            traces.append(_Trace(label, times, trace_values))
+            traces.append(_Trace(name, label, times, trace_values))
     if not traces:
         raise ValueError("There are no channels to draw.")
     return traces
 
 
 def _draw_stack(
-    figure: Figure, data: xr.Dataset, heights_above: list[float], comparable: bool = False
+    figure: Figure, data: xr.Dataset, heights_above: list[float], clip_transients: bool = True
 ) -> list[Axes]:
-    """Draw the traces below some empty panels, and return all the panels.
-
-    Each trace fills its row, unless those of one unit are to be `comparable`.
-    """
-    traces = _read_traces(data)
+    """Draw the traces below some empty panels, and return all the panels."""
+    read = _read_traces(data)
+    traces, constant = _split_off_constant(read)
     height = float(np.clip(0.55 * len(traces), 2.5, 11))
     panels = stack_panels(figure, [*heights_above, height])
     axes = panels[-1]
+
+    ranges: list[Any] = [trace.extremes for trace in traces]
     for row, trace in enumerate(traces):
-        peers = [trace]
-        if comparable:
-            peers = [other for other in traces if other.label.unit == trace.label.unit]
-        scale = np.fmax.reduce([np.ptp(peer.extremes) for peer in peers]) or 1
-        times, values = _points_by_role(trace)
-        draw_line(axes, times, row - _ROW_FILL * (values - trace.extremes.mean()) / scale)
+        if clip_transients and trace.label.role == roles.MEASUREMENT:
+            ranges[row] = range_without_transient(trace.values)
+    groups = [scale_group(trace.label, trace.variable) for trace in traces]
+    scales = row_scales(ranges, groups)
+    range_texts = [_draw_row(axes, row, traces[row], scales[row]) for row in range(len(traces))]
     label_rows(axes, [trace.label.name for trace in traces])
-    _label_ranges(axes, [_range_text(trace) for trace in traces])
+    _label_ranges(axes, range_texts)
 
     total = sum(data[name].size for name in trace_variables(data)) // data.sizes["time"]
-    if len(traces) < total:
-        panels[0].set_title(f"the first {len(traces)} of {total:,} traces")
+    if len(read) < total:
+        panels[0].set_title(f"the first {len(read)} of {total:,} traces")
+    if constant:
+        _note_constant(figure, constant)
     return panels
+
+
+def _draw_row(axes: Axes, row: int, trace: _Trace, scale: RowScale) -> str:
+    """Draw one trace, and return the text that stands beside it."""
+    times, values = _points_by_role(trace)
+    offsets = _ROW_FILL * (values - scale.centre) / scale.height
+    draw_line(axes, times, row - np.clip(offsets, -0.5, 0.5))
+
+    lines = [_range_text(trace)]
+    clipped = np.abs(offsets) > 0.5
+    if clipped.any():
+        edges = row - 0.49 * np.sign(offsets[clipped])
+        axes.scatter(times[clipped], edges, s=4, color=ACCENT, linewidths=0, zorder=3)
+        unit, factor = readable_unit(trace.label.unit, scale.height)
+        row_height = _rounded(scale.height * factor / _ROW_FILL, 2)
+        lines.append(f"clipped to {row_height} {short_text(unit, 16)}")
+    if scale.is_outsized:
+        lines[-1] += " (own scale)"
+    return "\n".join(lines)
+
+
+def _split_off_constant(traces: list[_Trace]) -> tuple[list[_Trace], list[_Trace]]:
+    """The traces to draw, and the constant ones that would crowd them out.
+
+    A flat channel of a signal is always drawn, because it shows a fault.
+    """
+    varying, constant = [], []
+    for trace in traces:
+        low, high = trace.extremes
+        if low < high or trace.variable == "signal":
+            varying.append(trace)
+        else:
+            constant.append(trace)
+    if len(traces) <= _UNCROWDED_TRACES or not varying:
+        return traces, []
+    return varying, constant
+
+
+def _note_constant(figure: Figure, traces: list[_Trace]) -> None:
+    """List the constant traces below the plot, those of one value together."""
+    names_by_value: dict[str, list[str]] = {}
+    for trace in traces:
+        names_by_value.setdefault(_range_text(trace), []).append(trace.label.name)
+    lists = [f"{', '.join(names)} = {value}" for value, names in names_by_value.items()]
+    add_note(figure, f"Not drawn: {len(traces)} constant traces. {'; '.join(lists)}")
 
 
 def _points_by_role(trace: _Trace) -> tuple[Floats, Floats]:

@@ -385,6 +385,28 @@ def without_dask_arrays() -> Iterator[None]:
         del known_types["dask"]
 
 
+class CountsAsItsBase(type):
+    """The metaclass of a subclass of dask's array that xarray should mix with other dask arrays.
+
+    xarray puts the `type()` of each chunked array into a set, and refuses more than one.
+    """
+
+    def __eq__(cls, other: object) -> bool:
+        return other is cls or other is cls.__base__
+
+    def __hash__(cls) -> int:
+        return hash(cls.__base__)
+
+
+def xarray_can_mix(first: Any, second: Any) -> bool:
+    """Whether xarray can use these two chunked arrays, of one axis each, in the same step."""
+    try:
+        xr.Dataset({"first": ("x", first), "second": ("x", second)}).unify_chunks()
+    except TypeError:
+        return False
+    return True
+
+
 def as_task_objects(graph: Mapping[Any, Any]) -> dict[Any, Any]:
     """A dask graph with its old-style tuples converted to `Task` objects.
 

@@ -6,14 +6,16 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
 from dask.callbacks import Callback
 from hypothesis import given
 from hypothesis.extra.numpy import basic_indices
 from hypothesis.strategies import data
 
 from tests.support.watching import nothing_computed
+from xneuro.core.compat import xarray_can_mix
 from xneuro.core.lazy.array import LazyArray
-from xneuro.core.lazy.direct import with_direct_reads
+from xneuro.core.lazy.direct import DirectArray, with_direct_reads
 from xneuro.core.model.readers import MemoryReader
 
 VALUES = np.arange(23 * 3 * 4.0).reshape(23, 3, 4)
@@ -68,3 +70,19 @@ def test_it_mixes_with_other_dask_arrays():
     np.testing.assert_array_equal(array[[4, 1]], VALUES[[4, 1]])
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(array[2:])), VALUES[2:])
     np.testing.assert_array_equal(array.persist()[2:], VALUES[2:])
+
+
+def test_xarray_mixes_it_with_other_dask_arrays():
+    signal = xr.DataArray(opened(), dims=["time", "channel", "sample"])
+    assert isinstance(signal.data, DirectArray), "xarray no longer accepts the subclass"
+    both = xr.Dataset({"signal": signal, "twice": signal * 2})
+    np.testing.assert_array_equal(both.compute().twice, 2 * VALUES)
+    np.testing.assert_array_equal(signal.where(both.twice >= 0), VALUES)
+
+
+def test_the_check_notices_a_subclass_that_xarray_refuses():
+    class Foreign(da.Array):
+        pass
+
+    ordinary = da.ones(2)
+    assert not xarray_can_mix(ordinary, Foreign(ordinary.dask, ordinary.name, ((2,),), float))

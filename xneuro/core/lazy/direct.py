@@ -6,6 +6,7 @@ So `.values` on such an array, or on a slice of it, asks the `LazyArray` directl
 gives an ordinary dask array, and a scheduler that the user chose is always used.
 """
 
+from functools import cache
 from typing import Any
 
 import dask
@@ -14,6 +15,7 @@ import numpy as np
 from dask.callbacks import Callback
 from numpy.typing import NDArray
 
+from xneuro.core.compat import CountsAsItsBase, xarray_can_mix
 from xneuro.core.lazy.array import LazyArray
 
 _Selection = tuple[range | int, ...]
@@ -22,7 +24,7 @@ _Selection = tuple[range | int, ...]
 _SCHEDULER_SETTINGS = ("scheduler", "pool", "num_workers")
 
 
-class DirectArray(da.Array):
+class DirectArray(da.Array, metaclass=CountsAsItsBase):
     """A dask array that knows which part of a `LazyArray` it shows."""
 
     _source: LazyArray
@@ -59,16 +61,24 @@ def with_direct_reads(
     array: da.Array, source: LazyArray, selection: _Selection | None = None
 ) -> da.Array:
     """`array`, whose values are a `selection` of `source`, or by default all of it."""
+    if not _xarray_accepts_direct_arrays():
+        return array
     if selection is None:
         selection = tuple(range(size) for size in source.shape)
     meta = np.empty((0,) * array.ndim, array.dtype)
     direct = DirectArray(array.dask, array.name, array.chunks, meta=meta)
-    if not isinstance(direct, DirectArray):
-        return array  # One of dask's array plugins replaced it.
     direct._source = source
     direct._selection = selection
     direct._original_name = array.name
     return direct
+
+
+@cache
+def _xarray_accepts_direct_arrays() -> bool:
+    """Whether this xarray treats a `DirectArray` as any dask array. If not, none is made."""
+    ordinary = da.from_array(np.zeros(1), name=False)
+    direct = DirectArray(ordinary.dask, ordinary.name, ordinary.chunks, ordinary.dtype)
+    return xarray_can_mix(ordinary, direct)
 
 
 def _user_controls_dask() -> bool:

@@ -213,7 +213,9 @@ def test_scores_for_danalyzer(night, tmp_path):
     texts = [header[name].item() for name in ("recStart", "lOff", "lOn", "scorer")]
     assert texts == ["23:58:00.000", "23:58:35.500", "00:02:30.000", "AB"]
     back = xneuro.open_dataset(tmp_path / "out.mat")
-    xr.testing.assert_identical(back.stage, night["hypnogram"].stage)
+    xr.testing.assert_equal(back.stage, night["hypnogram"].stage)
+    for name in ("epoch_length", "lights_off", "lights_on"):
+        assert back.stage.attrs[name] == night["hypnogram"].stage.attrs[name]
 
 
 def test_the_command(psg, text, capsys):

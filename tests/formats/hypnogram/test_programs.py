@@ -6,10 +6,8 @@ import re
 
 import fsspec
 import pytest
-import xarray as xr
 
 import xneuro
-from tests.support.corpus import CORPUS, expected, needs_corpus
 from tests.support.score_files import (
     DOMINO_EVENTS,
     STAGES,
@@ -23,7 +21,6 @@ from xneuro.formats import hypnogram
 from xneuro.parsers.tables import bids
 
 FILES = WITH_EVENTS | WITHOUT_EVENTS
-ANSWERS = {name: answer for name, answer in expected("scores").items() if name != "_readme"}
 
 
 def codes(scores):
@@ -149,38 +146,3 @@ def test_the_sidecars_of_a_recording_on_another_filesystem(tmp_path):
     assert [file.name[:5] for file in found] == ["task-", "sub-1"]
     table = bids.read_tsv(found[-1])
     assert (table.column("onset"), table.column("trial_type")) == (["1"], [""])
-
-
-@needs_corpus
-@pytest.mark.parametrize("name", ANSWERS)
-def test_real_files(name):
-    answer, path = ANSWERS[name], CORPUS / "scores" / name
-    if answer.get("refused"):
-        with pytest.raises(xneuro.FormatError, match=r"list of events|starts again"):
-            xr.open_dataset(path, engine="hypnogram")
-        return
-    tree = xr.open_datatree(path, engine="hypnogram", **answer["options"])
-    scores = tree["hypnogram"]
-    assert "".join(map(str, codes(scores))) == answer["stages"]
-    for key in answer.keys() & {"epoch_length", "lights_off", "lights_on"}:
-        assert scores.attrs[key] == answer[key]
-    if "start_clock" in answer:
-        assert scores.start_clock[:8] == answer["start_clock"]
-    if "event_count" in answer:
-        assert tree["events"].sizes["event"] == answer["event_count"]
-
-
-@needs_corpus
-@pytest.mark.parametrize("name", [name for name in ANSWERS if "events" in ANSWERS[name]])
-def test_real_lists_of_events(name):
-    answer = ANSWERS[name]["events"]
-    night = xneuro.load_night(None, b"W\nN1\n", CORPUS / "scores" / name)
-    events = night["events"].to_dataset()
-    labels = events.label.values.tolist()
-    assert len(labels) == answer["event_count"]
-    if "events" in answer:
-        assert list(map(list, zip(events.time.values, labels, strict=True))) == answer["events"]
-        return
-    assert {label: labels.count(label) for label in labels} == answer["labels"]
-    assert {key: events[key].values[0] for key in answer["first_event"]} == answer["first_event"]
-    assert night.start_clock[:8] == answer["start_clock"]

@@ -83,7 +83,7 @@ class Entries:
     @classmethod
     def of_epochs(cls, labels: Sequence[str], length: float, **others: Any) -> "Entries":
         """The entries of a list with a label for each epoch."""
-        onsets = np.arange(len(labels)) * float(length)
+        onsets = np.arange(len(labels), dtype=np.float64) * length
         durations = np.full(len(labels), float(length))
         is_stage = np.ones(len(labels), bool)
         return cls(labels, onsets, durations, is_stage, epoch_length=length, **others)

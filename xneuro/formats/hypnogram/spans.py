@@ -47,11 +47,13 @@ def build_scoring(
     legend = legend.with_defaults(entries.meanings)
     _check_times(entries, file)
     spans = _candidate_stages(entries, legend, file)
+    sure = sorting.find_sure_stages(entries, legend)[spans.rows]
     known = spans.select(spans.codes != UNKNOWN)
+    if entries.is_stage is None:
+        known = _without_stray_markers(known, sure[spans.codes != UNKNOWN], file)
     step = _usual_step(known)
     length = epoch_length or entries.epoch_length or _infer_length(known, step, file)
     if entries.is_stage is None:
-        sure = sorting.find_sure_stages(entries, legend)[spans.rows]
         spans = spans.select(_could_be_epochs(spans, sure, length))
 
     first = _grid_start(float(spans.onsets[0]), length)
@@ -69,10 +71,10 @@ def build_scoring(
 
 def build_events(entries: Entries, chosen: Mask) -> Contents | None:
     """Make an `events` group of the chosen entries, or return None if there are none."""
-    rows = np.flatnonzero(chosen)
-    if not len(rows):
+    if not chosen.any():
         return None
-    rows = rows[np.argsort(entries.onsets[rows], kind="stable")]
+    order = np.argsort(entries.onsets, kind="stable")
+    rows = order[chosen[order]].tolist()
     extras = {}
     if entries.channels is not None and any(entries.channels[row] for row in rows):
         extras["channel_name"] = kinds.strings([entries.channels[row] for row in rows])
@@ -174,6 +176,17 @@ def _is_unbroken(spans: _Spans, entry_count: int) -> bool:
     abutting = np.abs(steps - spans.durations[:-1]) < 1
     even = np.abs(steps - steps[:1]) < 1
     return 2 * len(spans.rows) > entry_count and bool(np.all(abutting | even))
+
+
+def _without_stray_markers(known: _Spans, sure: Mask, file: object) -> _Spans:
+    """Leave out markers such as "Artefact" that miss the epochs of the `sure` stages."""
+    doubtful = ~sure & np.isnan(known.durations)
+    if not doubtful.any() or sure.sum() < 3:
+        return known
+    stages = known.select(sure)
+    length = _infer_length(stages, _usual_step(stages), file)
+    on_grid = fits_grid(known.onsets - stages.onsets[0], length)
+    return known.select(on_grid | ~doubtful)
 
 
 def _usual_step(known: _Spans) -> float | None:
@@ -282,7 +295,7 @@ def _fill_epochs(
         warn(f"{file}: {clashes} epochs are given two stages; the later row is used")
 
     unknown = []
-    for row in np.flatnonzero(codes == UNKNOWN):
+    for row in np.flatnonzero(codes == UNKNOWN).tolist():
         epochs = stage[starts[row] : stops[row]]
         if np.any(epochs == UNKNOWN):
             unknown.append(labels[row])

@@ -1,6 +1,6 @@
 """Fitting scores and marks to the signals, and merging lists of events."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import reduce
 from typing import Any
 
@@ -88,7 +88,7 @@ def _join_two(earlier: xr.Dataset, later: xr.Dataset) -> xr.Dataset:
     if not earlier.sizes["event"]:
         return later
     parts = (later, earlier)
-    columns = {}
+    columns: dict[Hashable, xr.Variable] = {}
     for part in parts:
         columns |= {
             name: column for name, column in part.variables.items() if column.dims == ("event",)

@@ -133,8 +133,10 @@ class Timeline:
     def _offset_change(self, value: Any) -> float:
         """The seconds by which a time's UTC offset is ahead of the start's, if both have one."""
         own = clocks.parse_utc_offset(str(value))
-        at_start = self.date and self.date.utcoffset()
-        if own is None or at_start is None:
+        if own is None or self.date is None:
+            return 0.0
+        at_start = self.date.utcoffset()
+        if at_start is None:
             return 0.0
         return own - at_start.total_seconds()
 

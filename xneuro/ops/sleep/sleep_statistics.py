@@ -126,9 +126,9 @@ def _warn_of_ignored_lights(night: Scored, off: float | None, on: float | None) 
     """Warn if whole epochs lie outside the lights. YASA counts them as time in bed."""
     outside = 0
     if off is not None:
-        outside += np.count_nonzero(night.edges[1:] <= off)
+        outside += int(np.sum(night.edges[1:] <= off))
     if on is not None:
-        outside += np.count_nonzero(night.edges[:-1] > on)
+        outside += int(np.sum(night.edges[:-1] > on))
     if outside:
         warn(
             f"YASA's definition ignores the lights: {outside} epochs before lights off or after "

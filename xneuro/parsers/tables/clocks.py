@@ -46,7 +46,7 @@ def parse_clock(text: str) -> float | None:
         return None
     fields = match.group("hour", "minute", "second")
     if match["dotted"]:
-        fields = match["dotted"].split(".")
+        fields = tuple(match["dotted"].split("."))
     hour, minute, second = (int(field or 0) for field in fields)
     if match["half"]:
         if hour > 12:

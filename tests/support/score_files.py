@@ -10,7 +10,10 @@ START = datetime.datetime(2021, 3, 24, 23, 57)
 
 
 def fields(epoch, count=1, step=30):
-    """For templates: x name, k code, e epoch, t onset, d duration, z end, c and q clocks."""
+    """For templates: x name, k code, e epoch, t onset, d duration, z end, c and q clocks.
+
+    n is the number of epochs, l the last epoch, m and h the onset in minutes and hours.
+    """
     onset, end = step * epoch, step * (epoch + count)
     begins, ends = (START + datetime.timedelta(seconds=seconds) for seconds in (onset, end))
     return {
@@ -20,6 +23,10 @@ def fields(epoch, count=1, step=30):
         "t": onset,
         "d": end - onset,
         "z": end,
+        "n": count,
+        "l": epoch + count,
+        "m": onset / 60,
+        "h": onset / 3600,
         "c": begins,
         "q": ends,
     }
@@ -109,6 +116,10 @@ WITH_EVENTS = {
     "events.tsv": epochs("{t}\t30\t{x}", "onset\tduration\ttrial_type") + "160\t12\tArousal\n",
     "context.csv": epochs("{t},30,{x},", "Onset,Duration,Stage,Event") + "160,12,N2,Arousal\n",
 }
+WITH_EVENTS["remlogic_blanks.txt"] = WITH_EVENTS["remlogic.txt"].replace("\t", " ")
+WITH_EVENTS["open_ended.annot"] = epochs("{x}\t.\t.\t{t}\t...\t.").replace(
+    "N2\t.\t.\t180", "Arousal\t.\t.\t160\t172\t.\nN2\t.\t.\t180"
+)
 
 WITHOUT_EVENTS = {
     "visbrain.txt": bouts("{x}\t{z}", "*Duration_sec\t600", "*Datafile\ta.edf", "Stage\tDuration"),
@@ -121,6 +132,11 @@ WITHOUT_EVENTS = {
         *("Signal Type: Discret", "Events list: N3,N2,N1,REM,Wake", "Rate: 30 s", ""),
     ),
     "epochs.annot": epochs("{x} . e:{e} ."),
+    "dates.annot": bouts("{x}\t.\t.\t{c:%d-%m-%y-%H:%M:%S}\t{q:%d-%m-%y-%H:%M:%S}\t."),
+    "durations.annot": bouts("{x}\t{t}\t{d}"),
+    "records.json": json.dumps(
+        [{"onset": 30 * n, "duration": 30, "stage": name} for n, name in enumerate(NAMES)]
+    ),
     "labels.json": json.dumps(NAMES),
     "yasa.json": json.dumps({"values": NAMES, "freq": "30s", "start": START.isoformat()}),
 }

@@ -48,6 +48,29 @@ UNAMBIGUOUS = {
     "an artefact on a stage": epochs("{t},30,{x}", "onset,duration,label") + "240,30,Artifact",
     "an eye movement": bouts("{t},{d},{x}", "onset,duration,label") + "455,2,W\n200,1,REM",
     "events among changes": bouts("{t},{x}", "onset,label") + "180,Arousal\n570,W\n185,Artefact",
+    "ends beside clocks": bouts("{x},{c:%H:%M:%S},{z}"),
+    "ends of epochs": epochs("{z},{x}", "offset,stage"),
+    "elapsed time and end times": epochs("0:{m:02.0f}:00,{q:%H:%M:%S},{x}", "A,End,Stage", step=60),
+    "epochs and seconds": bouts("{e},{d},{x}", "Epoch,len,Stage"),
+    "a heading that is a label": epochs("{e},{x}", "No,Phase"),
+    "minutes": epochs("{m},{x}", "Minutes,Stage"),
+    "minutes without a unit": epochs("{m},{x}", "Time,Stage"),
+    "rounded hours": epochs("{h:.3f},{x}", "Time (h),Stage"),
+    "milliseconds without a unit": epochs("{t}000,30000,{x}", "onset,duration,stage"),
+    "samples under another heading": epochs("{t}00,{x}", "timestamp,stage"),
+    "unix time": epochs("1709595{t:03},{x}", "timestamp,stage"),
+    "unix time in milliseconds": epochs("1709595{t:03}000,{x}", "timestamp,stage"),
+    "lengths in epochs": bouts("{x},{n}", "Stage,Duration (epochs)"),
+    "a column of epochs that are lengths": bouts("{x},{n}", "Stage,Epochs"),
+    "first epochs and lengths": bouts("{e},{n},{x}", "Epoch,Length,Stage"),
+    "first and last epochs": bouts("{e},{l},{x}"),
+    "seconds that are lengths": bouts("{c:%H:%M:%S},{x},{d}", "dateTime,level,seconds"),
+    "markers of one second": epochs("{t},1,{x}", "onset,duration,stage"),
+    "times without seconds": epochs("{c:%m/%d/%Y %H:%M},{x}", "Time,Stage"),
+    "am and pm apart": epochs("{c:%I:%M:%S},{c:%p},{x}"),
+    "timedeltas": epochs("0 days 00:{m:02.0f}:00,{x}", "Time,Stage", step=60),
+    "an artefact without a stage": epochs("{t},30,stage,{x}", "onset,duration,trial_type,value")
+    + "60,30,artifact,n/a",
 }
 
 
@@ -56,8 +79,11 @@ def test_tables_with_one_reading_do_not_warn(read, name):
     scores = read(UNAMBIGUOUS[name])
     # A list of changes does not say how long the last stage lasts.
     expected = STAGES[:18] if name in ("onsets after the stage", "long headings") else STAGES
-    assert (codes(scores), scores.epoch_length) == (expected, 30)
-    assert scores.attrs.get("start_clock") in (None, "23:57:00.000")
+    assert codes(scores) == expected
+    assert scores.epoch_length == (
+        60 if name in ("timedeltas", "elapsed time and end times") else 30
+    )
+    assert scores.attrs.get("start_clock") in (None, "23:57:00.000", "00:00:00.000")
 
 
 DOUBTFUL = {
@@ -73,6 +99,9 @@ DOUBTFUL = {
     "every 30 rows": "".join(f"{name}\n" * 30 for name in NAMES),
     "more than a day": epochs("{x}") * 145,
     "blank lines": epochs("{x}", "Stage").replace("N1\nN2", "N1\n\nN2"),
+    "'Manual' could be": with_column(epochs("{x}", "Auto"), ["Manual", *STAGES[::-1]]),
+    "'stage2' could be": with_column(epochs("{e},{x}", "epoch,stage"), ["stage2", *NAMES[::-1]]),
+    "several nights": epochs("7,{x}", "Subject,Stage") + epochs("8,{x}"),
     "12-hour clock": "12:59:00,W\n12:59:30,W\n01:00:00,N1\n",
     "minutes and seconds": "00:00,W\n01:30,N1\n02:30,N2\n",
     "lights_off is at 9000 s": epochs("{t},{x}", "onset,label") + "9000,Lights off",
@@ -93,6 +122,7 @@ def test_options_settle_doubts(read):
     assert codes(read(epochs(",{e},{x}"), column=3)) == STAGES
     assert codes(read(DOUBTFUL["not used"], epoch_length=20)) == STAGES
     assert read(DOUBTFUL["every 30 rows"], epoch_length=1).sizes["epoch"] == 600
+    assert codes(read(DOUBTFUL["epochs of 1 s"], epoch_length=30)) == STAGES
     with pytest.raises(xneuro.FormatError, match="one of: 'Auto', 'Manual'"):
         read(DOUBTFUL["column="], column="Third")
     with pytest.raises(ValueError, match="from 1"):
@@ -111,6 +141,25 @@ def test_utc_offsets_keep_the_order(read, before, after):
     assert (codes(scores), scores.start_time) == (STAGES, rows[0][:25])
 
 
+@pytest.mark.parametrize(
+    "title", ["Epoch length: 20 s", "# epoch_length=20", "Scored in 20-second epochs"]
+)
+def test_a_title_states_the_epoch_length(read, title):
+    for text in (epochs("{x}", title), epochs("{e},{x}", title, "Epoch,Stage")):
+        assert (codes(read(text)), read(text).epoch_length) == (STAGES, 20)
+        assert read(text, epoch_length=10).epoch_length == 10
+
+
+def test_body_positions_are_not_taken_for_codes(read):
+    rows = [f"{'LR'[epoch % 2]},{code}" for epoch, code in enumerate(STAGES)]
+    assert codes(read("\n".join(rows), stages="danalyzer")) == STAGES
+
+
+def test_a_list_of_changes_keeps_its_epoch_numbers(read):
+    scores = read("3,23:01:00,W\n6,23:02:30,N1\n8,23:03:30,N2\n")
+    assert (codes(scores), scores.start_clock) == ([7, 7, 0, 0, 0, 1, 1, 2], "23:00:00.000")
+
+
 def test_lists_that_are_not_scores(read):
     cases = {
         "onset\tduration\ttrial_type\n5\t0\tLights Off\n70\t3\tArtifact\n": "list of events",
@@ -118,6 +167,8 @@ def test_lists_that_are_not_scores(read):
             "list of events"
         ),
         "time,stage\n0,W\n30,W\n60,N1\n0,N2\n30,N2\n60,N2\n": "2 runs",
+        "Start,End,Stage\n61.2,62,N2\n75,76.1,N2\n99,99.9,N3\n133,134,N3": "list of events",
+        "W\nR\n" + epochs("left side {c:%H:%M:%S} {x} ok"): "cannot find the columns",
     }
     for content, cause in cases.items():
         with pytest.raises(xneuro.FormatError, match=cause):

@@ -21,7 +21,7 @@ from xneuro.parsers.scoring.landmarks import find_landmarks, landmark_attrs
 from xneuro.parsers.scoring.scores import scores
 
 USUAL_LENGTHS = (USUAL_EPOCH, 20.0, 15.0, 10.0, 5.0, 4.0, 2.0, 1.0)
-_LONGEST_EPOCH = 300.0
+LONGEST_EPOCH = 300.0
 _SLACK = 0.02
 """The fraction of an epoch by which a time may miss the grid, as rounded times do."""
 
@@ -210,7 +210,7 @@ def _infer_length(known: _Spans, step: float | None, file: object) -> float:
     durations = known.durations[:-1]
     lengths = np.r_[steps, durations[~np.isnan(durations)]]
     if step is not None and np.mean(fits_grid(lengths, step)) >= 0.9:
-        if step > _LONGEST_EPOCH:
+        if step > LONGEST_EPOCH:
             raise FormatError(
                 f"{file}: the rows are {step:g} apart, which is too long for an epoch. Give their "
                 "times in seconds, or pass epoch_length= if they are in seconds"

@@ -36,14 +36,13 @@ _PLAIN = {
 # These do only in a column of stages. Among other notes, S1 may be a stimulus.
 _IN_CONTEXT = {
     **{f"s{depth}": depth for depth in range(1, 5)},
-    **dict.fromkeys(("wk", "s0"), WAKE),
+    **dict.fromkeys(("wk", "awa", "s0"), WAKE),
     "rapideyemovement": REM,
     "sws": N3,
     **dict.fromkeys(("m", "movement", "art", "artifact", "artefact"), MOVEMENT),
     **dict.fromkeys(("u", "unknown", "undefined", "l", "g", "no"), UNSTAGED),
 }
-_AFTER_STAGE = {"0": WAKE, "1": 1, "2": 2, "3": 3, "4": 4}
-
+_AFTER_STAGE = {"0": WAKE, "1": 1, "2": 2, "3": 3, "4": 4, "i": 1, "ii": 2, "iii": 3, "iv": 4}
 
 _SAYS_STAGE = re.compile(r"(sleep[\W_]*)?stage[\W_]*+(\w+|\?)?$|no stage$|stage \W ", re.I)
 _EVENT_WORDS = re.compile(
@@ -76,6 +75,8 @@ def known_stage(label: str, *, among_notes: bool = False) -> int | None:
     word = re.sub(r"sleep|[^\w?]|_", "", text)
     if word in _PLAIN:
         return _PLAIN[word]
+    if word == "slowwave" and "sleep" in text:
+        return N3
     if times_named:
         return (_IN_CONTEXT | _AFTER_STAGE).get(word)
     # RemLogic writes SLEEP-S2.

@@ -64,11 +64,15 @@ def parse_clock(text: str) -> float | None:
 
 def parse_elapsed(text: str) -> float | None:
     """Return the seconds in a length of time written as `h:mm:ss` or `m:ss`, or None."""
+    days = 0
+    with_days = re.fullmatch(r"(\d{1,3}) days?,? (.*)", text, re.A)
+    if with_days:
+        days, text = int(with_days[1]), with_days[2]
     match = re.fullmatch(r"(?:(\d{1,4}):)?(\d{1,4}):(\d\d(?:[.,]\d{1,9})?)", text, re.A)
     if match is None:
         return None
     hours, minutes, seconds = match.groups("0")
-    return int(hours) * 3600 + int(minutes) * 60 + float(seconds.replace(",", "."))
+    return days * DAY + int(hours) * 3600 + int(minutes) * 60 + float(seconds.replace(",", "."))
 
 
 def parse_utc_offset(text: str) -> float | None:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from xneuro.parsers.tables.clocks import parse_elapsed
 from xneuro.parsers.tables.rows import Row, column_values, heading
 
-# The usual headings for each kind of content, best first, as `tables.heading` spells them.
+# The usual headings for each kind of content, best first, as `rows.heading` spells them.
 USUAL_HEADINGS = {
     "stage": (
         *("stage", "sleepstage", "stages", "sleepstages"),
@@ -70,6 +70,8 @@ def content_of(text: str) -> str | None:
     for content, names in USUAL_HEADINGS.items():
         if name in names:
             return content
+    if is_unit_name(text) and len(name) > 1:
+        return "onset"
     if len(text) > 64:
         return None
     words = " ".join(_words(text))
@@ -77,6 +79,12 @@ def content_of(text: str) -> str | None:
         if re.search(pattern, words):
             return content
     return None
+
+
+def is_unit_name(text: str) -> bool:
+    """Whether a heading is only the name of a unit of time, such as "Minutes"."""
+    # HR is the heart rate.
+    return heading(text) in _UNITS.keys() - {"hr"}
 
 
 def stated_unit(text: str) -> float | None:

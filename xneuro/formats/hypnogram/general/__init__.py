@@ -1,7 +1,8 @@
 """The reader for tables that no known layout recognises.
 
 It has to account for the whole table: `body` finds the rows, `stages` and `times` find the columns,
-`reading` makes the scores, and `doubts` warns of whatever that reading leaves unexplained.
+`units` finds what the times count, `events` sets events apart, `reading` makes the scores, and
+`doubts` warns of whatever that reading leaves unexplained.
 """
 
 from xneuro.formats.hypnogram.general.reading import is_scores, read_scores

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from xneuro.parsers.scoring.labels import Legend, says_stage
 from xneuro.parsers.tables.clocks import parse_clock
@@ -11,6 +11,7 @@ from xneuro.parsers.tables.rows import (
     Row,
     Table,
     column_named,
+    columns_of,
     heading,
     parse_number,
     sample_rows,
@@ -19,9 +20,11 @@ from xneuro.parsers.tables.rows import (
 _HEADINGS = {name for names in USUAL_HEADINGS.values() for name in names}
 _HEADINGS |= {"value", "clocktime", "var1"}
 _TITLE_WORDS = re.compile(
-    r"hypno|scor(?!ed)|stages|staging|subject|patient|participant|night|export|report|[:=]", re.I
+    r"hypno|scor(?!ed)|stages|staging|subject|patient|participant|night|export|report|epochs|[:=]",
+    re.I,
 )
 _NO_VALUE = re.compile(r"n/?a|nan|none|null|\W.*|\w", re.I)
+_HALF_DAY = re.compile(r"[ap]\.?m\.?", re.I)
 _MOST_TITLE_ROWS = 40
 
 
@@ -33,6 +36,8 @@ class Body:
     rows: Table
     doubtful: Sequence[Row]
     """Lines around bare labels that were left out, but may be epochs with unknown labels."""
+    skipped: Sequence[Row]
+    """The lines that were taken for titles and footers."""
 
     @property
     def width(self) -> int:
@@ -59,13 +64,30 @@ def find_body(table: Table, legend: Legend) -> Body:
     footers = _count_leading(rows[::-1], judge.is_prose)
     if header is None and titles and judge.could_be_header(rows[titles - 1]):
         header = rows[titles - 1]
-    rows = rows[titles : len(rows) - footers]
+    skipped = rows[:titles] + rows[len(rows) - footers :]
+    rows = _join_half_days(rows[titles : len(rows) - footers])
     # pandas writes this above a series with no name.
     if len(rows) > 2 and rows[0].cells == ("", "0"):
         rows = rows[1:]
 
     bare_labels = header is None and rows and all(len(row.cells) == 1 for row in rows)
-    return Body(header, rows, _find_doubtful(table, rows) if bare_labels else [])
+    doubtful = _find_doubtful(table, rows) if bare_labels else []
+    return Body(header, rows, doubtful, skipped)
+
+
+def _join_half_days(rows: Table) -> Table:
+    """Where AM and PM have a column of their own, add them to the times before them."""
+    for column in columns_of(rows, _HALF_DAY.fullmatch):
+        if column - 1 not in columns_of(rows, parse_clock):
+            continue
+        joined = []
+        for row in rows:
+            cells = list(row.cells)
+            if _HALF_DAY.fullmatch(row[column]):
+                cells[column - 1] += f" {row[column]}"
+            joined.append(replace(row, cells=tuple(cells)))
+        rows = joined
+    return rows
 
 
 def _repeats(row: Row, header: Row) -> bool:
@@ -119,7 +141,9 @@ class _RowJudge:
         return any(parse(cell) is not None for parse in parsers)
 
     def is_data(self, row: Row) -> bool:
-        return any(map(self.is_value, row.cells))
+        # "No" is a label for an epoch without a stage, but also a heading for numbers.
+        cells = row.cells[1:] if self.width > 1 and heading(row[0]) == "no" else row.cells
+        return any(map(self.is_value, cells))
 
     def is_prose(self, row: Row) -> bool:
         """Whether a row at the top or the bottom is a title or a footer."""
@@ -168,10 +192,11 @@ class _RowJudge:
 
     def _names_columns(self, row: Row) -> bool:
         """Whether a row has a known heading, and no values."""
-        if any(parse_number(cell) is not None for cell in row.cells):
-            return False
-        usual = any(heading(cell) in _HEADINGS for cell in row.cells)
+        for parse in (parse_number, parse_clock):
+            if any(parse(cell) is not None for cell in row.cells):
+                return False
+        usual = sum(heading(cell) in _HEADINGS for cell in row.cells)
         if self.is_data(row):
-            # YASA has a column of probabilities under each stage's name.
-            return usual and len(row.cells) > 4
-        return usual or sum(content_of(cell) is not None for cell in row.cells) >= 2
+            # YASA has a column of probabilities under each stage's name. "stage2" may be a heading.
+            return usual > 1 or (usual == 1 and len(row.cells) > 4)
+        return usual > 0 or sum(content_of(cell) is not None for cell in row.cells) >= 2

@@ -15,8 +15,12 @@ from xneuro.formats.hypnogram.model import Entries, Request, Seconds
 from xneuro.formats.hypnogram.plausibility import warn_if_too_long, warn_of_lights
 from xneuro.parsers.tables.clocks import DAY, parse_clock
 from xneuro.parsers.tables.headings import content_of, stated_unit
-from xneuro.parsers.tables.rows import column_values, columns_of, parse_number
+from xneuro.parsers.tables.rows import column_named, column_values, columns_of, parse_number
 
+_NIGHT_HEADINGS = (
+    *("subject", "subjectid", "participant", "participantid", "patient", "patientid", "id"),
+    *("night", "session", "run", "recording", "file", "filename"),
+)
 _SHORTEST_USUAL_EPOCH = 2.0
 _LONGEST_USUAL_EPOCH = 60.0
 
@@ -38,6 +42,7 @@ def warn_of_doubts(layout: Layout, entries: Entries, hypnogram: Contents, reques
     timed = layout.times.has_starts or layout.times.has_lengths
     if not timed:
         _warn_of_blank_lines(layout, request)
+        _warn_of_several_nights(layout, file)
     if request.epoch_length is None:
         if timed:
             _warn_of_epoch_length(layout, entries, hypnogram, file)
@@ -179,6 +184,19 @@ def _warn_of_blank_lines(layout: Layout, request: Request) -> None:
         warn(
             f"{request.file}: {blanks.sum()} blank lines between the epochs are skipped, first "
             f"near line {line}. If they are epochs, all later ones are too early: write ? in them"
+        )
+
+
+def _warn_of_several_nights(layout: Layout, file: object) -> None:
+    """Warn if a column such as "subject" changes between epochs that have no times."""
+    column = column_named(layout.body.header, _NIGHT_HEADINGS)
+    if column is None:
+        return
+    nights = {row[column] for row in layout.rows} - {""}
+    if 1 < len(nights) <= len(layout.rows) / 2:
+        warn(
+            f"{file}: column {layout.body.name_of(column)} has {len(nights)} values, but all rows "
+            "are read as one night. If they are several nights, save each as a file of its own"
         )
 
 

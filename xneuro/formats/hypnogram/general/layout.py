@@ -12,7 +12,8 @@ from xneuro.core.files import limits
 from xneuro.core.model.stages import MOST_EPOCHS, MOVEMENT, USUAL_EPOCH
 from xneuro.formats.hypnogram.general.body import Body, find_body
 from xneuro.formats.hypnogram.general.stages import find_chosen_column, find_stage_column
-from xneuro.formats.hypnogram.general.times import Times, find_times
+from xneuro.formats.hypnogram.general.times import TWIN_STAGE, Times, find_times
+from xneuro.formats.hypnogram.general.units import settle_units
 from xneuro.formats.hypnogram.model import Mask, Request, Seconds
 from xneuro.parsers.scoring.labels import Legend
 from xneuro.parsers.tables import bids
@@ -20,7 +21,6 @@ from xneuro.parsers.tables.clocks import DAY, apart, parse_clock, remove_offset_
 from xneuro.parsers.tables.rows import Table, column_values, parse_number
 from xneuro.parsers.tables.timestamps import find_clock_columns
 
-_TWIN_STAGE = re.compile(r"stage *[-\N{EN DASH}\N{EM DASH}] *\S", re.I)
 _PACE_TOLERANCE = 0.06
 
 
@@ -43,7 +43,7 @@ class Layout:
     @property
     def is_twin(self) -> bool:
         """Whether this is the log of Grass TWin."""
-        return self.times.epoch is not None and any(map(_TWIN_STAGE.match, self.labels))
+        return self.times.epoch is not None and any(map(TWIN_STAGE.match, self.labels))
 
     def refuse_rows(self, faulty: Mask, column: int, fault: str, file: object) -> None:
         """Raise for the first `faulty` row, and quote its cell."""
@@ -105,7 +105,10 @@ def find_layout(table: Table, request: Request) -> Layout:
         timed = clocks if date is None else [*clocks, date]
         stage = find_stage_column(body, request.legend, timed, file)
     stage_rows = [row for row in body.rows if is_plain_stage(row[stage], request.legend)]
-    return Layout(body, stage, find_times(body, stage, stage_rows or body.rows, file))
+    stage_rows = stage_rows or body.rows
+    times = find_times(body, stage, stage_rows, file)
+    settle_units(times, body, stage_rows, request.epoch_length)
+    return Layout(body, stage, times)
 
 
 def is_plain_stage(label: str, legend: Legend) -> bool:

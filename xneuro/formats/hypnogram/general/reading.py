@@ -1,25 +1,30 @@
 """Scores from a table with a row for each epoch, for each change of stage, or for each bout."""
 
-from collections import Counter
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from xneuro.core.errors import FormatError
+from xneuro.core.files.text import decode_text, split_lines
 from xneuro.core.model.stages import N2, USUAL_EPOCH
-from xneuro.formats.hypnogram.general import doubts
+from xneuro.formats.hypnogram.general import doubts, events, units
 from xneuro.formats.hypnogram.general.layout import Layout, find_layout
 from xneuro.formats.hypnogram.general.twin import read_twin
-from xneuro.formats.hypnogram.model import Entries, Mask, Request, Scoring, Seconds, Start
-from xneuro.formats.hypnogram.spans import build_scoring, events_refusal, fits_grid
-from xneuro.parsers.scoring.labels import Legend, known_stage, names_sleep_event
-from xneuro.parsers.scoring.landmarks import find_landmarks, landmark
+from xneuro.formats.hypnogram.model import Entries, Request, Scoring, Seconds, Start
+from xneuro.formats.hypnogram.spans import build_scoring
+from xneuro.parsers.scoring.labels import Legend, known_stage
+from xneuro.parsers.scoring.landmarks import find_landmarks
 from xneuro.parsers.scoring.scores import scores
 from xneuro.parsers.tables.clocks import DAY, apart, parse_clock
 from xneuro.parsers.tables.headings import TimeColumn, columns_headed
 from xneuro.parsers.tables.rows import Table, column_values, parse_number
-from xneuro.parsers.tables.timestamps import read_clock_times
+from xneuro.parsers.tables.splitting import is_comment
+from xneuro.parsers.tables.timestamps import ClockTimes, read_clock_times
+
+_MOST_REMARKS = 12
+_UNIX_TIMES = (1e9, 4e9)
+"""The range of the seconds since 1970, from the year 2001 on."""
 
 
 def is_scores(table: Table, request: Request) -> bool:
@@ -51,13 +56,17 @@ def read_scores(table: Table, request: Request) -> Scoring:
     """Read the table, and warn of whatever in it could change the result."""
     file = request.file
     layout = find_layout(table, request)
+    _refuse_unsplit_rows(layout, file)
+    if request.epoch_length is None and layout.times.onset is None and layout.times.clock is None:
+        request = replace(request, epoch_length=_length_in_title(table, layout, request))
     if layout.is_twin:
         return build_scoring(read_twin(layout, request), request.legend, None, file)
 
     if layout.times.has_starts or layout.times.has_lengths:
         entries = _read_entries(layout, request)
         _refuse_several_runs(entries, request)
-        entries = _mark_events(entries, layout, request)
+        entries = events.mark_events(entries, layout, request)
+        events.refuse_detections(entries, request)
         legend = _settle_numbers(layout, request)
         scoring = build_scoring(entries, legend, request.epoch_length, file)
     else:
@@ -67,6 +76,26 @@ def read_scores(table: Table, request: Request) -> Scoring:
         scoring = Scoring(scores(legend.codes(layout.labels, file), length, {}))
     doubts.warn_of_doubts(layout, entries, scoring.hypnogram, request)
     return scoring
+
+
+def _refuse_unsplit_rows(layout: Layout, file: object) -> None:
+    """Refuse a table in which most lines with numbers were taken for titles and footers."""
+    lost = [row for row in layout.body.skipped if any(map(str.isdigit, row.text))]
+    if len(lost) > max(len(layout.rows), _MOST_REMARKS):
+        raise FormatError(
+            f"{file}, line {lost[-1].line}: cannot find the columns in {lost[-1].text[:60]!r}. "
+            "Separate the columns with tabs or commas"
+        )
+
+
+def _length_in_title(table: Table, layout: Layout, request: Request) -> float | None:
+    """The epoch length that a title, a comment or a heading states."""
+    first_line = layout.rows[0].line
+    lines = [row.text for row in table if row.line < first_line]
+    # The table has lost its comments.
+    head = split_lines(decode_text(request.file.head(2**13)))
+    lines += [line for line in head[: first_line - 1] if is_comment(line)]
+    return units.find_stated_length(lines)
 
 
 def _settle_numbers(layout: Layout, request: Request) -> Legend:
@@ -86,10 +115,12 @@ def _read_entries(layout: Layout, request: Request) -> Entries:
     """Read each row's onset and duration."""
     times = layout.times
     file = request.file
+    usual_length = request.epoch_length or USUAL_EPOCH
     length = None
     start = Start()
     if times.onset is not None:
         onsets = _read_seconds(layout, times.onset, file)
+        onsets = units.undo_rounding(onsets, times.onset, layout.rows, usual_length)
         start = _start_beside_onsets(layout, onsets)
     elif times.epoch is not None and not _numbers_bouts(layout):
         epochs = layout.read_epochs(file)
@@ -100,8 +131,13 @@ def _read_entries(layout: Layout, request: Request) -> Entries:
     elif times.clock is not None:
         onsets, start = _read_times_of_day(layout, file)
     else:
-        onsets = _read_successive_bouts(layout, file)
-    durations = _read_durations(layout, onsets, file)
+        onsets = _read_successive_bouts(layout, usual_length, file)
+    if times.epoch_count is not None:
+        length = length or usual_length
+    durations = _read_durations(layout, onsets, length or usual_length, file)
+    if _UNIX_TIMES[0] < onsets.min() < _UNIX_TIMES[1]:
+        # These are in UTC and a recording's start is in local time, so they give no start.
+        onsets = (onsets - onsets.min()).round(6)
     return Entries(layout.labels, onsets, durations, start=start, epoch_length=length)
 
 
@@ -110,19 +146,20 @@ def _read_seconds(
 ) -> Seconds:
     """Read a column of times. Unless it is `required`, a cell may be empty."""
     seconds = column.seconds(layout.rows)
-    faulty = np.abs(seconds) > 1e12
+    layout.refuse_rows(np.abs(seconds) > 1e12, column.column, "is too large for a time", file)
     if required:
-        faulty |= np.isnan(seconds)
-    layout.refuse_rows(faulty, column.column, "is not a time in seconds", file)
+        layout.refuse_rows(np.isnan(seconds), column.column, "is not a time in seconds", file)
     return seconds
 
 
 def _numbers_bouts(layout: Layout) -> bool:
     """Whether the column of epochs only numbers the rows, which last for different times."""
     times = layout.times
-    if times.epoch is None or not times.has_lengths:
+    if times.epoch is None or not times.has_lengths or times.last_epoch is not None:
         return False
     counts_rows = np.all(np.diff(column_values(layout.rows, times.epoch)) == 1)
+    if times.epoch_count is not None:
+        return bool(counts_rows)
     if times.duration is not None:
         lengths = times.duration.seconds(layout.rows)[:-1]
     elif times.end is not None:
@@ -157,30 +194,61 @@ def _read_times_of_day(layout: Layout, file: object) -> tuple[Seconds, Start]:
     """Each row's seconds from the start, which is the row that says so or else the earliest."""
     assert layout.times.clock is not None
     times = read_clock_times(layout.rows, layout.times.clock, file, layout.times.date)
+    times = _spread_over_minutes(times)
     zero = find_landmarks(layout.labels, times.seconds).get("start", float(times.seconds.min()))
     return times.seconds - zero, Start.at(times, zero)
 
 
-def _read_successive_bouts(layout: Layout, file: object) -> Seconds:
+def _spread_over_minutes(times: ClockTimes) -> ClockTimes:
+    """Restore the seconds that a spreadsheet dropped, if each minute has two or three rows."""
+    minutes, counts = np.unique(times.seconds, return_counts=True)
+    per_minute = int(counts.max())
+    in_order = np.all(np.diff(times.seconds) >= 0) and np.all(np.diff(minutes) == 60)
+    is_regular = len(minutes) > 3 and np.all(counts[1:-1] == per_minute)
+    if per_minute not in (2, 3) or times.first_clock % 60 or not (in_order and is_regular):
+        return times
+    step = 60 / per_minute
+    start = Start.at(times, float(per_minute - counts[0]) * step)
+    assert start.clock is not None
+    seconds = np.arange(len(times.seconds), dtype=np.float64) * step
+    return ClockTimes(seconds, start.clock, start.moment)
+
+
+def _read_successive_bouts(layout: Layout, epoch_length: float, file: object) -> Seconds:
     """The onsets of rows that give only their ends or their durations."""
     if layout.times.end is not None:
         ends = _read_seconds(layout, layout.times.end, file)
         if layout.times.duration is not None:
             return ends - _read_seconds(layout, layout.times.duration, file)
     else:
-        assert layout.times.duration is not None
-        durations = _read_seconds(layout, layout.times.duration, file)
-        ends = np.cumsum(durations)
+        column = layout.times.duration
+        if column is None:
+            assert layout.times.epoch_count is not None
+            column = TimeColumn(layout.times.epoch_count, epoch_length)
+        ends = np.cumsum(_read_seconds(layout, column, file))
     return np.r_[0, ends[:-1]]
 
 
-def _read_durations(layout: Layout, onsets: Seconds, file: object) -> Seconds:
+def _read_durations(layout: Layout, onsets: Seconds, epoch_length: float, file: object) -> Seconds:
     """Each row's duration, or NaN."""
     times = layout.times
+    if times.epoch_count is not None:
+        counts = TimeColumn(times.epoch_count, epoch_length)
+        return _read_seconds(layout, counts, file, required=False)
+    if times.last_epoch is not None and times.epoch is not None:
+        lasts = _read_seconds(layout, TimeColumn(times.last_epoch), file, required=False)
+        return (lasts - column_values(layout.rows, times.epoch) + 1) * epoch_length
     if times.duration is not None:
-        return _read_seconds(layout, times.duration, file, required=False)
-    if times.end is not None and (times.onset is not None or times.clock is None):
-        return _read_seconds(layout, times.end, file, required=False) - onsets
+        durations = _read_seconds(layout, times.duration, file, required=False)
+        # Markers that last one second or one sample state no length.
+        if np.all(durations == 1) and len(onsets) > 2 and np.median(np.diff(onsets)) >= 10:
+            durations[:] = np.nan
+        return durations
+    if times.end is not None:
+        ends = _read_seconds(layout, times.end, file, required=False)
+        same_zero = times.onset is not None or times.clock is None
+        if same_zero or (len(ends) > 1 and ends[0] == onsets[1]):
+            return ends - onsets
     if times.end_clock is not None and times.clock is not None:
         starts = column_values(layout.rows, times.clock, parse_clock)
         durations = (column_values(layout.rows, times.end_clock, parse_clock) - starts) % DAY
@@ -207,55 +275,3 @@ def _refuse_several_runs(entries: Entries, request: Request) -> None:
             f"{request.file}: its time starts again, so it holds {restarts + 1} runs, sessions or "
             "scorers. Save each as a file of its own"
         )
-
-
-def _mark_events(entries: Entries, layout: Layout, request: Request) -> Entries:
-    """Mark the rows that another column names as events. Their stage cell is only context."""
-    column = _find_event_column(layout, request.legend)
-    if column is None:
-        return entries
-    notes = [row[column] for row in layout.rows]
-    noted = np.array([bool(note) and request.legend.code(note) is None for note in notes])
-    noted &= ~np.isin(notes, ["n/a", ".", "-"])
-    is_event = noted & ~_find_whole_epochs(entries, noted)
-    if np.mean(is_event) > 0.7 and noted.all():
-        raise events_refusal(notes, request.file)
-    labels = np.where(is_event, np.array(notes, object), np.array(entries.labels, object))
-    return replace(entries, labels=labels.tolist(), is_event=is_event)
-
-
-def _find_event_column(layout: Layout, legend: Legend) -> int | None:
-    """A column beside the stages that names events, by its heading or by its words."""
-    headed = columns_headed(layout.body.header, "label")
-    for column in range(layout.body.width):
-        if column == layout.stage or column in layout.times.columns:
-            continue
-        texts = {row[column] for row in layout.rows}
-        if any(names_sleep_event(text) or landmark(text) for text in texts):
-            return column
-        has_words = any(text and parse_number(text) is None for text in texts)
-        if column in headed and has_words:
-            return column
-    return None
-
-
-def _find_whole_epochs(entries: Entries, noted: Mask) -> Mask:
-    """Mark the rows that begin and end with an epoch, and are the only row to begin there."""
-    onsets, durations = entries.onsets, entries.durations
-    steps = np.diff(np.unique(onsets)).round(1).tolist()
-    lengths = [USUAL_EPOCH, 20.0]
-    for step, count in Counter(steps).most_common(1):
-        if step > 0 and count > max(len(steps) / 2, 1):
-            lengths.append(step)
-    # Rows without a note are surely on the grid.
-    anchor = onsets[noted.argmin()]
-    has_duration = durations > 0.5
-
-    def on_grid(length: float) -> Mask:
-        whole = ~has_duration | fits_grid(durations, length)
-        # The last epoch may be short.
-        whole[-1] = True
-        return fits_grid(onsets - anchor, length) & whole
-
-    whole_epochs = max(map(on_grid, lengths), key=np.count_nonzero)
-    return whole_epochs & ~np.isin(onsets, onsets[~noted])

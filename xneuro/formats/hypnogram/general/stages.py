@@ -22,6 +22,7 @@ from xneuro.parsers.tables.rows import (
 _SMALL_INTEGER = re.compile(r"-?\d(\.0*)?")
 _SAMPLE_SIZE = 2048
 _MOST_SCORERS = 7
+_SCORER = re.compile(r"manual|auto|scor|rater|expert|consensus|pred|truth|human", re.I)
 _NOT_STAGES = re.compile(r"posi|posture|body|arous|artefact|artifact|quality|light|cycle", re.I)
 
 
@@ -69,7 +70,13 @@ def find_stage_column(body: Body, legend: Legend, clocks: Collection[int], file:
     for column in columns_headed(body.header, "stage"):
         if not increases(body.rows, column) and column not in clocks:
             return column
-    if best is not None and evidence[best][1] and not _is_headed_otherwise(body, best):
+    # Labels such as L and R may be body positions, so a column of codes comes before them.
+    has_codes = any(
+        _looks_like_codes(sample, column) and not _is_headed_otherwise(body, column)
+        for column in numeric
+    )
+    has_labels = best is not None and evidence[best][1] and not _is_headed_otherwise(body, best)
+    if best is not None and has_labels and not has_codes:
         return best
     named = column_named(body.header, (*USUAL_HEADINGS["label"], "value"))
     if named is not None:
@@ -91,7 +98,8 @@ def find_rivals(body: Body, stage: int, legend: Legend) -> list[int]:
         is_numeric = column in columns_of(sample, parse_number)
         if is_numeric:
             open_to_it = stage_is_a_guess and not _is_headed_otherwise(body, column)
-            could_be = (column in headed or open_to_it) and _looks_like_codes(sample, column)
+            is_named = column in headed or _names_a_scorer(body, column)
+            could_be = (is_named or open_to_it) and _looks_like_codes(sample, column)
         else:
             could_be = 2 * _count_stages(sample, column, legend)[0] > len(sample) / 2
         if could_be:
@@ -119,6 +127,13 @@ def _is_headed_otherwise(body: Body, column: int) -> bool:
         return False
     text = body.header[column]
     return content_of(text) not in (None, "stage", "label") or bool(_NOT_STAGES.search(text))
+
+
+def _names_a_scorer(body: Body, column: int) -> bool:
+    """Whether a column's heading is like "Manual" or "Scorer 2"."""
+    if body.header is None or _is_headed_otherwise(body, column):
+        return False
+    return _SCORER.search(body.header[column]) is not None
 
 
 def _looks_like_codes(rows: Sequence[Row], column: int) -> bool:
@@ -149,7 +164,7 @@ def _choose_by_elimination(
     others = [column for column in others if not _is_headed_otherwise(body, column)]
     if not others:
         return body.width - 1
-    if not timed and body.header is None:
+    if not timed and body.header is None and others[0] in numeric:
         return others[0]
     # After a time or a count, a column that is constant is a duration.
     varied = [column for column in others if len({row[column] for row in sample}) > 1]

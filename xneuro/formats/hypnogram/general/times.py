@@ -13,19 +13,30 @@ import numpy as np
 from xneuro.core.errors import FormatError
 from xneuro.formats.hypnogram.general.body import Body
 from xneuro.formats.hypnogram.model import Seconds
-from xneuro.formats.hypnogram.spans import USUAL_LENGTHS, fits_grid
+from xneuro.formats.hypnogram.spans import LONGEST_EPOCH, USUAL_LENGTHS, fits_grid
 from xneuro.parsers.scoring.event_tables import find_durations
 from xneuro.parsers.tables.clocks import DAY, parse_clock, parse_elapsed, why_no_clock
 from xneuro.parsers.tables.headings import (
     TimeColumn,
     columns_headed,
     content_of,
+    is_unit_name,
     stated_unit,
     time_column,
     usual_time_column,
 )
-from xneuro.parsers.tables.rows import Row, Table, column_values, columns_of, parse_number
+from xneuro.parsers.tables.rows import (
+    Row,
+    Table,
+    column_values,
+    columns_of,
+    heading,
+    parse_number,
+)
 from xneuro.parsers.tables.timestamps import find_clock_columns
+
+TWIN_STAGE = re.compile(r"stage *[-\N{EN DASH}\N{EM DASH}] *\S", re.I)
+"""How a change of stage begins in the log of Grass TWin."""
 
 
 @dataclass
@@ -39,6 +50,9 @@ class Times:
     onset: TimeColumn | None = None
     duration: TimeColumn | None = None
     end: TimeColumn | None = None
+    epoch_count: int | None = None
+    """The number of epochs for which each row lasts."""
+    last_epoch: int | None = None
     end_is_a_guess: bool = False
     """Whether `end` could also be a column of durations or of onsets."""
 
@@ -50,12 +64,14 @@ class Times:
     @property
     def has_lengths(self) -> bool:
         """Whether each row says how long it lasts."""
-        return not (self.duration is None and self.end is None and self.end_clock is None)
+        lengths = (self.duration, self.end, self.end_clock, self.epoch_count, self.last_epoch)
+        return any(length is not None for length in lengths)
 
     @property
     def columns(self) -> set[int]:
         """All the columns that are used."""
         used = [self.epoch, self.clock, self.end_clock, self.date]
+        used += [self.epoch_count, self.last_epoch]
         used += [timed.column for timed in (self.onset, self.duration, self.end) if timed]
         return {column for column in used if column is not None}
 
@@ -119,6 +135,19 @@ def _mostly_equal(first: Seconds, second: Seconds) -> bool:
     return len(first) > 0 and bool(np.mean(np.abs(first - second) < 0.51) >= 0.8)
 
 
+def _is_length(body: Body, column: int) -> bool:
+    """Whether a column headed only by a unit, such as "Minutes" or "Epochs", holds lengths."""
+    if body.header is None:
+        return False
+    text = body.header[column]
+    if not is_unit_name(text) and heading(text) != "epochs":
+        return False
+    values = _numbers(body.rows, column)
+    falls = np.diff(values) < 0
+    # Rows in reverse order always fall, and a second run falls once.
+    return len(falls) > 2 and 0.2 < np.mean(falls) < 0.8 and bool(np.all(values > 0))
+
+
 def _find_by_heading(body: Body, numeric: list[int]) -> Times:
     """Find the columns of numbers whose headings say what they are."""
     header = body.header
@@ -126,9 +155,16 @@ def _find_by_heading(body: Body, numeric: list[int]) -> Times:
     if times.duration is not None and np.isnan(times.duration.seconds(body.rows)).all():
         times.duration = None
     epochs = [column for column in columns_headed(header, "epoch") if column in numeric]
-    times.epoch = next(iter(epochs), None)
+    times.epoch = next((column for column in epochs if not _is_length(body, column)), None)
     increasing = [column for column in numeric if increases(body.rows, column)]
     times.onset = usual_time_column(header, "onset", numeric)
+    if times.onset is not None and _is_length(body, times.onset.column):
+        times.onset = None
+    for column in numeric:
+        if header and times.duration is None and _is_length(body, column):
+            unit = stated_unit(header[column])
+            if unit is not None:
+                times.duration = TimeColumn(column, unit)
     if times.onset is None:
         times.onset = time_column(header, "onset", increasing)
         # Epoch numbers are exact, and a time in hours or in an unknown unit is not.
@@ -157,6 +193,8 @@ def _add_clocks(times: Times, body: Body, stage_rows: Table) -> None:
     times.end_clock = next(iter(ends), None)
 
     begins = column_values(stage_rows, times.clock, parse_clock)
+    if times.end_clock is not None and not _are_ends(begins, stage_rows, times.end_clock):
+        times.end_clock = None
     for column in starts[1:]:
         values = column_values(stage_rows, column, parse_clock)
         if not times.has_lengths and _mostly_equal(values[:-1], begins[1:]):
@@ -168,13 +206,23 @@ def _add_clocks(times: Times, body: Body, stage_rows: Table) -> None:
             times.clock = column
 
 
+def _are_ends(begins: Seconds, rows: Table, column: int) -> bool:
+    """Whether a column's times are on the same clock as `begins`, which may be elapsed time."""
+    lengths = (column_values(rows, column, parse_clock) - begins) % DAY
+    lengths = lengths[~np.isnan(lengths)]
+    return len(lengths) < 3 or bool(np.min(lengths) < 3 * 3600)
+
+
 def _elapsed_columns(body: Body) -> list[int]:
     """The columns like `1:05:30` whose headings say that they count from the start."""
     if body.header is None:
         return []
-    says_elapsed = re.compile(r"elapsed|relative|(from|since).?start|(?<!h:)mm:ss", re.I)
+    first = body.rows[0]
+    says_elapsed = re.compile(r"elapsed|\brel(ative|\b)|(from|since).?start|(?<!h:)mm:ss", re.I)
     columns = columns_of(body.rows, parse_elapsed)
-    return [column for column in columns if says_elapsed.search(body.header[column])]
+    headed = [column for column in columns if says_elapsed.search(body.header[column])]
+    # pandas writes "0 days 00:00:30".
+    return headed or [column for column in columns if "day" in first[column]]
 
 
 def _add_unnamed_starts(
@@ -187,21 +235,47 @@ def _add_unnamed_starts(
             continue
         values = _numbers(stage_rows, column)
         leads_the_row = column < stage and not has_known_heading
-        if _counts_epochs(body.rows, column):
+        if _counts_epochs(body.rows, column) or _begins_ranges(stage_rows, column, unnamed):
             if column < stage or np.all(np.diff(values) == 1):
                 times.epoch = column
                 return
         elif times.clock is not None:
-            continue
+            if column < stage and _keeps_pace_with_clock(stage_rows, column, times.clock, stage):
+                times.epoch = column
+                return
         elif leads_the_row or _are_whole_epochs(np.diff(values)):
+            # The end of each epoch tells no more than the order of the rows.
+            ends_epochs = bool(np.all(np.diff(values) == values[0]))
+            if ends_epochs and (stage < column or body.header is not None):
+                continue
             times.onset = TimeColumn(column)
-            _reconsider_onsets(times, values, stage < column and len(unnamed) == 1)
+            is_offset = body.header is not None and heading(body.header[column]) == "offset"
+            _reconsider_onsets(times, values, is_offset or (stage < column and len(unnamed) == 1))
             return
 
 
-def _reconsider_onsets(times: Times, values: Seconds, follows_the_stage: bool) -> None:
-    """A lone time after the stage that does not begin at 0 is probably the end of its row."""
-    if follows_the_stage and values[0] > 0 and not times.has_lengths:
+def _begins_ranges(rows: Table, column: int, others: list[int]) -> bool:
+    """Whether a column has each bout's first epoch, and another its last."""
+    firsts = column_values(rows, column)
+    if len(rows) < 4 or firsts[0] > 1 or _are_whole_epochs(np.diff(firsts)):
+        return False
+    if np.median(np.diff(firsts)) > LONGEST_EPOCH:
+        return False
+    return any(np.all(column_values(rows, other)[:-1] + 1 == firsts[1:]) for other in others)
+
+
+def _keeps_pace_with_clock(rows: Table, column: int, clock: int, stage: int) -> bool:
+    """Whether a column beside the clock times numbers the epochs in a list of changes."""
+    if any(TWIN_STAGE.match(row[stage]) for row in rows):
+        return True
+    counts = np.diff(np.clip(column_values(rows, column), -1e15, 1e15))
+    seconds = np.diff(column_values(rows, clock, parse_clock)) % DAY
+    return any(_mostly_equal(counts * length, seconds) for length in USUAL_LENGTHS[:-1])
+
+
+def _reconsider_onsets(times: Times, values: Seconds, could_be_ends: bool) -> None:
+    """A time that could be the end of its row probably is, if it does not begin at 0."""
+    if could_be_ends and values[0] > 0 and not times.has_lengths:
         times.end = times.onset
         times.onset = None
         times.end_is_a_guess = True
@@ -215,29 +289,40 @@ def _add_unnamed_lengths(times: Times, stage_rows: Table, unnamed: Collection[in
         steps = np.diff(onsets)
     elif times.clock is not None:
         steps = np.diff(column_values(stage_rows, times.clock, parse_clock)) % DAY
+        onsets = np.r_[0, np.cumsum(steps)]
+    elif times.epoch is not None:
+        counts = np.diff(column_values(stage_rows, times.epoch))
+        if np.any(counts > 1):
+            steps = counts * USUAL_LENGTHS[0]
     for column in sorted(unnamed):
         values = column_values(stage_rows, column)
         if len(onsets) and _mostly_equal(values[:-1], onsets[1:]):
             times.end = TimeColumn(column)
         elif len(steps) and _mostly_equal(values[:-1], steps):
             times.duration = TimeColumn(column)
-        elif len(onsets) and np.all(values > onsets) and _are_whole_epochs(values - onsets):
+        elif times.onset and np.all(values > onsets) and _are_whole_epochs(values - onsets):
             times.end = TimeColumn(column)
-        elif times.epoch is None and _are_whole_epochs(values):
+        elif times.epoch is None and _are_whole_epochs(values) and not _overlap(values, steps):
             times.duration = TimeColumn(column)
         if times.has_lengths:
             return
+
+
+def _overlap(durations: Seconds, steps: Seconds) -> bool:
+    """Whether most rows would reach into the next with these durations."""
+    return len(steps) > 0 and bool(np.mean(durations[:-1] > steps) > 0.5)
 
 
 def _reconsider_durations(times: Times, stage_rows: Table) -> None:
     """Durations that only ever increase are ends, as Visbrain writes them."""
     if times.duration is None or times.end is not None:
         return
-    steps = np.diff(times.duration.seconds(stage_rows))
+    values = times.duration.seconds(stage_rows)
+    steps = np.diff(values)
     if len(steps) >= 4 and np.all(steps > 0):
         times.end = times.duration
         times.duration = None
-        times.end_is_a_guess = True
+        times.end_is_a_guess = not np.all(steps == values[0])
 
 
 def _refuse_broken_clocks(rows: Table, used: Collection[int], file: object) -> None:

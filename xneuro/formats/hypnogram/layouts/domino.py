@@ -11,7 +11,7 @@ import numpy as np
 
 from xneuro.core.errors import FormatError
 from xneuro.core.files.sources import Source
-from xneuro.core.model.stages import WAKE
+from xneuro.core.model.stages import MOVEMENT, WAKE
 from xneuro.formats.hypnogram.model import Entries, Request, Start
 from xneuro.parsers.tables.clocks import DAY, parse_clock, since
 from xneuro.parsers.tables.rows import Row, Table, column_values, heading, parse_number
@@ -22,7 +22,12 @@ NAME = "a Domino export"
 _SETTING = re.compile(r"([^\W\d][\w ]{1,30}):(.*)")
 _TIME = r"\d\d?:\d\d:\d\d(?:[.,]\d+)?"
 _RANGE = re.compile(rf"(.*{_TIME}) ?- ?((?:\S+ )?{_TIME})")
-_MEANINGS = {"wach": WAKE, **{f"stadium {depth}": depth for depth in range(1, 5)}}
+_MEANINGS = {
+    "wach": WAKE,
+    **{f"stadium {depth}": depth for depth in range(1, 5)},
+    # A is an artefact.
+    **dict.fromkeys(("a", "artefakt", "bewegung"), MOVEMENT),
+}
 
 
 def recognises(table: Table, source: Source) -> bool:

@@ -24,6 +24,7 @@ _LABEL = r'"(?:w|wake|n[1-4]|r|rem|art|uns|\?)"'
 _BEGINNINGS = (
     rf'\{{"values":\[{_LABEL}',
     r'\[\[?\{"epoch":\d+,"start":[\d.]+,"end":[\d.]+,"stage":',
+    rf'\[\{{"onset":[\d.]+,"duration":[\d.]+,"stage":{_LABEL}',
     rf"\[(?:{_LABEL},){{8}}",
     # Stages repeat, and there are only a few of them.
     r"\[(?=.*\b0\b)(?=.*\b2\b)(?=.{0,200}?\b(\d),\1,\1,\1\b)(?:-?\d,){16}[-\d,]*\]?$",
@@ -53,6 +54,8 @@ def read(request: Request) -> Entries:
 
     if isinstance(content, dict) and isinstance(content.get("values"), list):
         return _read_yasa(content, request)
+    if _is_list_of(content, list) and len(content) == 1:
+        content = content[0]
     if _is_list_of(content, dict):
         return _read_scoring_hero(content, [], file)
     if _is_list_of(content, list) and len(content) == 2 and _is_list_of(content[0], dict):
@@ -128,8 +131,12 @@ def _read_scoring_hero(epochs: list[dict[str, Any]], events: list[Any], file: Fi
 
 
 def _read_record(record: dict[str, Any], label: object, is_stage: bool, file: File) -> Item:
-    """The item for a record with `start` and `end` in seconds."""
-    start, end = (parse_number(str(record.get(key))) for key in ("start", "end"))
+    """The item for a record with a start, and an end or a duration, in seconds."""
+    start = parse_number(str(record.get("start", record.get("onset"))))
+    end = parse_number(str(record.get("end")))
+    duration = parse_number(str(record.get("duration")))
+    if end is None and start is not None and duration is not None:
+        end = start + duration
     if start is None or end is None or not math.isfinite(end - start):
         raise FormatError(f"{file}: each record must have a start and an end in seconds")
     return Item(str(label), start, end - start, is_stage)

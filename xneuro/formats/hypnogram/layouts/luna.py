@@ -28,6 +28,7 @@ _COLUMNS = {
 }
 _CLASS, _INSTANCE, _CHANNEL, _START, _STOP = range(5)
 _SETTINGS = ("start_hms", "duration_hms", "duration_sec", "epoch_sec")
+_DATE_AND_HYPHEN = re.compile(r"^(\d{1,4}[-/]\d\d?[-/]\d{1,4})-(?=\d\d?[:.])")
 _EPOCH = re.compile(r"e:(\d{1,8})(?::(\d{1,5}(?:\.\d+)?))?")
 
 
@@ -43,7 +44,11 @@ def recognises(table: Table, source: Source) -> bool:
         if columns is None or not _is_time(row[columns.index("start")]):
             continue
         has_dots = len(columns) >= 5 and "." in row.cells
-        fitting += _is_stop(row[columns.index("stop")]) and (named_annot or has_dots)
+        start, stop = row[columns.index("start")], row[columns.index("stop")]
+        if _is_stop(stop) and _runs_backward(start, stop) and not has_dots:
+            # The second number is a duration.
+            return False
+        fitting += _is_stop(stop) and (named_annot or has_dots)
     return 2 * fitting > len(rows)
 
 
@@ -64,20 +69,44 @@ def read(table: Table, request: Request) -> Entries:
         start = Start(stated_start)
     pairs = zip(rows, onsets.tolist(), strict=True)
     durations = np.array([_read_duration(row, onset, length) for row, onset in pairs], np.float64)
-    # "..." lasts up to the next row, and in the last row for an epoch.
-    open_ended = np.array([row[_STOP] == "..." for row in rows])
-    durations[open_ended] = np.diff(onsets, append=onsets[-1] + length)[open_ended]
+    if np.any(durations < 0):
+        line = rows[int(np.argmax(durations < 0))].line
+        raise FormatError(
+            f"{request.file}, line {line}: this row stops before it starts. "
+            "To give a duration, write it with a plus sign, as in +30"
+        )
 
     labels = [_label(row) for row in rows]
+    is_stage = np.array([request.legend.code(label) is not None for label in labels])
+    open_ended = np.array([row[_STOP] == "..." for row in rows])
+    # A stage lasts up to the next stage, and an event up to the next row.
+    to_next = _seconds_to_next(onsets, onsets, length)
+    to_next[is_stage] = _seconds_to_next(onsets, onsets[is_stage], length)[is_stage]
+    durations[open_ended] = to_next[open_ended]
+
     channels = [row[_CHANNEL] for row in rows]
     return Entries(labels, onsets, durations.round(6), channels=channels, start=start)
 
 
+def _seconds_to_next(onsets: Seconds, others: Seconds, epoch_length: float) -> Seconds:
+    """The seconds from each onset to the next of the `others`, or one epoch after the last."""
+    ordered = np.sort(others)
+    following = np.r_[ordered, np.nan][np.searchsorted(ordered, onsets, side="right")]
+    return np.where(np.isnan(following), epoch_length, following - onsets)
+
+
+def _runs_backward(start: str, stop: str) -> bool:
+    """Whether a row's stop in seconds is before its start."""
+    first, last = parse_number(start), parse_number(stop)
+    return first is not None and last is not None and last < first and stop[0] != "+"
+
+
 def _split_words(row: Row) -> Row:
-    """Split a row whose columns have only blanks between them."""
-    if len(row.cells) > 1:
-        return row
-    return replace(row, cells=tuple(row[0].split()))
+    """Split a row whose columns have only blanks between them, and a date from its time."""
+    cells = row.cells
+    if len(cells) == 1:
+        cells = tuple(row[0].split())
+    return replace(row, cells=tuple(_DATE_AND_HYPHEN.sub(r"\1 ", cell) for cell in cells))
 
 
 def _is_header(row: Row) -> bool:

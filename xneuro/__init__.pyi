@@ -24,6 +24,7 @@ from .ops.notch import notch as notch
 from .ops.position import led_speed_filter as led_speed_filter
 from .ops.position import led_swap_filter as led_swap_filter
 from .ops.position import process_position as process_position
+from .ops.rcs_band_power import rcs_band_power as rcs_band_power
 from .ops.resample import resample as resample
 from .ops.sleep.select_stages import select_stages as select_stages
 from .ops.sleep.sleep_statistics import sleep_statistics as sleep_statistics

@@ -34,6 +34,7 @@ class NeuroAccessor:
     find_gaps = _Method()
     find_pulses = _Method()
     notch = _Method()
+    rcs_band_power = _Method()
     resample = _Method()
     retime = _Method()
     spectrogram = _Method()

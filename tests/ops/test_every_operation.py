@@ -62,6 +62,18 @@ def counts_the_sleep(statistics, container):
     assert float(statistics["TST"]) == 0.25
 
 
+def rcs_samples():
+    """The usual samples, as an RC+S would have recorded them."""
+    dataset = xneuro.resample(xneuro.fill_gaps(meanings.samples(), "linear"), 250)
+    return dataset.drop_vars("filled")
+
+
+def has_device_power(found):
+    assert found.array.units == "device units"
+    assert meanings.TIME_ZERO.items() <= found.array.attrs.items()
+    assert found.array.min() > 0
+
+
 ALL_KEPT = [kept] * 5
 SUMMARY = [left_out] * 5
 NOT_A_TREE = set(CONTAINERS) - {"tree"}
@@ -90,6 +102,14 @@ TABLE = [
         {"times": [5, 15], "before": 1, "after": 1},
         ALL_KEPT,
         refuses={"epochs"},
+        rows_survive=False,
+    ),
+    Row(
+        "rcs_band_power",
+        {"low": 1.5, "high": 4, "fft_size": 256, "window": 100, "interval": 1, "gain_trim": 230},
+        [has_device_power, left_out, left_out, left_out, left_out],
+        refuses=NO_SPECTRUM | {"angle array"},
+        source=rcs_samples,
         rows_survive=False,
     ),
     Row("crop", {"start": 0.5, "stop": 17}, ALL_KEPT),

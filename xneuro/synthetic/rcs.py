@@ -228,6 +228,10 @@ def write_settings(folder: Path, records: Iterable[tuple[float, Packet]]) -> Pat
         "BatteryStatus": {"estimatedCapacity": float("nan")},
         "SubjectInfo": {"ID": "simulated subject", "Diagnosis": "simulated diagnosis"},
         "TherapyConfigGroup0": {"programs": programs},
+        "FactorySettings": [
+            {"name": f"cfg_config_data.dev.HT_sns_amp{number}_gain250_trim", "actualValue": [230]}
+            for number in range(1, 5)
+        ],
     }
     return write_log(folder, "DeviceSettings", [(-5, first), *records])
 

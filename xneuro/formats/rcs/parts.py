@@ -32,8 +32,8 @@ class Part:
     file: File
     packets: NDArray[np.void]
     ticks: Integers
-    state: Record
-    """The device's settings, if they are known."""
+    states: tuple[Record, ...]
+    """The device's settings in each period. They differ only in what does not label this part."""
     rate: float
     segments: NDArray[np.intp]
     """The packets at which streaming started, and their number."""
@@ -42,6 +42,11 @@ class Part:
     dropped: Integers | int = 0
     """How many of each packet's first rows are left out."""
     faults: tuple[str, ...] = ()
+
+    @property
+    def state(self) -> Record:
+        """The device's settings at the start. They are empty if they are not known."""
+        return self.states[0]
 
     @property
     def rows(self) -> Integers:
@@ -101,7 +106,8 @@ def split(
     for i, (start, stop) in zip(firsts, edges, strict=True):
         segments = np.flatnonzero(np.r_[True, restarted[start : stop - 1], True])
         own = packets[start:stop], ticks[start:stop]
-        part = Part(stream, file, *own, states[i], _rate(stream, *own, states[i]), segments)
+        own_states = tuple(periods[at].state for at in np.unique(period_of[start:stop]))
+        part = Part(stream, file, *own, own_states, _rate(stream, *own, states[i]), segments)
         parts.append(_checked(part))
     return parts
 
@@ -150,7 +156,7 @@ def _checked(part: Part) -> Part:
     keys = streams.set_bits(int(part.packets["keys"][0]))
     if part.state and any(settings.sensing_rate(part.state, key) != part.rate for key in keys):
         fault = "DeviceSettings.json does not fit the packets, so contacts and filters are unknown"
-        return replace(part, state={}, faults=(f"{part.file}: {fault}",))
+        return replace(part, states=({},), faults=(f"{part.file}: {fault}",))
     if not part.state and len(part.segments) > 2:
         fault = (
             f"{part.file}: sensing was restarted {len(part.segments) - 2} times, which shows as "

@@ -13,6 +13,7 @@ from xneuro.core.files import limits
 from xneuro.core.files.cache import Arrays, cached_scan
 from xneuro.core.files.reading import File
 from xneuro.core.files.threads import map_threads
+from xneuro.core.model.rcs_fft import FFT_SIZES
 from xneuro.formats.rcs import streams
 from xneuro.formats.rcs.outline import Flags, Outline, Places, count_before
 from xneuro.formats.rcs.session import HEAD_BYTES, could_be_ours, stem_by_content
@@ -227,7 +228,7 @@ def _plausible(packets: NDArray[np.void], stream: Stream) -> Flags:
     if stream is streams.ACCELEROMETER:
         rates = streams.ACCELEROMETER_RATES
     known = np.isin(packets["rate_code"], list(rates))
-    known &= np.isin(packets["size_code"], list(streams.FFT_SIZES))
+    known &= np.isin(packets["size_code"], list(FFT_SIZES))
     if stream.name in _FIXED_SIZES:
         return known & (packets["size"] == _FIXED_SIZES[stream.name])
     return (packets["size"] == 0) | (known & (packets["size"] > 0))

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 
 from xneuro.core.errors import warn
-from xneuro.core.model import kinds, roles
+from xneuro.core.model import kinds, rcs_fft, roles
 from xneuro.core.model.readers import MemoryReader, Reader
 from xneuro.core.model.recording import Contents, Field, Variable
 from xneuro.core.model.scaling import Scale
 from xneuro.core.time.clock import Clock
 from xneuro.formats.rcs import readers, settings, streams
-from xneuro.formats.rcs.logs import Record, decoded, number
+from xneuro.formats.rcs.logs import Record, decoded, entry, number
 from xneuro.formats.rcs.parts import Part
 
 _HERTZ = {"units": "Hz"}
-_HANN_PERCENT = {2: 100, 22: 50, 42: 25}
 _PACKET_HEADERS = {"systemTick": "tick", "timestamp": "seconds", "dataTypeSequence": "sequence"}
 
 
@@ -34,11 +33,12 @@ def _keys(part: Part) -> list[int]:
     return streams.set_bits(int(np.bitwise_or.reduce(part.packets["keys"])) or 255)
 
 
-def _in_float32(contents: Contents) -> Contents:
+def _in_float32(contents: Contents, **attrs: Any) -> Contents:
     """The files give seven figures at most, which float32 keeps."""
     signal = contents.variables["signal"]
     assert isinstance(signal, Field)
-    return replace(contents, variables={"signal": replace(signal, dtype=np.float32)})
+    signal = replace(signal, dtype=np.float32, attrs={**signal.attrs, **attrs})
+    return replace(contents, variables={"signal": signal})
 
 
 def _sensing_coords(state: Record, keys: Sequence[int]) -> dict[str, Variable]:
@@ -58,7 +58,9 @@ def time_domain(part: Part) -> Contents:
     keys = _keys(part)
     reader = readers.TimeDomainReader(part.file, part.spans(), keys)
     coords = kinds.channel_coords(channel_names(part), "mV") | _sensing_coords(part.state, keys)
-    return _in_float32(kinds.signal(reader, part.clock(), coords))
+    configs = [entry(state, "SensingConfig", "fftConfig") for state in part.states]
+    fft_attrs = rcs_fft.merge_fft_attrs(map(rcs_fft.decode_fft_config, configs))
+    return _in_float32(kinds.signal(reader, part.clock(), coords), **fft_attrs)
 
 
 def accelerometer(part: Part) -> Contents:
@@ -68,10 +70,10 @@ def accelerometer(part: Part) -> Contents:
 
 
 def _fft_attrs(part: Part) -> dict[str, Any]:
-    size = streams.FFT_SIZES[int(part.packets["size_code"][0])]
+    size = rcs_fft.FFT_SIZES[int(part.packets["size_code"][0])]
     rate = streams.SENSING_RATES[int(part.packets["rate_code"][0])]
     attrs: dict[str, Any] = {"fft_size": size, "bin_width": rate / size}
-    window = decoded(_HANN_PERCENT, part.state, "SensingConfig", "fftConfig", "windowLoad")
+    window = decoded(rcs_fft.HANN_PERCENTS, part.state, "SensingConfig", "fftConfig", "windowLoad")
     return attrs | ({"window": f"{window:.0f}% Hann"} if window > 0 else {})
 
 

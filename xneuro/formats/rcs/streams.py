@@ -10,7 +10,6 @@ TICK_WRAP = 2**16
 
 SENSING_RATES = {0: 250.0, 1: 500.0, 2: 1000.0}
 ACCELEROMETER_RATES = {code: TICKS_PER_SECOND / 153.6 / 2**code for code in range(5)}
-FFT_SIZES = {0: 64, 1: 256, 3: 1024}
 
 PACKET = np.dtype(
     [

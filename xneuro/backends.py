@@ -159,6 +159,20 @@ class BrainVisionBackend(FormatBackend):
 
 
 class DanalyzerBackend(FormatBackend):
+    """The files of danalyzer, a MATLAB tool for sleep scoring.
+
+    Parameters
+    ----------
+    epoch_length : float, optional
+        In seconds. By default the `win` of the scores, or else 30.
+    scorer : str or int, optional
+        Which set of scores in a `psg` is `hypnogram`: initials, `"s2"` or 2. By default the first.
+    stages : mapping or str, optional
+        What the codes mean, if they are not danalyzer's.
+    start : str or datetime, optional
+        The time of day from which events count, such as `"22:30:05"`.
+    """
+
     description = "danalyzer's signals, scores, events and artefact marks"
     module = "xneuro.formats.danalyzer"
     file_names = r"\.mat$"
@@ -184,6 +198,22 @@ class EnobioBackend(FormatBackend):
 
 
 class HypnogramBackend(FormatBackend):
+    """Sleep scores from many programs. The layout is recognised from the content.
+
+    Parameters
+    ----------
+    stages : mapping or str, optional
+        A stage for each of your labels, or `"danalyzer"` or `"yasa"` for bare numbers.
+    column : str or int, optional
+        The column with the stages: its heading, or its number from 1.
+    epoch_length : float, optional
+        In seconds. By default what the file states or its times show, or else 30.
+    scorer : str or int, optional
+        Which of several sets of scores, in a danalyzer `psg` or in Wonambi's XML.
+    sampling_rate : float, optional
+        In Hz, for a `.vmrk` file that has no `.vhdr` beside it.
+    """
+
     description = "Sleep scores"
     module = "xneuro.formats.hypnogram"
     file_names = r"\.(eannot|mat)$"

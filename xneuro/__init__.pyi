@@ -21,9 +21,9 @@ from .ops.epochs import epochs as epochs
 from .ops.fill_gaps import fill_gaps as fill_gaps
 from .ops.fill_gaps import find_gaps as find_gaps
 from .ops.notch import notch as notch
-from .ops.position import led_speed_filter as led_speed_filter
-from .ops.position import led_swap_filter as led_swap_filter
-from .ops.position import process_position as process_position
+from .ops.position.led_speed_filter import led_speed_filter as led_speed_filter
+from .ops.position.led_swap_filter import led_swap_filter as led_swap_filter
+from .ops.position.process_position import process_position as process_position
 from .ops.rcs_band_power import rcs_band_power as rcs_band_power
 from .ops.resample import resample as resample
 from .ops.sleep.select_stages import select_stages as select_stages

@@ -16,7 +16,7 @@ from tests.support.watching import nothing_computed
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import TimeIndex, time_coordinates
 from xneuro.ops.position.jumps import Filtered
-from xneuro.ops.position.tracking import Frames
+from xneuro.ops.position.passes import Frames
 from xneuro.synthetic import axona
 
 OPERATIONS = [xneuro.led_swap_filter, xneuro.led_speed_filter, xneuro.process_position]
@@ -180,7 +180,7 @@ def test_four_spots():
     chosen = xneuro.process_position(four, leds=["blue", "white"])
     xr.testing.assert_equal(chosen.drop_dims("led"), wanted)
     assert xneuro.process_position(four, leds="red").n_leds == 1
-    with pytest.raises(ValueError, match="4 LEDs were tracked; choose"):
+    with pytest.raises(ValueError, match=r"4 LEDs were tracked\. Choose"):
         xneuro.process_position(four)
     four.led_xy[:, :2] = np.nan
     xr.testing.assert_equal(xneuro.process_position(four).drop_dims("led"), wanted)
@@ -205,7 +205,7 @@ def test_files_opened_in_any_way_and_stores(tmp_path, operation):
 
 @pytest.mark.parametrize("operation", OPERATIONS)
 def test_a_long_track_is_read_again_and_not_held(monkeypatch, operation):
-    monkeypatch.setattr("xneuro.ops.position.tracking._HELD_FRAMES", 0)
+    monkeypatch.setattr("xneuro.ops.position.passes._HELD_FRAMES", 0)
     position, alive, counts = rough(400), weakref.WeakValueDictionary(), []
 
     def read(block):
@@ -238,7 +238,7 @@ def watching_results(kind):
 
 @pytest.mark.parametrize("chunk", [1, 7])
 def test_filters_that_are_read_again_can_be_chained(monkeypatch, cluster, chunk):
-    monkeypatch.setattr("xneuro.ops.position.tracking._HELD_FRAMES", 0)
+    monkeypatch.setattr("xneuro.ops.position.passes._HELD_FRAMES", 0)
 
     def chain(position):
         gappy = xneuro.fill_gaps(xneuro.discard(position, (0.2, 0.3)))

@@ -1,10 +1,10 @@
-"""Frames in which the tracker took one LED for the other."""
+"""Finding the frames in which the tracker took one LED for the other."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.ops._shared.tasks import Later
-from xneuro.ops.position.tracking import Census, Frames, Survey
+from xneuro.ops.position.passes import Frames, LedTotals, Passes
 
 RULES = ("zero", "skip")
 
@@ -12,49 +12,67 @@ _MARGIN = 5
 """By how many pixels an LED must lie nearer to the other's last place than to its own."""
 
 
-def find_swaps(survey: Survey, names: list[str], rule: str) -> list[Later]:
+def undo_swaps(passes: Passes, names: list[str], rule: str) -> list[Later]:
     """Each block's `Frames` with the swaps undone.
 
     Every test is on the frames as recorded, so no block waits for another.
     """
-    big = int(names == ["small", "big"])
+    big = 0
+    if names == ["small", "big"]:
+        big = 1
     return [
-        survey.call(_unswapped, block, last, survey.census, big, rule)
-        for block, last in zip(survey.frames.blocks, survey.previous, strict=True)
+        passes.call(_undo_in_block, block, previous, passes.totals, big, rule)
+        for block, previous in zip(passes.frames.blocks, passes.previous, strict=True)
     ]
 
 
-def _unswapped(frames: Frames, last: Frames | None, census: Census, big: int, rule: str) -> Frames:
-    swapped = _swapped(frames, last, census, big, rule)
-    xy = np.where(swapped, frames.xy[::-1], frames.xy) if swapped.any() else frames.xy
+def _undo_in_block(
+    frames: Frames, previous: Frames | None, totals: LedTotals, big: int, rule: str
+) -> Frames:
+    swapped = _find_swaps(frames, previous, totals, big, rule)
+    xy = frames.xy
+    if swapped.any():
+        xy = np.where(swapped, xy[::-1], xy)
     return Frames(frames.numbers, xy, None, swapped)
 
 
-def _swapped(
-    frames: Frames, last: Frames | None, census: Census, big: int, rule: str
+def _find_swaps(
+    frames: Frames, previous: Frames | None, totals: LedTotals, big: int, rule: str
 ) -> NDArray[np.bool_]:
+    """Whether each frame is swapped. `big` is the big LED's index."""
     swapped = np.zeros(len(frames.numbers), bool)
-    if frames.pixels is None or census.seen.tolist() != [True, True] or not len(swapped):
+    both_seen = totals.seen.tolist() == [True, True]
+    if frames.pixels is None or not both_seen or not len(swapped):
         return swapped
-    small, count = 1 - big, frames.pixels[big]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        shrunk = (census.mean[big] - count) / census.deviation[big] > (
-            count - census.mean[small]
-        ) / census.deviation[small]
-    last = last or frames.last()
-    follows = np.diff(frames.numbers, prepend=last.numbers) == 1
-    suspects = np.flatnonzero(shrunk & follows)
-    now, before = frames.xy[..., suspects], frames.xy[..., suspects - 1]
-    before[..., suspects == 0] = last.xy
-    hidden = np.isnan(now[small, 0])
+    small = 1 - big
+    if previous is None:
+        previous = frames.last()  # It does not come just before the first frame, so it is not used.
+
+    follows_a_frame = np.diff(frames.numbers, prepend=previous.numbers) == 1
+    suspects = np.flatnonzero(_looks_small(frames.pixels[big], totals, big) & follows_a_frame)
+    now = frames.xy[..., suspects]
+    before = frames.xy[..., suspects - 1]
+    before[..., suspects == 0] = previous.xy
+    small_is_hidden = np.isnan(now[small, 0])
     if rule == "zero":
-        now, before = np.nan_to_num(now), np.nan_to_num(before)
+        now = np.nan_to_num(now)
+        before = np.nan_to_num(before)
 
-    def distance(led: int, earlier: int) -> NDArray[np.float64]:
-        return np.nan_to_num(np.sqrt(np.square(now[led] - before[earlier]).sum(axis=0)))
+    def distance(led: int, earlier_led: int) -> NDArray[np.float64]:
+        step = now[led] - before[earlier_led]
+        return np.nan_to_num(np.sqrt(np.square(step).sum(axis=0)))
 
-    def crossed(led: int, other: int) -> NDArray[np.bool_]:
+    def is_nearer_to(led: int, other: int) -> NDArray[np.bool_]:
         return distance(led, other) < distance(led, led) - _MARGIN
 
-    swapped[suspects] = crossed(big, small) & (hidden | crossed(small, big))
+    swapped[suspects] = is_nearer_to(big, small) & (small_is_hidden | is_nearer_to(small, big))
     return swapped
+
+
+def _looks_small(pixels: NDArray[np.float64], totals: LedTotals, big: int) -> NDArray[np.bool_]:
+    """Whether each pixel count of the big LED is nearer to the small LED's, in deviations."""
+    small = 1 - big
+    with np.errstate(divide="ignore", invalid="ignore"):
+        below_big = (totals.mean[big] - pixels) / totals.deviation[big]
+        above_small = (pixels - totals.mean[small]) / totals.deviation[small]
+    return np.asarray(below_big > above_small)

@@ -19,7 +19,7 @@ from .ops.crop import crop as crop
 from .ops.discard import discard as discard
 from .ops.epochs import epochs as epochs
 from .ops.fill_gaps import fill_gaps as fill_gaps
-from .ops.fill_gaps import find_gaps as find_gaps
+from .ops.find_gaps import find_gaps as find_gaps
 from .ops.notch import notch as notch
 from .ops.position.led_speed_filter import led_speed_filter as led_speed_filter
 from .ops.position.led_swap_filter import led_swap_filter as led_swap_filter

@@ -11,7 +11,7 @@ from xneuro.core.lazy.datasets import build_dataset
 from xneuro.core.model import kinds
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import TimeIndex, clock_of, time_coordinates
-from xneuro.ops import discard as selection
+from xneuro.ops._shared import keeping
 from xneuro.synthetic.axona import axona_trial, write_lfp, write_set
 
 
@@ -70,7 +70,7 @@ def test_a_long_recording_without_dask_is_not_indexed_sample_by_sample(tmp_path,
     path = write_lfp(tmp_path / "a.eeg", np.arange(2**20 + 500) % 100)
     whole = xneuro.open_dataset(path, chunks=None)
     plain = xneuro.discard(whole, (1, 2))
-    monkeypatch.setattr(selection, "_MOST_POSITIONS", 1000)
+    monkeypatch.setattr(keeping, "_MOST_POSITIONS", 1000)
     chunked = xneuro.discard(whole, (1, 2))
     assert plain.signal.chunks is None
     assert chunked.signal.chunks is not None

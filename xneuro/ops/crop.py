@@ -11,7 +11,7 @@ from xneuro.core.model.attributes import with_history
 from xneuro.core.time.intervals import complement
 from xneuro.ops._shared.containers import Container, is_epoched, map_groups
 from xneuro.ops._shared.inputs import Timed, number
-from xneuro.ops.discard import datasets_in, remove_intervals
+from xneuro.ops._shared.removal import datasets_in, remove_intervals
 
 
 def crop(obj: Container, start: float | None = None, stop: float | None = None) -> Container:

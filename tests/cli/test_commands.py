@@ -2,6 +2,7 @@
 
 import json
 import os
+import select
 import shutil
 import subprocess
 import sys
@@ -163,9 +164,15 @@ def test_the_installed_command_shows_progress_on_a_terminal(tmp_path, flags):
     ours, theirs = os.openpty()
     arguments = [command, "convert", small(tmp_path), "a.zarr", *flags]
     environment = os.environ | {"TERM": "xterm", "LC_ALL": "C.UTF-8"}
-    subprocess.run(arguments, stderr=theirs, cwd=tmp_path, env=environment, check=True)
-    shown = os.read(ours, 2**16).decode(errors="replace")
+    process = subprocess.Popen(arguments, stderr=theirs, cwd=tmp_path, env=environment)
+    # A terminal holds little. If nobody read it, a slow run would block for ever.
+    output = b""
+    while process.poll() is None or select.select([ours], [], [], 0)[0]:
+        if select.select([ours], [], [], 0.1)[0]:
+            output += os.read(ours, 2**16)
     os.close(ours), os.close(theirs)
+    assert process.returncode == 0
+    shown = output.decode(errors="replace")
     assert "a.zarr" in shown
     assert "━" in shown
     assert xneuro.open_dataset(tmp_path / "a.zarr").sizes["time"] == 10

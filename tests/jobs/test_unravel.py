@@ -7,7 +7,7 @@ import xneuro
 from tests.support.watching import nothing_computed
 from xneuro.cli import main
 from xneuro.formats.rcs.streams import ACCELEROMETER, TIME_DOMAIN
-from xneuro.jobs import unravel as job
+from xneuro.jobs.unravel import writing
 from xneuro.synthetic import rcs
 
 VALUES = np.random.default_rng(0).normal(0, 1, (1000, 2)).round(6)
@@ -39,7 +39,7 @@ def test_table_and_loss(session):
 
 @pytest.mark.parametrize("gap_rows", [False, True])
 def test_csv_is_the_table(session, tmp_path, gap_rows, monkeypatch):
-    monkeypatch.setattr(job, "_ROWS_AT_ONCE", 70)
+    monkeypatch.setattr(writing, "_ROWS_AT_ONCE", 70)
     table = xneuro.unravel(session, tmp_path / "a.csv", gap_rows=gap_rows, chunks={"time": 300})
     assert (tmp_path / "a.csv").read_text().partition("\n")[0] == HEADER
     written = pd.read_csv(tmp_path / "a.csv", index_col="time")
@@ -95,7 +95,7 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(session, tmp_path):
 
     (target := tmp_path / "a.csv").write_text("old")
     with pytest.raises(KeyboardInterrupt):
-        job.write_csv(xneuro.unravel(session), target, report=interrupt)
+        writing.write_table(xneuro.unravel(session), target, report=interrupt)
     assert target.read_text() == "old"
     assert sorted(file.name for file in tmp_path.iterdir()) == ["a.csv", "session"]
 
@@ -103,7 +103,7 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(session, tmp_path):
 def test_the_recording_is_never_the_target(session, tmp_path):
     (tmp_path / "link.csv").symlink_to(session / "RawDataTD.json")
     for target in (session, session / "RawDataTD.json", tmp_path / "link.csv"):
-        with pytest.raises(ValueError, match="CSV"):
+        with pytest.raises(ValueError, match=r"a folder|\.json"):
             xneuro.unravel(session, target)
 
 
@@ -113,3 +113,13 @@ def test_command(session, tmp_path, capsys):
     assert "0.700 s (350 samples)" in capsys.readouterr().out
     assert main(["unravel", str(session), str(tmp_path / "absent" / "a.csv")]) == 1
     assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_a_session_without_packets_lists_what_it_has(tmp_path):
+    for stream in (TIME_DOMAIN, ACCELEROMETER):
+        rcs.write_stream(tmp_path, stream, [])
+    rcs.write_log(tmp_path, "StimLog", [])
+    rcs.write_log(tmp_path, "EventLog", [rcs.event(1, "rest")])
+    for streams in (None, "all"):
+        with pytest.raises(xneuro.FormatError, match=r"no time_domain packets.*are: events$"):
+            xneuro.unravel(tmp_path, streams=streams)

@@ -9,6 +9,7 @@ from xneuro.cli.terminal import progress, say, say_table
 
 EXAMPLES = [
     "xneuro unravel Session1704187795000 table.csv",
+    "xneuro unravel Session1704187795000 table.parquet --streams all",
     "xneuro unravel RawDataTD.json table.csv --gap-rows",
     "xneuro unravel Session1704187795000 --group accelerometer --timing openmind",
 ]
@@ -18,13 +19,24 @@ def command(
     source: SourceArgument,
     csv: Annotated[
         str | None,
-        typer.Argument(metavar="[CSV]", help="The file to write. Without it, only loss is shown."),
+        typer.Argument(
+            metavar="[OUT]",
+            help="The .csv, .parquet or .zarr to write. Without it, only the loss is shown.",
+        ),
     ] = None,
     group: Annotated[
         str | None,
         typer.Option(
             help="time_domain, accelerometer, power, or a part: time_domain_2. "
             "By default the named file's, or else time_domain."
+        ),
+    ] = None,
+    streams: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME,...",
+            help="Put these streams on one grid: all, or some of time_domain, accelerometer, "
+            "power, adaptive, stimulation and fft. For the spectra too, give all,fft.",
         ),
     ] = None,
     gap_rows: Annotated[
@@ -34,18 +46,24 @@ def command(
     option: EngineOptions = None,
     storage_option: StorageOptions = None,
 ) -> None:
-    """Write an RC+S stream as a CSV with a row for each sample, and report packet loss."""
+    """Write one RC+S stream, or all of them, as a table, and report packet loss."""
     from xneuro.core.files.remote import without_secrets
     from xneuro.core.files.sources import is_url
-    from xneuro.jobs.unravel import table_of, write_csv
+    from xneuro.jobs.unravel import make_table
+    from xneuro.jobs.unravel.writing import write_table
 
     options = {"timing": timing, **open_options("rcs", option, storage_option)}
-    table = table_of(source, group, gap_rows, options)
+    names = None
+    if streams:
+        names = ",".join(streams).replace(",", " ").split()
+    table = make_table(source, group, names, gap_rows, options)
     if csv is not None:
         # Options for the source's filesystem mean nothing to one of another kind.
-        shared = not is_url(source) or source.partition(":")[0] == csv.partition(":")[0]
+        csv_options = None
+        if not is_url(source) or source.partition(":")[0] == csv.partition(":")[0]:
+            csv_options = options["storage_options"]
         with progress(csv) as report:
-            write_csv(table, csv, options["storage_options"] if shared else None, report)
+            write_table(table, csv, csv_options, report)
     loss = table.attrs
     say_table(
         [

@@ -116,7 +116,7 @@ def test_the_command(tmp_path, capsys):
     assert "the lights are not used" in capsys.readouterr().out
 
     path.write_text(WITH_EVENTS["nsrr.xml"])
-    lights = ["--lights-off", "23:58", "--lights-on", "00:07"]
+    lights = ["--lights-off", "60", "--lights-on", "00:07"]
     assert main(["sleep", str(path), "--definition", "aasm", "--json", *lights]) == 0
     found = json.loads(capsys.readouterr().out)
     assert (found["TIB"], found["Lat_REM"], found["ArI"]) == (9, 5.5, round(60 / 7, 4))

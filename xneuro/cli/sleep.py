@@ -40,8 +40,8 @@ def command(
     scorer: Annotated[str | None, typer.Option(help="Which of several sets of scores.")] = None,
     start: Annotated[str | None, typer.Option(help="The first sample's time of day.")] = None,
     scores_start: Annotated[str | None, typer.Option(help=_SCORES_START_HELP)] = None,
-    lights_off: Annotated[str | None, typer.Option(help="A time of day.")] = None,
-    lights_on: Annotated[str | None, typer.Option(help="A time of day.")] = None,
+    lights_off: Annotated[str | None, typer.Option(help="A time of day, or seconds.")] = None,
+    lights_on: Annotated[str | None, typer.Option(help="A time of day, or seconds.")] = None,
     in_bed: Annotated[
         bool, typer.Option("--in-bed", help="Count only epochs from lights off to lights on.")
     ] = False,
@@ -58,8 +58,8 @@ def command(
         scores,
         events,
         start=start,
-        lights_off=lights_off,
-        lights_on=lights_on,
+        lights_off=_parse_time(lights_off),
+        lights_on=_parse_time(lights_on),
         epoch_length=epoch_length,
         scorer=scorer,
         stages=_parse_stages(stages),

@@ -54,6 +54,14 @@ def sleep_night(
     -------
     pathlib.Path
         The EDF file.
+
+    Examples
+    --------
+    >>> import tempfile, xneuro
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     edf = xneuro.synthetic.sleep_night(folder, hours=0.1)
+    ...     xneuro.open_dataset(edf.with_suffix(".eannot")).sizes["epoch"]
+    12
     """
     if not 0.1 <= hours <= 23:
         raise ValueError(f"hours must be from 0.1 to 23, not {hours!r}")
@@ -66,7 +74,8 @@ def sleep_night(
     )
     path.with_suffix(".eannot").write_text("".join(f"{_LABELS[stage]}\n" for stage in stages))
     moments = {"Start recording": 0, "Lights off": 62.5, "Lights on": (len(stages) - 1) * _EPOCH}
-    write_rows(path.with_name(f"{name}_events.csv"), [(clock_at(t), x) for x, t in moments.items()])
+    events = [(clock_at(seconds), label) for label, seconds in moments.items()]
+    write_rows(path.with_name(f"{name}_events.csv"), events)
     return path
 
 
@@ -74,7 +83,9 @@ def simulated_stages(count: int, rng: np.random.Generator) -> NDArray[np.int8]:
     """Codes for `count` epochs of 30 s, awake at both ends."""
     bouts = [(WAKE, min(12, max(count / 24, 1.5)))]
     for cycle in range(count // 90 + 1):
-        deep, dreaming = 36 * 0.55**cycle, min(12 + 6 * cycle, 32)
+        # Minutes of N3 and of REM in this cycle.
+        deep = 36 * 0.55**cycle
+        dreaming = min(12 + 6 * cycle, 32)
         bouts += [(N1, 4), (N2, 16), (N3, deep), (N2, 52 - deep - dreaming / 2), (WAKE, 0.6)]
         bouts += [(N1, 1), (N2, 6), (REM, dreaming), (WAKE, 1.5)]
     codes, minutes = np.array(bouts).T
@@ -85,6 +96,7 @@ def simulated_stages(count: int, rng: np.random.Generator) -> NDArray[np.int8]:
 
 
 def _signals(stages: NDArray[np.int8], rng: np.random.Generator) -> list[Signal]:
+    """Simulate each channel: for each epoch, white noise is shaped to its stage's spectrum."""
     size = _RATE * _EPOCH
     frequency = np.fft.rfftfreq(size, 1 / _RATE)
 
@@ -104,7 +116,8 @@ def _signals(stages: NDArray[np.int8], rng: np.random.Generator) -> list[Signal]
     }
     signals = []
     for label, power in powers.items():
-        spectra = np.sqrt(power + background * (0.02 if label == "EMG" else 1))[stages]
+        background_gain = 0.02 if label == "EMG" else 1
+        spectra = np.sqrt(power + background * background_gain)[stages]
         noise = np.fft.rfft(rng.standard_normal((len(stages), size), np.float32))
         values = np.fft.irfft(noise * (spectra * np.sqrt(size / 2)).astype(np.float32), size)
         signals.append(Signal.of(label, values.ravel()))
@@ -112,7 +125,9 @@ def _signals(stages: NDArray[np.int8], rng: np.random.Generator) -> list[Signal]
 
 
 def clock_at(seconds: float, start: datetime.datetime = _START) -> str:
-    return (start + datetime.timedelta(seconds=float(seconds))).strftime("%H:%M:%S.%f")[:-3]
+    """The time of day some seconds after `start`, as `hh:mm:ss.fff`."""
+    moment = start + datetime.timedelta(seconds=float(seconds))
+    return moment.strftime("%H:%M:%S.%f")[:-3]
 
 
 def write_rows(path: Path, rows: Iterable[Sequence[object]], separator: str = ",") -> Path:
@@ -146,9 +161,10 @@ def twin_rows(stages: Sequence[int], epoch_length: float = _EPOCH) -> list[tuple
 
 def sleepstages(stages: ArrayLike, **header: object) -> dict[str, Any]:
     """danalyzer's struct of scores."""
-    fields = {"srate": float(_RATE), "win": float(_EPOCH), "recStart": clock_at(0), "lOff": ""}
+    fields: dict[str, object] = {"srate": float(_RATE), "win": float(_EPOCH)}
+    fields |= {"recStart": clock_at(0), "lOff": "", "lOn": "", "notes": "", "scorer": ""}
     column = np.asarray(stages, np.float64).reshape(-1, 1)
-    return {"stages": column, "hdr": fields | {"lOn": "", "notes": "", "scorer": ""} | header}
+    return {"stages": column, "hdr": fields | header}
 
 
 def event_table(events: Sequence[tuple[float, str]]) -> Any:

@@ -10,7 +10,13 @@ from xneuro.core.files.sources import Source
 from xneuro.core.model.recording import Contents, Group, Recording
 from xneuro.core.model.stages import USUAL_EPOCH, checked_epoch_length
 from xneuro.formats.danalyzer import artifacts, events, psg
-from xneuro.formats.danalyzer.saved import SCORE_VECTORS, Saved, Settings, kind_of, likely_kind
+from xneuro.formats.danalyzer.saved import (
+    SCORE_VECTORS,
+    SavedStruct,
+    ScoreOptions,
+    guess_struct,
+    identify_struct,
+)
 from xneuro.parsers.matlab import Node, mat_version, objects, open_mat, outline
 from xneuro.parsers.scoring.labels import Legend, Stages
 from xneuro.parsers.tables.clocks import clock_argument
@@ -23,22 +29,34 @@ _SMALL_BYTES = 2**22
 
 
 def recognises(source: Source) -> bool:
+    """Whether the file is one of danalyzer's MAT files or text exports."""
     file = source.file
     if file is None:
         return False
     if mat_version(file) is None:
-        return passes(file, lambda t: artifacts.is_export(t) or events.is_event_list(t))
+        return passes(file, _is_text_export)
     found = outline(file, 16)
     names = [name for name, _ in found]
-    if any(kind_of(name, fields) for name, fields in found) or kind_of("", names):
+    has_struct = any(identify_struct(name, fields) for name, fields in found)
+    if has_struct or identify_struct("", names):
         return True
     if file.size <= _SMALL_BYTES and (len(found) == 1 or "events" in names):
-        with suppress(FormatError), open_mat(file) as variables:
-            node = variables.get("events") or next(iter(variables.values()))
-            if node.name == "sleepstages":
-                return node.kind == "numeric"
-            if node.matlab_class in ("table", "cell"):
-                return events.is_event_list(_table(node))
+        return _holds_vector_or_events(file)
+    return False
+
+
+def _is_text_export(table: Table) -> bool:
+    return artifacts.is_export(table) or events.is_event_list(table)
+
+
+def _holds_vector_or_events(file: File) -> bool:
+    """Whether a MAT file holds a vector named `sleepstages`, or a table of events."""
+    with suppress(FormatError), open_mat(file) as variables:
+        node = variables.get("events") or next(iter(variables.values()))
+        if node.name == "sleepstages":
+            return node.kind == "numeric"
+        if node.matlab_class in ("table", "cell"):
+            return events.is_event_list(_load_table(node))
     return False
 
 
@@ -51,18 +69,23 @@ def describe(
     stages: Stages = None,
     start: Any = None,
 ) -> Recording:
+    """Describe the groups of a MAT file, a table of events or exported artefact marks."""
     file = source.require_file("a .mat file or a table of events")
-    clock = None if start is None else clock_argument(start, "start")
+    clock = None
+    if start is not None:
+        clock = clock_argument(start, "start")
     length = checked_epoch_length(epoch_length)
-    settings = Settings(identifying, Legend(stages), length, scorer, clock)
+    options = ScoreOptions(identifying, Legend(stages), length, scorer, clock)
     if mat_version(file) is not None:
-        return describe_mat(file, settings)
+        return describe_mat(file, options)
 
     def read(table: Table) -> Recording:
         if artifacts.is_export(table):
             marks = artifacts.from_export(table, file)
-            return _one("artifacts", artifacts.describe(marks, file, length or USUAL_EPOCH))
-        return _one("events", events.describe(table, file, clock))
+            return _as_recording(
+                "artifacts", artifacts.describe(marks, file, length or USUAL_EPOCH)
+            )
+        return _as_recording("events", events.describe(table, file, clock))
 
     return read_first(file, read)
 
@@ -72,55 +95,70 @@ def count_scorers(source: Source) -> int:
     if source.file is None or mat_version(source.file) is None:
         return 0
     for name, fields in outline(source.file):
-        if kind_of(name, fields) == "signals" and "stages" in fields:
-            return len(psg.score_sets(Saved(source.file, name), None))
+        if identify_struct(name, fields) == "signals" and "stages" in fields:
+            return len(psg.score_sets(SavedStruct(source.file, name), None))
     return 0
 
 
-def describe_mat(file: File, settings: Settings, *, foreign: bool = False) -> Recording:
-    """The first variable that is danalyzer's, whatever its name.
+def describe_mat(file: File, options: ScoreOptions, *, foreign: bool = False) -> Recording:
+    """Describe the first variable that is danalyzer's, whatever its name.
 
     `foreign` says that the file may be another program's, with other codes in a bare vector.
     """
     with open_mat(file) as variables:
-        structs = [(name, kind_of(name, node.fields)) for name, node in variables.items()]
-        structs.append(("", kind_of("", variables)))
-        # Too little for detection, but the user has said what the file is.
-        structs += [(name, likely_kind(node.fields)) for name, node in variables.items()]
-        name, kind = next(((name, kind) for name, kind in structs if kind), ("", None))
-        if kind is None:
-            return _without_struct(variables, file, settings, foreign)
+        found = _find_struct(variables)
+        if found is None:
+            return _describe_without_struct(variables, file, options, foreign)
+        name, group = found
         members = variables[name].members() if name else variables
-        if kind == "signals":
-            return psg.describe(Saved(file, name), members, settings)
-        value = objects.load_fields(members)
-    if kind == "hypnogram":
-        return _one(kind, settings.hypnogram(value, file))
-    return _one(kind, artifacts.describe(value, file, settings.epoch_length or USUAL_EPOCH))
+        if group == "signals":
+            return psg.describe(SavedStruct(file, name), members, options)
+        fields = objects.load_fields(members)
+    if group == "hypnogram":
+        return _as_recording(group, options.hypnogram(fields, file))
+    length = options.epoch_length or USUAL_EPOCH
+    return _as_recording(group, artifacts.describe(fields, file, length))
 
 
-def _without_struct(
-    variables: Mapping[str, Node], file: File, settings: Settings, foreign: bool
+def _find_struct(variables: Mapping[str, Node]) -> tuple[str, str] | None:
+    """Return the name and the group of danalyzer's struct. The name "" is the file itself."""
+    candidates = [(name, identify_struct(name, node.fields)) for name, node in variables.items()]
+    candidates.append(("", identify_struct("", variables)))
+    # A guess is too little for detection, but here the user has said what the file is.
+    candidates += [(name, guess_struct(node.fields)) for name, node in variables.items()]
+    for name, group in candidates:
+        if group is not None:
+            return name, group
+    return None
+
+
+def _describe_without_struct(
+    variables: Mapping[str, Node], file: File, options: ScoreOptions, foreign: bool
 ) -> Recording:
-    named = (variables[name] for name in ("events", *SCORE_VECTORS) if name in variables)
-    node = next(named, None) or next(iter(variables.values()), None)
-    blank = node is not None and (not node.size or (node.kind == "struct" and not node.fields))
-    if node is not None and blank and node.name in ("ar", "rejinfo"):
-        return _one("artifacts", artifacts.describe({}, file, settings.epoch_length or USUAL_EPOCH))
-    if node is not None and node.kind in ("numeric", "cell") and node.size == max(node.shape) > 0:
-        foreign = foreign and node.name not in SCORE_VECTORS
-        return _one("hypnogram", settings.hypnogram(node.load(), file, foreign=foreign))
-    if node is not None and (node.matlab_class in ("table", "cell") or node.name == "events"):
-        return _one("events", events.describe(_table(node), file, settings.start))
+    """Describe empty artefact marks, a vector of stages, or a table of events."""
+    usual_names = [name for name in ("events", *SCORE_VECTORS) if name in variables]
+    for name in (usual_names or list(variables))[:1]:
+        node = variables[name]
+        is_empty = not node.size or (node.kind == "struct" and not node.fields)
+        if is_empty and node.name in ("ar", "rejinfo"):
+            length = options.epoch_length or USUAL_EPOCH
+            return _as_recording("artifacts", artifacts.describe({}, file, length))
+        if node.kind in ("numeric", "cell") and node.size == max(node.shape) > 0:
+            foreign = foreign and node.name not in SCORE_VECTORS
+            return _as_recording("hypnogram", options.hypnogram(node.load(), file, foreign=foreign))
+        if node.matlab_class in ("table", "cell") or node.name == "events":
+            return _as_recording("events", events.describe(_load_table(node), file, options.start))
+    names = ", ".join(list(variables)[:12]) or "none"
     raise FormatError(
-        f"{file}: none of its variables ({', '.join(list(variables)[:12]) or 'none'}) holds "
-        "danalyzer's signals, scores, events or artefact marks"
+        f"{file}: none of its variables ({names}) holds danalyzer's signals, scores, events or "
+        "artefact marks. Check that this is the right file"
     )
 
 
-def _table(node: Node) -> Table:
+def _load_table(node: Node) -> Table:
     return events.from_matlab(objects.load(node), node.shape, node.file)
 
 
-def _one(group: str, contents: Contents) -> Recording:
+def _as_recording(group: str, contents: Contents) -> Recording:
+    """Make a recording that has only this group."""
     return Recording({group: Group(lambda: contents)}, {"source_format": "danalyzer"})

@@ -1,4 +1,4 @@
-"""`ar`: the channels, epochs and stretches that were marked as bad."""
+"""`ar`: the channels, epochs and segments that were marked as bad."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -31,6 +31,7 @@ _SEGMENT_COLUMNS = {
 
 
 def is_export(table: Table) -> bool:
+    """Whether the table is the text export of artefact marks."""
     return any(heading(row[0]) in _HEADINGS for row in table[:8])
 
 
@@ -65,12 +66,13 @@ def describe(
         bad_epoch = fitted_flags(bad_epoch, epochs, file, "epochs")
         coords["channel"] = ("channel", kinds.strings(channels))
     coords["time"] = ("epoch", np.arange(len(bad_epoch)) * epoch_length, kinds.SECONDS)
-    columns = zip(_SEGMENT_COLUMNS.items(), _segments(saved, file).T, strict=True)
     variables: dict[str, Variable] = {
         "bad_channel": ("channel", bad_channel),
         "bad_epoch": ("epoch", bad_epoch),
-        **{f"segment_{name}": ("segment", values, attrs) for (name, attrs), values in columns},
     }
+    segments = _segments(saved, file)
+    for column, (name, attrs) in enumerate(_SEGMENT_COLUMNS.items()):
+        variables[f"segment_{name}"] = ("segment", segments[:, column], attrs)
     return Contents(variables, coords, {"epoch_length": epoch_length})
 
 
@@ -82,6 +84,7 @@ def fitted_flags(flags: NDArray[Any], count: int, file: object, unit: str) -> ND
 
 
 def _numbers(saved: Mapping[str, Any], name: str, file: object) -> NDArray[np.float64]:
+    """Read a field as an array. A missing field is an empty one."""
     value = field_of(saved, name)
     try:
         return np.atleast_1d(np.asarray([] if value is None else value, np.float64))
@@ -90,6 +93,7 @@ def _numbers(saved: Mapping[str, Any], name: str, file: object) -> NDArray[np.fl
 
 
 def _flags(saved: Mapping[str, Any], name: str, file: object) -> NDArray[np.bool_]:
+    """Read a field that has a 0 or a 1 for each channel or epoch."""
     values = _numbers(saved, name, file)
     if values.size != max(values.shape) or not np.isin(values, (0, 1)).all():
         raise FormatError(f"{file}: {name} should be a 0 or a 1 for each, not a list of numbers")
@@ -97,7 +101,9 @@ def _flags(saved: Mapping[str, Any], name: str, file: object) -> NDArray[np.bool
 
 
 def _segments(saved: Mapping[str, Any], file: object) -> NDArray[np.float64]:
-    rows, width = _numbers(saved, "badsegments", file), len(_SEGMENT_COLUMNS)
+    """Read `badsegments` as a row for each segment, with its start before its end."""
+    rows = _numbers(saved, "badsegments", file)
+    width = len(_SEGMENT_COLUMNS)
     if rows.size not in (0, width) and rows.shape[1:] != (width,):
         raise FormatError(f"{file}: badsegments has the shape {rows.shape}, not {width} columns")
     rows = rows.reshape(-1, width).copy()

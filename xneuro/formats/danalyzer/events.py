@@ -21,6 +21,7 @@ from xneuro.parsers.tables.rows import (
     Row,
     Table,
     column_named,
+    column_values,
     columns_of,
     parse_number,
     table_of,
@@ -49,57 +50,78 @@ def from_matlab(value: Any, shape: Sequence[int], file: object) -> Table:
     elif isinstance(value, list) and len(value) == np.prod(shape) and len(shape) == 2:
         rows = [value[row :: shape[0]] for row in range(shape[0])]
     else:
-        raise FormatError(f"{file}: the events are no table")
-    cells = [[plain(cell) for cell in row] for row in rows]
-    return table_of(
-        [[None if isinstance(c, np.ndarray | list | dict) else c for c in row] for row in cells],
-        comments=False,
-    )
+        raise FormatError(f"{file}: the events are not a table. Save them as a table or cell array")
+    cells = [[_single_value(cell) for cell in row] for row in rows]
+    return table_of(cells, comments=False)
+
+
+def _single_value(cell: Any) -> Any:
+    """The value in a MATLAB cell, or None if it holds an array or a struct."""
+    value = plain(cell)
+    if isinstance(value, np.ndarray | list | dict):
+        return None
+    return value
 
 
 def is_event_list(table: Table) -> bool:
-    """Whether the table is plainly a sleep lab's events, and not its scores."""
+    """Whether the table is clearly a sleep lab's events, and not its scores."""
     header = _header(table)
     if column_named(header, _CLOCK[:1]) is not None and column_named(header, _LABEL) is not None:
         return True
     timed = [row for row in table if any(map(_timelike, row.cells)) or _has_clock(row)]
-    staged = sum(any(known_stage(c, among_notes=True) is not None for c in r.cells) for r in timed)
-    return staged < 2 and any(landmark(cell) for row in timed for cell in row.cells)
+    has_landmark = any(landmark(cell) for row in timed for cell in row.cells)
+    return has_landmark and sum(map(_has_stage, timed)) < 2
 
 
 def describe(table: Table, file: object, start: float | None) -> Contents:
-    """The events. `start` is the time of day at which the recording began, if that is known."""
+    """Describe the events. `start` is the recording's time of day, if that is known."""
     header = _header(table)
-    rows = [row for row in table if header is None or _below(row, header)]
+    rows = [row for row in table if header is None or _is_below(row, header)]
     if header is None and _is_headless_export(rows):
         header = Row(0, _EXPORTED)
-    named = {names: column_named(header, names) for names in (_CLOCK, _SECONDS, _SAMPLES, _LABEL)}
-    seconds, label = named[_SECONDS], named[_LABEL]
-    clock = _clock_column(rows, header, named[_CLOCK])
+    seconds = column_named(header, _SECONDS)
+    samples = column_named(header, _SAMPLES)
+    clock = _clock_column(rows, header, column_named(header, _CLOCK))
     if seconds is None and clock is None:
         raise FormatError(
-            f"{file}: no column holds times of day (hh:mm:ss), and none is headed 'Seconds'"
+            f"{file}: no column holds times of day (hh:mm:ss), and none is headed 'Seconds'. "
+            "Head the column of times 'onset', and give them in seconds"
         )
-    columns = [column for column in (clock, seconds, named[_SAMPLES]) if column is not None]
-    label = _label_column(rows, columns, file) if label is None else label
-    rows = _timed(rows, clock, seconds, label, file)
+    label = column_named(header, _LABEL)
+    if label is None:
+        time_columns = [column for column in (clock, seconds, samples) if column is not None]
+        label = _label_column(rows, time_columns, file)
+    rows = _keep_timed_rows(rows, clock, seconds, label, file)
 
     labels = [row[label] for row in rows]
-    stamps = ["" if clock is None else row[clock] for row in rows]
+    stamps = [_cell(row, clock) for row in rows]
     of_day = np.array([clocks.parse_clock(stamp) for stamp in stamps], np.float64)
     if seconds is None:
-        time, start = _by_clock(stamps, of_day, labels, start)
+        timed_by = "clock"
+        time, start = _time_by_clock(stamps, of_day, labels, start)
     else:
-        time, start = _by_seconds(_numbers(rows, seconds), of_day, labels, start, file)
+        timed_by = "seconds"
+        time, start = _time_by_seconds(column_values(rows, seconds), of_day, labels, start, file)
+
     texts = ["" if np.isnan(clock) else clocks.format_clock(clock) for clock in of_day]
     extras: dict[str, Any] = {"clock_time": kinds.strings(texts)}
-    if (samples := named[_SAMPLES]) is not None:
-        extras["sample"] = np.where(time == 0, 0, _numbers(rows, samples))
-    attrs = landmark_attrs(start, find_landmarks(labels, time))
-    attrs["timed_by"] = "clock" if seconds is None else "seconds"
+    if samples is not None:
+        extras["sample"] = np.where(time == 0, 0, column_values(rows, samples))
+    attrs = landmark_attrs(start, find_landmarks(labels, time)) | {"timed_by": timed_by}
     durations = find_durations(header, rows)
     duration = np.nan if durations is None else durations.seconds(rows)
     return kinds.events(time, labels, duration=duration, extras=extras, attrs=attrs)
+
+
+def _cell(row: Row, column: int | None) -> str:
+    """A row's cell, or "" if the table has no such column."""
+    if column is None:
+        return ""
+    return row[column]
+
+
+def _has_stage(row: Row) -> bool:
+    return any(known_stage(cell, among_notes=True) is not None for cell in row.cells)
 
 
 def _has_clock(row: Row) -> bool:
@@ -107,19 +129,23 @@ def _has_clock(row: Row) -> bool:
 
 
 def _header(table: Table) -> Row | None:
-    def is_header(row: Row) -> bool:
-        named = sum(column_named(row, n) is not None for n in (_CLOCK, _SECONDS, _SAMPLES, _LABEL))
-        return named > 1 and not _has_clock(row)
+    """The first row near the top that has at least two known headings."""
+    for row in table[:40]:
+        columns = [column_named(row, names) for names in (_CLOCK, _SECONDS, _SAMPLES, _LABEL)]
+        known = sum(column is not None for column in columns)
+        if known > 1 and not _has_clock(row):
+            return row
+    return None
 
-    return next(filter(is_header, table[:40]), None)
 
-
-def _below(row: Row, header: Row) -> bool:
+def _is_below(row: Row, header: Row) -> bool:
+    """Whether a row is below the header, and does not repeat it."""
     return row.line > header.line and row.cells != header.cells
 
 
 def _is_headless_export(rows: Table) -> bool:
-    return columns_of(rows, parse_number) == [1, 2] and all(len(r.cells) <= 4 for r in rows)
+    """Whether these are danalyzer's four columns, without their header."""
+    return columns_of(rows, parse_number) == [1, 2] and all(len(row.cells) <= 4 for row in rows)
 
 
 def _clock_column(rows: Table, header: Row | None, named: int | None) -> int | None:
@@ -142,21 +168,25 @@ def _label_column(rows: Table, times: Sequence[int], file: object) -> int:
     timed = [row for row in rows if row[after]]
     width = max((len(row.cells) for row in timed), default=after + 2)
     valued = {*columns_of(timed, parse_number), *columns_of(timed, clocks.parse_clock)}
-    others = [c for c in (*range(after + 1, width), *range(after)[::-1]) if c not in times]
+    nearest_first = [*range(after + 1, width), *reversed(range(after))]
+    others = [column for column in nearest_first if column not in times]
     filled = [column for column in others if any(row[column] for row in timed)]
     if timed and not filled:
-        raise FormatError(f"{file}: there is no column of labels beside the times")
-    return next((c for c in filled if c not in valued), filled[0] if filled else after + 1)
+        raise FormatError(f"{file}: there is no column of labels beside the times. Add one")
+    texts = [column for column in filled if column not in valued]
+    return (texts or filled or [after + 1])[0]
 
 
-def _timed(rows: Table, clock: int | None, seconds: int | None, label: int, file: object) -> Table:
+def _keep_timed_rows(
+    rows: Table, clock: int | None, seconds: int | None, label: int, file: object
+) -> Table:
     """The rows that have a time. Titles and headers have none, and go without a warning."""
     kept: Table = []
     lost: Table = []
     for row in rows:
-        stamp = "" if clock is None else row[clock]
-        of_day = clocks.parse_clock(stamp) is not None
-        if of_day or (seconds is not None and parse_number(row[seconds]) is not None):
+        stamp = _cell(row, clock)
+        has_clock = clocks.parse_clock(stamp) is not None
+        if has_clock or parse_number(_cell(row, seconds)) is not None:
             kept.append(row)
         elif _timelike(stamp):
             raise FormatError(f"{file}, line {row.line}: {clocks.why_no_clock(stamp)}")
@@ -167,32 +197,37 @@ def _timed(rows: Table, clock: int | None, seconds: int | None, label: int, file
     return kept
 
 
-def _numbers(rows: Table, column: int) -> NDArray[np.float64]:
-    return np.array([parse_number(row[column]) for row in rows], np.float64)
-
-
-def _by_clock(
+def _time_by_clock(
     stamps: Sequence[str], of_day: NDArray[np.float64], labels: Sequence[str], start: float | None
 ) -> tuple[NDArray[np.float64], float | None]:
+    """Return the events' seconds from their times of day, and the time of day of time zero."""
     if not len(of_day):
         return of_day, start
     if start is None:
-        start = float(of_day[next((n for n, x in enumerate(labels) if landmark(x) == "start"), 0)])
+        start_rows = [row for row, label in enumerate(labels) if landmark(label) == "start"]
+        start = float(of_day[min(start_rows, default=0)])
     dates = [clocks.parse_date(stamp) for stamp in stamps]
     seconds = clocks.elapsed(of_day.tolist(), start, dates)
     offset_changes = of_day - clocks.remove_offset_changes(of_day.tolist(), stamps)
     return seconds - offset_changes, start
 
 
-def _by_seconds(
+def _time_by_seconds(
     time: NDArray[np.float64],
     of_day: NDArray[np.float64],
     labels: Sequence[str],
     start: float | None,
     file: object,
 ) -> tuple[NDArray[np.float64], float | None]:
+    """Return the events' seconds, and the time of day of time zero.
+
+    The column Seconds decides. The times of day give the start, and fill its empty cells.
+    """
     if np.any(np.abs(time) > 1e9):
-        raise FormatError(f"{file}: Seconds holds {np.nanmax(np.abs(time)):g}, which is no time")
+        raise FormatError(
+            f"{file}: Seconds holds {np.nanmax(np.abs(time)):g}, which is too large for a time. "
+            "Give the seconds from the start of the recording"
+        )
     stand_in = time == _STAND_IN
     starts = np.array([landmark(label) == "start" for label in labels], bool)
     time = np.where(stand_in & starts, 0, time)
@@ -205,7 +240,8 @@ def _by_seconds(
         if any(abs(clocks.apart(other, zero)) > 60 for other in zeros):
             warn(f"{file}: its clock times and its Seconds disagree; Seconds is used")
         time[stand_in & (np.abs(of_day - zero) < _STAND_IN / 2)] = 0
-        start = zero if start is None else start
+        if start is None:
+            start = zero
     for row in np.flatnonzero(np.isnan(time)).tolist():
         if start is None:
             raise FormatError(f"{file}: {labels[row]!r} has no Seconds; pass start= to place it")

@@ -12,7 +12,7 @@ from xneuro.core.model.recording import Contents, Family, Group, Recording
 from xneuro.core.model.stages import USUAL_EPOCH
 from xneuro.core.time.clock import Clock
 from xneuro.formats.danalyzer import artifacts, events, stages
-from xneuro.formats.danalyzer.saved import Saved, Settings
+from xneuro.formats.danalyzer.saved import SavedStruct, ScoreOptions
 from xneuro.parsers.matlab import Node, as_number, as_text, channel_locations, objects
 from xneuro.parsers.scoring.scores import epochs_in
 from xneuro.parsers.tables.clocks import parse_clock
@@ -21,12 +21,14 @@ _PRIVATE = ("name", "original")
 """The source file's name and path, which often hold the sleeper's name."""
 
 
-def describe(saved: Saved, members: Mapping[str, Node], settings: Settings) -> Recording:
+def describe(saved: SavedStruct, members: Mapping[str, Node], options: ScoreOptions) -> Recording:
+    """Describe the signals. The other groups are read when they are opened."""
     file = saved.file
     header = objects.load(members["hdr"])
-    header = header if isinstance(header, dict) else {}
+    if not isinstance(header, dict):
+        header = {}
     attrs: dict[str, Any] = stages.start_attrs(stages.field_of(header, "recStart"), file)
-    signals = _signals(members, header, settings.identifying)
+    signals = _describe_signals(members, header, options.identifying)
     signals.attrs |= attrs
     assert signals.clock is not None
     names = signals.coords["channel"][1].tolist()  # type: ignore[index]
@@ -35,23 +37,32 @@ def describe(saved: Saved, members: Mapping[str, Node], settings: Settings) -> R
     groups: dict[str, Group | Family] = {"signals": Group(lambda: signals, names)}
     filled = {name for name, node in members.items() if node.size}
     if "stages" in filled:
-        groups["hypnogram"] = Family(partial(_hypnograms, saved, settings, start), False)
+        groups["hypnogram"] = Family(partial(_list_hypnograms, saved, options, start), False)
     if "events" in filled:
-        groups["events"] = Group(
-            partial(_events, saved, start if settings.start is None else settings.start)
-        )
-    if marks := next((name for name in ("ar", "rejinfo") if name in filled), None):
+        events_start = start if options.start is None else options.start
+        groups["events"] = Group(partial(_describe_events, saved, events_start))
+    marks = "ar" if "ar" in filled else "rejinfo"
+    if marks in filled:
         seconds = signals.clock.size / signals.clock.rate
-        groups["artifacts"] = Group(partial(_marks, saved, marks, settings, names, seconds), names)
+        groups["artifacts"] = Group(
+            partial(_describe_marks, saved, marks, options, names, seconds), names
+        )
     attrs |= {"source_format": "danalyzer", "header": signals.attrs["header"]}
     return Recording(groups, attrs, main="signals")
 
 
-def _signals(members: Mapping[str, Node], header: Mapping[str, Any], identifying: bool) -> Contents:
-    data, chans = members["data"], members.get("chans") or members.get("chanlocs")
+def _describe_signals(
+    members: Mapping[str, Node], header: Mapping[str, Any], identifying: bool
+) -> Contents:
+    """Describe `data`, which has a row for each channel unless only its columns fit `chans`."""
+    data = members["data"]
+    chans = members.get("chans") or members.get("chanlocs")
     rate = as_number(header.get("srate"))
     if not 1e-6 < rate < 1e9:
-        raise FormatError(f"{data.file}: hdr.srate is {rate:g}, which is no sampling rate")
+        raise FormatError(
+            f"{data.file}: hdr.srate is {rate:g}, which is not a valid sampling rate. "
+            "Correct it in MATLAB and save the file again"
+        )
     by_column = chans is not None and data.shape[0] != chans.size == data.shape[1]
     reader = data.reader(0, 1) if by_column else data.reader(1, 0)
     samples, count = reader.shape
@@ -69,22 +80,21 @@ def _signals(members: Mapping[str, Node], header: Mapping[str, Any], identifying
     return kinds.signal(reader, Clock.regular(rate, samples), channels, attrs={"header": kept})
 
 
-def score_sets(saved: Saved, scorer: str | int | None) -> dict[str, Any]:
+def score_sets(saved: SavedStruct, scorer: str | int | None) -> dict[str, Any]:
     """Each scorer's scores by their field's name: the wanted ones first, or else `s1`."""
     with saved.members() as members:
         node = members["stages"]
         if not node.size or (node.kind == "struct" and "stages" not in node.fields):
             # danalyzer keeps a spectrogram here too, and spells it so.
-            wanted = {n: m for n, m in node.members().items() if n.lower() != "spectogram"}
-            sets = {name: objects.load(member) for name, member in wanted.items() if member.size}
+            sets = {}
+            for name, member in node.members().items():
+                if name.lower() != "spectogram" and member.size:
+                    sets[name] = objects.load(member)
         else:
             sets = {"s1": objects.load(node)}
-    sets = {name: sets[name] for name in sorted(sets, key=lambda name: (len(name), name))}
-    sets = {
-        n: s
-        for n, s in sets.items()
-        if not isinstance(s, dict) or stages.field_of(s, "stages") is not None
-    }
+    # "s10" comes after "s9".
+    names = sorted(sets, key=lambda name: (len(name), name))
+    sets = {name: sets[name] for name in names if _has_stages(sets[name])}
     if scorer is None:
         return sets
     for name, scores in sets.items():
@@ -96,31 +106,40 @@ def score_sets(saved: Saved, scorer: str | int | None) -> dict[str, Any]:
     )
 
 
-def _hypnograms(saved: Saved, settings: Settings, start: float | None) -> dict[str, Group]:
-    return {
-        f"hypnogram_{name}" if place else "hypnogram": Group(
-            partial(settings.hypnogram, scores, saved.file, start)
-        )
-        for place, (name, scores) in enumerate(score_sets(saved, settings.scorer).items())
-    }
+def _has_stages(scores: Any) -> bool:
+    """Whether a set of scores is a vector, or a struct whose stages are filled in."""
+    return not isinstance(scores, dict) or stages.field_of(scores, "stages") is not None
 
 
-def _events(saved: Saved, start: float | None) -> Contents:
+def _list_hypnograms(
+    saved: SavedStruct, options: ScoreOptions, start: float | None
+) -> dict[str, Group]:
+    """A group for each set of scores. The first is `hypnogram`."""
+    groups: dict[str, Group] = {}
+    for name, scores in score_sets(saved, options.scorer).items():
+        group_name = f"hypnogram_{name}" if groups else "hypnogram"
+        groups[group_name] = Group(partial(options.hypnogram, scores, saved.file, start))
+    return groups
+
+
+def _describe_events(saved: SavedStruct, start: float | None) -> Contents:
+    """Describe the saved table of events."""
     with saved.members() as members:
         node = members["events"]
         table = events.from_matlab(objects.load(node), node.shape, saved.file)
     return events.describe(table, saved.file, start)
 
 
-def _marks(
-    saved: Saved, field: str, settings: Settings, channels: list[str], seconds: float
+def _describe_marks(
+    saved: SavedStruct, field: str, options: ScoreOptions, channels: list[str], seconds: float
 ) -> Contents:
+    """Describe the artefact marks in `field`, fitted to the channels and the epochs."""
     with saved.members() as members:
         marks = objects.load_fields(members[field].members())
         scored = "stages" in members and members["stages"].size
-    length = settings.epoch_length
+    length = options.epoch_length
     if length is None and scored:
-        first = next(iter(score_sets(saved, settings.scorer).values()), None)
+        first = next(iter(score_sets(saved, options.scorer).values()), None)
         length = stages.epoch_length_of(first, None, saved.file)
     length = length or USUAL_EPOCH
     epochs = epochs_in(seconds, length, saved.file)

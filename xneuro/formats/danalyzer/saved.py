@@ -15,26 +15,33 @@ SCORE_VECTORS = ("sleepstages", "stages", "mrk")
 """The names of bare vectors that are known to hold danalyzer's codes."""
 
 
-def kind_of(name: str, fields: Collection[str]) -> str | None:
-    """The group that a struct with these fields stands for."""
+def identify_struct(name: str, fields: Collection[str]) -> str | None:
+    """Return the group that a struct with this name and these fields holds, or None."""
     fields = set(fields)
     if {"data", "hdr"} <= fields:
-        return "signals" if name == "psg" or "chans" in fields else None
+        if name == "psg" or "chans" in fields:
+            return "signals"
+        return None
     if "stages" in fields and (fields & {"hdr", "win", "recStart"} or name == "sleepstages"):
         return "hypnogram"
     marks = {field.lower() for field in fields} & set(artifacts.FIELDS)
-    return "artifacts" if len(marks) > (name not in ("ar", "rejinfo")) else None
+    has_usual_name = name in ("ar", "rejinfo")
+    if len(marks) > 1 or (marks and has_usual_name):
+        return "artifacts"
+    return None
 
 
-def likely_kind(fields: Collection[str]) -> str | None:
-    """The same, of a struct that is known to be danalyzer's, under any name."""
-    return next(
-        filter(None, (kind_of(name, fields) for name in ("psg", "sleepstages", "ar"))), None
-    )
+def guess_struct(fields: Collection[str]) -> str | None:
+    """Return the group of a struct that is known to be danalyzer's, whatever its name."""
+    for name in ("psg", "sleepstages", "ar"):
+        group = identify_struct(name, fields)
+        if group is not None:
+            return group
+    return None
 
 
 @dataclass(frozen=True)
-class Settings:
+class ScoreOptions:
     """The options that the sleep engines share."""
 
     identifying: bool
@@ -46,15 +53,17 @@ class Settings:
     def hypnogram(
         self, value: Any, file: File, start: float | None = None, *, foreign: bool = False
     ) -> Contents:
-        """A `foreign` vector need not have danalyzer's codes."""
-        legend = self.legend if self.legend.given or foreign else Legend("danalyzer")
+        """Describe loaded scores. A `foreign` vector may have another program's codes."""
+        legend = self.legend
+        if not legend.given and not foreign:
+            legend = Legend("danalyzer")
         return stages.describe(
             value, file, legend, self.epoch_length, identifying=self.identifying, start=start
         )
 
 
 @dataclass(frozen=True)
-class Saved:
+class SavedStruct:
     """A struct in a file. Without a name, its fields are the file's variables."""
 
     file: File
@@ -62,5 +71,9 @@ class Saved:
 
     @contextmanager
     def members(self) -> Iterator[Mapping[str, Node]]:
+        """Open the file, and give the struct's fields by name."""
         with open_mat(self.file) as variables:
-            yield variables[self.name].members() if self.name else variables
+            if self.name:
+                yield variables[self.name].members()
+            else:
+                yield variables

@@ -29,8 +29,11 @@ _CLOCK_FIELDS = {
 def field_of(fields: Mapping[str, Any], *names: str) -> Any:
     """The first of these fields that is filled in, in any letter case."""
     folded = {name.lower(): value for name, value in fields.items()}
-    values = (folded.get(name.lower()) for name in names)
-    return next((value for value in values if not _is_blank(value)), None)
+    for name in names:
+        value = folded.get(name.lower())
+        if not _is_blank(value):
+            return value
+    return None
 
 
 def _is_blank(value: Any) -> bool:
@@ -45,15 +48,18 @@ def time_of_day(value: Any, what: str) -> float | None:
         return None
     if isinstance(value, np.ndarray) and value.size == 6 and not value.any():
         return None
-    if math.isfinite(days := as_number(value)):
+    days = as_number(value)
+    if math.isfinite(days):
         return round(days % 1 * DAY, 3) % DAY
     if isinstance(value, np.ndarray) and value.size in (3, 6):
         hour, minute, second = value.ravel()[-3:].tolist()
         text = f"{hour:g}:{minute:g}:{second:.6f}"
+    elif isinstance(value, datetime.datetime | datetime.timedelta):
+        text = cell_text(value)
     else:
-        is_moment = isinstance(value, datetime.datetime | datetime.timedelta)
-        text = cell_text(value) if is_moment else as_text(value)
-    if (clock := parse_clock(text)) is None:
+        text = as_text(value)
+    clock = parse_clock(text)
+    if clock is None:
         warn(f"{what}: {why_no_clock(text)}. It is left out")
     return clock
 
@@ -61,19 +67,27 @@ def time_of_day(value: Any, what: str) -> float | None:
 def start_attrs(value: Any, file: object) -> dict[str, str]:
     """The attributes of a `psg`'s `recStart`, which may have a date."""
     clock = time_of_day(value, f"{file}, recStart")
-    attrs = {} if clock is None else {"start_clock": format_clock(clock)}
+    attrs = {}
+    if clock is not None:
+        attrs["start_clock"] = format_clock(clock)
     dated = value.isoformat() if isinstance(value, datetime.datetime) else date_vector(value)
-    return attrs | ({"start_time": dated} if dated else {})
+    if dated:
+        attrs["start_time"] = dated
+    return attrs
 
 
 def header_of(saved: Any) -> Mapping[str, Any]:
     """danalyzer keeps the settings in `hdr`, and Hume beside the stages."""
     if not isinstance(saved, dict):
         return {}
-    return saved | (saved["hdr"] if isinstance(saved.get("hdr"), dict) else {})
+    header = dict(saved)
+    if isinstance(saved.get("hdr"), dict):
+        header |= saved["hdr"]
+    return header
 
 
 def epoch_length_of(saved: Any, asked: float | None, file: object) -> float:
+    """The epoch length: the one that the user `asked` for, or else the field `win`, or 30 s."""
     stated = field_of(header_of(saved), "win")
     if stated is None:
         return asked or USUAL_EPOCH
@@ -81,7 +95,9 @@ def epoch_length_of(saved: Any, asked: float | None, file: object) -> float:
     if asked and asked != window:
         warn(f"{file}: it states epochs of {window:g} s, but epoch_length={asked:g} is used")
     if not asked and not 0.1 <= window < 1e6:
-        raise FormatError(f"{file}: win is {window:g}, which is no epoch; pass epoch_length=")
+        raise FormatError(
+            f"{file}: win is {window:g}, which is not an epoch length. Pass epoch_length="
+        )
     return asked or window
 
 
@@ -100,20 +116,12 @@ def describe(
     codes = _codes(stages, file, legend)
     length = epoch_length_of(saved, epoch_length, file)
 
-    found = {
-        name: time_of_day(field_of(header, *fields), f"{file}, {fields[0]}")
-        for name, fields in _CLOCK_FIELDS.items()
-    }
-    clocks = {name: clock for name, clock in found.items() if clock is not None}
-    kept: dict[str, Any] = {_CLOCK_FIELDS[name][0]: format_clock(c) for name, c in clocks.items()}
-    numbers = {name: as_number(field_of(header, name)) for name in ("srate", "win")}
-    kept |= {name: number for name, number in numbers.items() if math.isfinite(number)}
-    # Free text about a night may hold a name or a diagnosis.
-    private = {name: as_text(field_of(header, name)) for name in ("notes", "scorer")}
-    if identifying:
-        kept |= private
-    elif any(private.values()):
-        kept["withheld"] = " ".join(name for name, text in private.items() if text)
+    clocks = {}
+    for name, fields in _CLOCK_FIELDS.items():
+        clock = time_of_day(field_of(header, *fields), f"{file}, {fields[0]}")
+        if clock is not None:
+            clocks[name] = clock
+    kept = _header_attrs(header, clocks, identifying)
 
     known = clocks if start is None else {"start": start} | clocks
     attrs = attrs_from_clocks(known, len(codes) * length)
@@ -123,13 +131,34 @@ def describe(
     return scores(codes, length, attrs | {"header": kept})
 
 
+def _header_attrs(
+    header: Mapping[str, Any], clocks: Mapping[str, float], identifying: bool
+) -> dict[str, Any]:
+    """The fields that are kept in the attribute `header`, under danalyzer's names."""
+    kept: dict[str, Any] = {}
+    for name, clock in clocks.items():
+        kept[_CLOCK_FIELDS[name][0]] = format_clock(clock)
+    for name in ("srate", "win"):
+        number = as_number(field_of(header, name))
+        if math.isfinite(number):
+            kept[name] = number
+    # Free text about a night may hold a name or a diagnosis.
+    private = {name: as_text(field_of(header, name)) for name in ("notes", "scorer")}
+    if identifying:
+        kept |= private
+    elif any(private.values()):
+        kept["withheld"] = " ".join(name for name, text in private.items() if text)
+    return kept
+
+
 def _codes(stages: Any, file: object, legend: Legend) -> NDArray[np.int8]:
+    """The stage codes for a vector of numbers or a cell array of labels."""
     if isinstance(stages, list):
         labels = [as_text(stage) or "?" for stage in stages]
     else:
         values = np.asarray(stages)
         if values.dtype.kind not in "fiu" or values.size not in (0, max(values.shape, default=1)):
-            raise FormatError(f"{file}: the stages are no vector of numbers")
+            raise FormatError(f"{file}: the stages are not a vector of numbers. Save them as one")
         limits.require_at_most(values.size, MOST_EPOCHS, "the number of epochs", file)
         labels = ["?" if math.isnan(code) else repr(code) for code in values.ravel().tolist()]
     if not labels:

@@ -19,7 +19,7 @@ from xneuro.core.model import kinds
 from xneuro.core.model.recording import Contents, Family, Group, Recording
 from xneuro.core.model.stages import checked_epoch_length
 from xneuro.formats import brainvision, danalyzer, edf
-from xneuro.formats.danalyzer.saved import SCORE_VECTORS, Settings, kind_of
+from xneuro.formats.danalyzer.saved import SCORE_VECTORS, ScoreOptions, identify_struct
 from xneuro.formats.hypnogram import general, sorting, spans
 from xneuro.formats.hypnogram.general.body import find_body
 from xneuro.formats.hypnogram.general.stages import checked_column, find_chosen_column
@@ -38,7 +38,7 @@ _HEAD_BYTES = 2**13
 
 
 def recognises(source: Source) -> bool:
-    """Whether the file plainly holds sleep scores."""
+    """Whether the file clearly holds sleep scores."""
     file = source.file
     if file is None:
         return False
@@ -74,8 +74,8 @@ def describe(
     file_attrs: Mapping[str, Any]
     if mat_version(file) is not None:
         request.refuse_column("a MAT file")
-        settings = Settings(identifying, request.legend, length, scorer)
-        recording = danalyzer.describe_mat(file, settings, foreign=True)
+        options = ScoreOptions(identifying, request.legend, length, scorer)
+        recording = danalyzer.describe_mat(file, options, foreign=True)
         scoring = Scoring(_describe_group(recording, "hypnogram", file))
         file_attrs = recording.attrs
     elif edf.recognises(source) or brainvision.recognises(source):
@@ -119,7 +119,7 @@ def read_events(source: Source, stages: Stages = None) -> Contents | None:
 def _mat_holds_scores(file: File) -> bool:
     """Whether a MAT file holds a struct of scores, or just a vector of stage codes."""
     found = outline(file, 16)
-    if any(kind_of(name, fields) == "hypnogram" for name, fields in found):
+    if any(identify_struct(name, fields) == "hypnogram" for name, fields in found):
         return True
     if len(found) != 1 or found[0][0] not in _VECTORS:
         return False

@@ -148,7 +148,7 @@ def _time_attrs(entries: Entries) -> dict[str, Any]:
 
 
 def _candidate_stages(entries: Entries, legend: Legend, file: object) -> _Spans:
-    """The entries that are not plainly events. At least one has a known stage."""
+    """The entries that are not clearly events. At least one has a known stage."""
     labels = list(entries.labels)
     order = np.argsort(entries.onsets, kind="stable")
     codes = sorting.label_codes(labels, legend)

@@ -197,10 +197,11 @@ def _read_onsets(file: File) -> Contents | None:
         if found is None:
             raise FormatError(f"{file}: no column holds onsets in seconds")
         clocks, _ = find_clock_columns(found.rows, found.header)
-        has_clock = any(found.duration is None or c != found.duration.column for c in clocks)
+        if found.duration is not None:
+            clocks = [column for column in clocks if column != found.duration.column]
         is_danalyzers = column_named(found.header, ["seconds"]) == found.onset.column
         has_event_column = column_named(found.header, ["event"]) is not None
-        if has_clock or (is_danalyzers and has_event_column):
+        if clocks or (is_danalyzers and has_event_column):
             return None
         return read_onset_table(found, file)
 

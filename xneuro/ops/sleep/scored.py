@@ -1,4 +1,4 @@
-"""The scores in a night, a hypnogram or its `stage`, as plain numbers."""
+"""The scores in a night, a hypnogram or its `stage`, as an array of codes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ class Scored:
 
     @property
     def edges(self) -> NDArray[np.float64]:
+        """The start of each epoch, and the end of the last, in seconds."""
         return self.first + np.arange(len(self.codes) + 1) * self.epoch_length
 
 
@@ -54,7 +55,8 @@ def scored(hypnogram: Hypnogram) -> Scored:
     if times.dtype.kind not in "fiu" or times.ndim != 1 or not np.isfinite(times).all():
         raise ValueError("a hypnogram's `time` must be the start of each epoch in seconds")
     steps = np.diff(times)
-    length = length or (float(steps.min()) if len(steps) else USUAL_EPOCH)
+    if length is None:
+        length = float(steps.min()) if len(steps) else USUAL_EPOCH
     if np.any(steps < max(length, 1e-9) / 2):
         raise ValueError("the hypnogram's epochs overlap or are out of order")
     places = np.r_[0, np.cumsum(np.rint(steps / length))]

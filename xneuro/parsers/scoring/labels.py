@@ -26,7 +26,7 @@ _NUMBERINGS = {
 _NREM_PREFIXES = ("n", "nrem", "nonrem", "nremn", "nonremn", "nonrapideyemovement")
 
 # Words that mean a stage wherever they stand.
-_PLAIN = {
+_UNMISTAKABLE = {
     **dict.fromkeys(("w", "wake", "awake", "wakefulness"), WAKE),
     **{f"{prefix}{depth}": depth for prefix in _NREM_PREFIXES for depth in range(1, 5)},
     **dict.fromkeys(("r", "rem"), REM),
@@ -73,8 +73,8 @@ def known_stage(label: str, *, among_notes: bool = False) -> int | None:
     text = re.sub(r"\|\d$", "", label.casefold())
     text, times_named = re.subn(r"(?<!un)stage", "", text)
     word = re.sub(r"sleep|[^\w?]|_", "", text)
-    if word in _PLAIN:
-        return _PLAIN[word]
+    if word in _UNMISTAKABLE:
+        return _UNMISTAKABLE[word]
     if word == "slowwave" and "sleep" in text:
         return N3
     if times_named:

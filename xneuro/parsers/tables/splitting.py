@@ -19,7 +19,7 @@ INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\x00"))
 
 
 def is_comment(text: str) -> bool:
-    """A spreadsheet's error, such as `#N/A`, takes up an epoch and is no comment."""
+    """A spreadsheet's error, such as `#N/A`, takes up an epoch and is not a comment."""
     error = re.match(r"#(N/A\b|NV\b|[A-Z/0]+[!?]|##+(?![# ]))", text)
     return text.startswith(("#", "//", "% ", "```")) and not error
 

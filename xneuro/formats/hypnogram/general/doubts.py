@@ -8,7 +8,7 @@ import numpy as np
 from xneuro.core.errors import warn
 from xneuro.core.model.recording import Contents
 from xneuro.core.model.stages import USUAL_EPOCH
-from xneuro.formats.hypnogram.general.layout import Layout, is_plain_stage
+from xneuro.formats.hypnogram.general.layout import ScoreTable, is_wake_or_sleep
 from xneuro.formats.hypnogram.general.stages import find_rivals
 from xneuro.formats.hypnogram.general.times import increases
 from xneuro.formats.hypnogram.model import Entries, Request, Seconds
@@ -25,7 +25,9 @@ _SHORTEST_USUAL_EPOCH = 2.0
 _LONGEST_USUAL_EPOCH = 60.0
 
 
-def warn_of_doubts(layout: Layout, entries: Entries, hypnogram: Contents, request: Request) -> None:
+def warn_of_doubts(
+    layout: ScoreTable, entries: Entries, hypnogram: Contents, request: Request
+) -> None:
     """Give every warning that applies to this reading of the table."""
     file = request.file
     for row in layout.body.doubtful:
@@ -50,7 +52,7 @@ def warn_of_doubts(layout: Layout, entries: Entries, hypnogram: Contents, reques
             warn_if_too_long(hypnogram, file, per_row=not timed)
 
 
-def _warn_of_rivals(layout: Layout, request: Request) -> None:
+def _warn_of_rivals(layout: ScoreTable, request: Request) -> None:
     """Warn if another column could be the stages."""
     rivals = find_rivals(layout.body, layout.stage, request.legend)
     if rivals:
@@ -61,7 +63,7 @@ def _warn_of_rivals(layout: Layout, request: Request) -> None:
         )
 
 
-def _warn_of_ambiguous_times(layout: Layout, file: object) -> None:
+def _warn_of_ambiguous_times(layout: ScoreTable, file: object) -> None:
     """Warn of a column of times that could be read in two ways."""
     times = layout.times
     if times.end is not None and times.end_is_a_guess:
@@ -81,11 +83,11 @@ def _warn_of_ambiguous_times(layout: Layout, file: object) -> None:
 
 
 def _warn_of_unused_times(
-    layout: Layout, entries: Entries, epoch_length: float, request: Request
+    layout: ScoreTable, entries: Entries, epoch_length: float, request: Request
 ) -> None:
     """Warn of columns of times or durations that neither are used nor agree with the reading."""
     body = layout.body
-    is_stage = np.array([is_plain_stage(label, request.legend) for label in entries.labels])
+    is_stage = np.array([is_wake_or_sleep(label, request.legend) for label in entries.labels])
     rows = [row for row, keep in zip(body.rows, is_stage, strict=True) if keep]
     if len(rows) < 3:
         return
@@ -121,7 +123,7 @@ def _warn_of_unused_times(
         )
 
 
-def _could_be_times(layout: Layout, column: int, values: Seconds) -> bool:
+def _could_be_times(layout: ScoreTable, column: int, values: Seconds) -> bool:
     """Whether a column of numbers could time the rows, by its heading or by its values."""
     header = layout.body.header
     content = content_of(header[column]) if header else None
@@ -169,7 +171,7 @@ def _is_explained(values: Seconds, durations: Seconds) -> bool:
         return bool(np.all(np.abs(ratios / ratios[0] - 1) < 0.05))
 
 
-def _warn_of_blank_lines(layout: Layout, request: Request) -> None:
+def _warn_of_blank_lines(layout: ScoreTable, request: Request) -> None:
     """Warn of blank lines between epochs that have no times. Each could be an epoch."""
     if request.file.suffix == ".eannot":
         return
@@ -187,7 +189,7 @@ def _warn_of_blank_lines(layout: Layout, request: Request) -> None:
         )
 
 
-def _warn_of_several_nights(layout: Layout, file: object) -> None:
+def _warn_of_several_nights(layout: ScoreTable, file: object) -> None:
     """Warn if a column such as "subject" changes between epochs that have no times."""
     column = column_named(layout.body.header, _NIGHT_HEADINGS)
     if column is None:
@@ -200,7 +202,7 @@ def _warn_of_several_nights(layout: Layout, file: object) -> None:
         )
 
 
-def _states_its_unit(layout: Layout) -> bool:
+def _states_its_unit(layout: ScoreTable) -> bool:
     """Whether the times are clock times, or have a heading that fixes their unit."""
     times, header = layout.times, layout.body.header
     if times.clock is not None:
@@ -213,7 +215,7 @@ def _states_its_unit(layout: Layout) -> bool:
 
 
 def _warn_of_epoch_length(
-    layout: Layout, entries: Entries, hypnogram: Contents, file: object
+    layout: ScoreTable, entries: Entries, hypnogram: Contents, file: object
 ) -> None:
     """Warn if the times gave an epoch length that scorers do not use."""
     length = hypnogram.attrs["epoch_length"]

@@ -7,7 +7,7 @@ import numpy as np
 
 from xneuro.core.errors import FormatError
 from xneuro.core.model.stages import MOVEMENT, USUAL_EPOCH
-from xneuro.formats.hypnogram.general.layout import Layout, is_plain_stage
+from xneuro.formats.hypnogram.general.layout import ScoreTable, is_wake_or_sleep
 from xneuro.formats.hypnogram.model import Entries, Mask, Request
 from xneuro.formats.hypnogram.spans import events_refusal, fits_grid
 from xneuro.parsers.scoring.labels import Legend, names_sleep_event, says_stage
@@ -20,7 +20,7 @@ _EMPTY = ("", "n/a", "N/A", "NA", "nan", "NaN", ".", "-")
 
 def refuse_detections(entries: Entries, request: Request) -> None:
     """Refuse a list of short events, such as spindles, that gives the stage during each."""
-    is_stage = np.array([is_plain_stage(label, request.legend) for label in entries.labels])
+    is_stage = np.array([is_wake_or_sleep(label, request.legend) for label in entries.labels])
     onsets, durations = entries.onsets[is_stage], entries.durations[is_stage]
     if len(onsets) < 4 or not np.all(durations > 0):
         return
@@ -35,7 +35,7 @@ def refuse_detections(entries: Entries, request: Request) -> None:
         )
 
 
-def mark_events(entries: Entries, layout: Layout, request: Request) -> Entries:
+def mark_events(entries: Entries, layout: ScoreTable, request: Request) -> Entries:
     """Mark the rows that another column names as events. Their stage cell is only context."""
     column = _find_event_column(layout, request.legend)
     if column is None:
@@ -65,7 +65,7 @@ def _names_stage(note: str, legend: Legend) -> bool:
     return content_of(note) == "stage" and not names_sleep_event(note)
 
 
-def _find_event_column(layout: Layout, legend: Legend) -> int | None:
+def _find_event_column(layout: ScoreTable, legend: Legend) -> int | None:
     """A column beside the stages that names events, by its heading or by its words."""
     headed = columns_headed(layout.body.header, "label")
     for column in range(layout.body.width):

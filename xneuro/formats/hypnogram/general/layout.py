@@ -25,7 +25,7 @@ _PACE_TOLERANCE = 0.06
 
 
 @dataclass(frozen=True)
-class Layout:
+class ScoreTable:
     """The rows of a table of scores, and what its columns hold."""
 
     body: Body
@@ -90,7 +90,7 @@ class Layout:
         return length, float(clocks[0] - epochs[0] * length) % DAY
 
 
-def find_layout(table: Table, request: Request) -> Layout:
+def find_layout(table: Table, request: Request) -> ScoreTable:
     """Find the rows, the column of stages and the columns of times. This gives no warnings."""
     file = request.file
     body = find_body(table, request.legend)
@@ -104,14 +104,14 @@ def find_layout(table: Table, request: Request) -> Layout:
         clocks, date = find_clock_columns(body.rows, body.header)
         timed = clocks if date is None else [*clocks, date]
         stage = find_stage_column(body, request.legend, timed, file)
-    stage_rows = [row for row in body.rows if is_plain_stage(row[stage], request.legend)]
+    stage_rows = [row for row in body.rows if is_wake_or_sleep(row[stage], request.legend)]
     stage_rows = stage_rows or body.rows
     times = find_times(body, stage, stage_rows, file)
     settle_units(times, body, stage_rows, request.epoch_length)
-    return Layout(body, stage, times)
+    return ScoreTable(body, stage, times)
 
 
-def is_plain_stage(label: str, legend: Legend) -> bool:
+def is_wake_or_sleep(label: str, legend: Legend) -> bool:
     """Whether a label is wake, sleep or a number, and so not an event."""
     code = legend.code(label)
     if code is None:

@@ -9,7 +9,7 @@ from xneuro.core.errors import FormatError
 from xneuro.core.files.text import decode_text, split_lines
 from xneuro.core.model.stages import N2, USUAL_EPOCH
 from xneuro.formats.hypnogram.general import doubts, events, units
-from xneuro.formats.hypnogram.general.layout import Layout, find_layout
+from xneuro.formats.hypnogram.general.layout import ScoreTable, find_layout
 from xneuro.formats.hypnogram.general.twin import read_twin
 from xneuro.formats.hypnogram.model import Entries, Request, Scoring, Seconds, Start
 from xneuro.formats.hypnogram.spans import build_scoring
@@ -28,7 +28,7 @@ _UNIX_TIMES = (1e9, 4e9)
 
 
 def is_scores(table: Table, request: Request) -> bool:
-    """Whether the table is plainly a night's scores."""
+    """Whether the table is clearly a night's scores."""
     layout = find_layout(table, request)
     labels = layout.labels
     known = sum(known_stage(label) is not None for label in labels)
@@ -78,7 +78,7 @@ def read_scores(table: Table, request: Request) -> Scoring:
     return scoring
 
 
-def _refuse_unsplit_rows(layout: Layout, file: object) -> None:
+def _refuse_unsplit_rows(layout: ScoreTable, file: object) -> None:
     """Refuse a table in which most lines with numbers were taken for titles and footers."""
     lost = [row for row in layout.body.skipped if any(map(str.isdigit, row.text))]
     if len(lost) > max(len(layout.rows), _MOST_REMARKS):
@@ -88,7 +88,7 @@ def _refuse_unsplit_rows(layout: Layout, file: object) -> None:
         )
 
 
-def _length_in_title(table: Table, layout: Layout, request: Request) -> float | None:
+def _length_in_title(table: Table, layout: ScoreTable, request: Request) -> float | None:
     """The epoch length that a title, a comment or a heading states."""
     first_line = layout.rows[0].line
     lines = [row.text for row in table if row.line < first_line]
@@ -98,7 +98,7 @@ def _length_in_title(table: Table, layout: Layout, request: Request) -> float | 
     return units.find_stated_length(lines)
 
 
-def _settle_numbers(layout: Layout, request: Request) -> Legend:
+def _settle_numbers(layout: ScoreTable, request: Request) -> Legend:
     """The legend for the column of stages, which may hold bare numbers."""
     labels = layout.labels
     numbers = [label for label in labels if parse_number(label) is not None]
@@ -111,7 +111,7 @@ def _settle_numbers(layout: Layout, request: Request) -> Legend:
     return request.legend.settled(labels, request.file, flagged=flagged)
 
 
-def _read_entries(layout: Layout, request: Request) -> Entries:
+def _read_entries(layout: ScoreTable, request: Request) -> Entries:
     """Read each row's onset and duration."""
     times = layout.times
     file = request.file
@@ -142,7 +142,7 @@ def _read_entries(layout: Layout, request: Request) -> Entries:
 
 
 def _read_seconds(
-    layout: Layout, column: TimeColumn, file: object, *, required: bool = True
+    layout: ScoreTable, column: TimeColumn, file: object, *, required: bool = True
 ) -> Seconds:
     """Read a column of times. Unless it is `required`, a cell may be empty."""
     seconds = column.seconds(layout.rows)
@@ -152,7 +152,7 @@ def _read_seconds(
     return seconds
 
 
-def _numbers_bouts(layout: Layout) -> bool:
+def _numbers_bouts(layout: ScoreTable) -> bool:
     """Whether the column of epochs only numbers the rows, which last for different times."""
     times = layout.times
     if times.epoch is None or not times.has_lengths or times.last_epoch is not None:
@@ -169,7 +169,7 @@ def _numbers_bouts(layout: Layout) -> bool:
     return bool(counts_rows and len(lengths) and np.ptp(lengths) > 2)
 
 
-def _stated_length(layout: Layout, request: Request) -> float | None:
+def _stated_length(layout: ScoreTable, request: Request) -> float | None:
     """The epoch length that a column of equal durations states for numbered epochs."""
     if layout.times.duration is None or request.epoch_length is not None:
         return None
@@ -179,7 +179,7 @@ def _stated_length(layout: Layout, request: Request) -> float | None:
     return None
 
 
-def _start_beside_onsets(layout: Layout, onsets: Seconds) -> Start:
+def _start_beside_onsets(layout: ScoreTable, onsets: Seconds) -> Start:
     """The start that a column of clock times implies, if it keeps step with the onsets."""
     if layout.times.clock is None:
         return Start()
@@ -190,7 +190,7 @@ def _start_beside_onsets(layout: Layout, onsets: Seconds) -> Start:
     return Start(round(float(starts[0]), 3) % DAY)
 
 
-def _read_times_of_day(layout: Layout, file: object) -> tuple[Seconds, Start]:
+def _read_times_of_day(layout: ScoreTable, file: object) -> tuple[Seconds, Start]:
     """Each row's seconds from the start, which is the row that says so or else the earliest."""
     assert layout.times.clock is not None
     times = read_clock_times(layout.rows, layout.times.clock, file, layout.times.date)
@@ -214,7 +214,7 @@ def _spread_over_minutes(times: ClockTimes) -> ClockTimes:
     return ClockTimes(seconds, start.clock, start.moment)
 
 
-def _read_successive_bouts(layout: Layout, epoch_length: float, file: object) -> Seconds:
+def _read_successive_bouts(layout: ScoreTable, epoch_length: float, file: object) -> Seconds:
     """The onsets of rows that give only their ends or their durations."""
     if layout.times.end is not None:
         ends = _read_seconds(layout, layout.times.end, file)
@@ -229,7 +229,9 @@ def _read_successive_bouts(layout: Layout, epoch_length: float, file: object) ->
     return np.r_[0, ends[:-1]]
 
 
-def _read_durations(layout: Layout, onsets: Seconds, epoch_length: float, file: object) -> Seconds:
+def _read_durations(
+    layout: ScoreTable, onsets: Seconds, epoch_length: float, file: object
+) -> Seconds:
     """Each row's duration, or NaN."""
     times = layout.times
     if times.epoch_count is not None:

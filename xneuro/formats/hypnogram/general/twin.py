@@ -5,14 +5,14 @@ from itertools import pairwise
 import numpy as np
 
 from xneuro.core.errors import FormatError, warn
-from xneuro.formats.hypnogram.general.layout import Layout
+from xneuro.formats.hypnogram.general.layout import ScoreTable
 from xneuro.formats.hypnogram.model import Entries, Item, Request, Start
 from xneuro.parsers.scoring.labels import says_stage
 from xneuro.parsers.scoring.landmarks import landmark
 from xneuro.parsers.tables.clocks import DAY, parse_clock, since, why_no_clock
 
 
-def read_twin(layout: Layout, request: Request) -> Entries:
+def read_twin(layout: ScoreTable, request: Request) -> Entries:
     """Read the log. A stage holds up to the next, and the last only closes the list."""
     file = request.file
     labels = layout.labels
@@ -44,7 +44,7 @@ def read_twin(layout: Layout, request: Request) -> Entries:
     return Entries.of_items(items, start=Start(start), epoch_length=length)
 
 
-def _read_clock(layout: Layout, row: int, file: object) -> float | None:
+def _read_clock(layout: ScoreTable, row: int, file: object) -> float | None:
     """The time of day of a note. A start or a light whose time cannot be read warns."""
     column = layout.times.clock
     if column is None:

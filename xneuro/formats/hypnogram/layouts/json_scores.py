@@ -37,7 +37,7 @@ def is_document(head: str) -> bool:
 
 
 def recognises(head: str) -> bool:
-    """Whether JSON that begins like this plainly holds scores."""
+    """Whether JSON that begins like this clearly holds scores."""
     compact = "".join(head.split())
     return any(re.match(beginning, compact, re.I) for beginning in _BEGINNINGS)
 

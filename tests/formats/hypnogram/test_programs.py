@@ -108,6 +108,21 @@ def test_noxturnal_in_an_unknown_language_keeps_its_epochs(read):
     assert codes(scores) == [stage or 7 for stage in STAGES]
 
 
+def test_noxturnals_columns_in_another_order(read):
+    rows = [row.split(",") for row in FILES["noxturnal.csv"].splitlines()]
+    text = "\n".join(",".join([f"id{n}", *row[3::-1]]) for n, row in enumerate(rows))
+    scores = read(text)
+    assert (codes(scores), scores.start_clock) == (STAGES, "23:57:00.000")
+
+
+def test_a_stage_is_not_lost_without_a_warning(read):
+    with pytest.warns(xneuro.DataWarning, match="Bdenie"):
+        scores = read(FILES["polyman.txt"].replace("Sleep stage W", "Bdenie"))
+    assert codes(scores) == [stage or 7 for stage in STAGES]
+    with pytest.warns(xneuro.DataWarning, match="has no start"):
+        read(FILES["luna.annot"].replace("\t0\t", "\t\t"), "a.annot")
+
+
 def test_domino_events_are_not_scores(read):
     with pytest.raises(xneuro.FormatError, match=r"list of events.*events="):
         read(DOMINO_EVENTS)

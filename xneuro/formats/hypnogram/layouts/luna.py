@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from xneuro.core.errors import FormatError
+from xneuro.core.errors import FormatError, warn
 from xneuro.core.files.sources import Source
 from xneuro.core.model.stages import USUAL_EPOCH
 from xneuro.formats.hypnogram.model import Entries, Request, Seconds, Start
@@ -56,7 +56,11 @@ def read(table: Table, request: Request) -> Entries:
     """Read the rows. Classes that are not stages are events."""
     rows = _in_standard_columns(table)
     settings = {row[_CLASS]: row[_INSTANCE] for row in rows if row[_CLASS] in _SETTINGS}
-    rows = [row for row in rows if row[_CLASS] not in _SETTINGS and row[_START]]
+    rows = [row for row in rows if row[_CLASS] not in _SETTINGS]
+    for row in rows:
+        if not row[_START] and request.legend.code(_label(row)) is not None:
+            warn(f"{request.file}, line {row.line}: this stage has no start, and is skipped")
+    rows = [row for row in rows if row[_START]]
     if not rows:
         return Entries.of_items([])
     length = request.epoch_length or parse_number(settings.get("epoch_sec", "")) or USUAL_EPOCH

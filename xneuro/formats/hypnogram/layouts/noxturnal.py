@@ -11,12 +11,12 @@ import numpy as np
 
 from xneuro.core.errors import FormatError
 from xneuro.core.files.sources import Source
-from xneuro.core.model.stages import MOVEMENT, WAKE
+from xneuro.core.model.stages import MOVEMENT, N1, N2, N3, WAKE
 from xneuro.formats.hypnogram.layouts.cells import rows_below
 from xneuro.formats.hypnogram.model import Entries, Mask, Request, Seconds, Start
 from xneuro.formats.hypnogram.sorting import label_codes
 from xneuro.formats.hypnogram.spans import fits_grid
-from xneuro.parsers.scoring.labels import names_sleep_event
+from xneuro.parsers.scoring.labels import Legend, names_sleep_event
 from xneuro.parsers.tables.clocks import DAY, parse_clock
 from xneuro.parsers.tables.rows import Row, Table, column_values, columns_of, parse_number
 from xneuro.parsers.tables.timestamps import find_clock_columns, read_clock_times
@@ -48,14 +48,14 @@ def read(table: Table, request: Request) -> Entries:
     texts = [column for column in others if column not in columns_of(rows, parse_number)]
     if not clocks or not texts:
         raise FormatError(f"{request.file}: export the columns for start time and event too")
+    clocks = _start_before_end(rows, clocks)
     times = read_clock_times(rows, clocks[0], request.file, date)
     durations = _read_durations(rows, units, clocks)
 
-    # A further column may repeat the stage during each event. The events' column is more varied.
-    label_column = max(texts, key=lambda column: len({row[column] for row in rows}))
-    labels = [row[label_column] for row in rows]
     meanings = dict.fromkeys(_WAKE_WORDS, WAKE)
-    codes = label_codes(labels, request.legend.with_defaults(meanings))
+    legend = request.legend.with_defaults(meanings)
+    labels = _read_labels(rows, texts, legend)
+    codes = label_codes(labels, legend)
     is_stage = _find_stages(labels, (codes >= WAKE) & (codes < MOVEMENT), times.seconds, durations)
 
     zero = float(times.seconds[is_stage.argmax()])
@@ -64,12 +64,35 @@ def read(table: Table, request: Request) -> Entries:
     return Entries(labels, onsets, durations, is_stage, start=start, meanings=meanings)
 
 
+def _read_labels(rows: Table, columns: list[int], legend: Legend) -> list[str]:
+    """Read the column of events. Another may only repeat the stage, and is then less varied."""
+
+    def rank(column: int) -> tuple[bool, int]:
+        labels = {row[column] for row in rows}
+        codes = {legend.code(label) for label in labels}
+        return bool(codes & {WAKE, N1, N2, N3}), len(labels)
+
+    best = max(columns, key=rank)
+    return [row[best] for row in rows]
+
+
 def _units_row(table: Table) -> Row | None:
     """The row such as `[],[],[],[s]`."""
     for row in table[1:6]:
-        if len(row.cells) >= 3 and "[]" in row.cells and all(map(_UNIT.fullmatch, row.cells)):
+        unit_count = sum(_UNIT.fullmatch(cell) is not None for cell in row.cells)
+        if unit_count >= 3 and "[]" in row.cells:
             return row
     return None
+
+
+def _start_before_end(rows: Table, clocks: list[int]) -> list[int]:
+    """Order the columns of times. The user can arrange the grid's columns in any way."""
+    if len(clocks) < 2:
+        return clocks
+    first, second = (column_values(rows, column, parse_clock) for column in clocks[:2])
+    if np.mean((second - first) % DAY > DAY / 2) > 0.5:
+        return [clocks[1], clocks[0]]
+    return clocks
 
 
 def _read_durations(rows: Table, units: Row, clocks: list[int]) -> Seconds:

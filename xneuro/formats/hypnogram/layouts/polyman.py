@@ -2,10 +2,13 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from xneuro.core.files.sources import Source
+from xneuro.core.model.stages import USUAL_EPOCH
 from xneuro.formats.hypnogram.layouts.cells import find_header, required_seconds, rows_below
-from xneuro.formats.hypnogram.model import Entries, Request, Start
-from xneuro.formats.hypnogram.spans import annotation_entries
+from xneuro.formats.hypnogram.model import Entries, Mask, Request, Start
+from xneuro.formats.hypnogram.spans import annotation_entries, fits_grid
 from xneuro.parsers.tables.rows import Row, Table, column_values
 from xneuro.parsers.tables.timestamps import read_clock_times
 
@@ -31,7 +34,23 @@ def read(table: Table, request: Request) -> Entries:
     start = Start.at(first_time, -float(onsets[0]), from_rows=False)
     labels = [row[_ANNOTATION] for row in rows]
     entries = annotation_entries(labels, onsets, durations, request.legend, start)
-    return replace(entries, channels=[row[_CHANNEL] for row in rows])
+    channels = [row[_CHANNEL] for row in rows]
+    return replace(entries, is_event=_without_unknown_epochs(entries), channels=channels)
+
+
+def _without_unknown_epochs(entries: Entries) -> Mask:
+    """Mark the events, but not the rows that follow on from a stage as another stage would.
+
+    Such a row is probably a stage with an unknown label, which must not vanish without a warning.
+    """
+    assert entries.is_event is not None
+    is_stage = ~entries.is_event
+    onsets = entries.onsets
+    if not is_stage.any():
+        return entries.is_event
+    like_a_stage = np.isin(entries.durations, entries.durations[is_stage]) & (entries.durations > 1)
+    on_grid = fits_grid(onsets - onsets[is_stage][0], USUAL_EPOCH)
+    return entries.is_event & ~(like_a_stage & on_grid & ~np.isin(onsets, onsets[is_stage]))
 
 
 def _header(table: Table) -> Row | None:

@@ -52,6 +52,9 @@ def _read_bouts(table: Table, request: Request) -> Entries:
     last_setting = max(row.line for row in table[:8] if row[0].startswith("*"))
     rows = [_split_pair(row) for row in table if row.line > last_setting]
     rows = [row for row in rows if heading(row[0]) != "stage"]
+    if rows and parse_number(rows[0][1]) is None and known_stage(rows[0][0]) is None:
+        # A header in other words.
+        rows = rows[1:]
     ends = required_seconds(rows, 1, request.file)
     durations = np.diff(ends, prepend=0)
     if np.any(durations < 0):

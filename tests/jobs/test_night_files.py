@@ -69,6 +69,7 @@ def test_times_that_could_be_read_in_two_ways(psg):
         "onset\tduration\ttrial_type\n90\tn/a\tLights Off\n600\t0\tLights On\n",
         "Time (s),Event\n90,Lights off\n600,Lights on\n",
         "Name;Start (min)\nLights off;1,5\nLights on;10\n",
+        "Elapsed,Event\n00:01:30,Lights off\n00:10:00,Lights on\n",
         "90,Lights off\n600,Lights on\n",
         "24.03.21;23:56:30;Lights off\n25.03.21;00:05:00;Lights on\n",
         "04.03.21;23:56:30;Lights off\n05.03.21;00:05:00;Lights on\n",
@@ -81,8 +82,13 @@ def test_tables_of_events(psg, text):
 
 
 def test_events_keep_their_durations(psg):
-    by_clock = "Time,Duration,Event\n23:59:55.5,12.25,Hypopnea\n"
-    for text in (DOMINO_EVENTS, by_clock):
+    tables = [
+        "Time,Duration,Event\n23:59:55.5,12.25,Hypopnea\n",
+        "Start Time,Duration (seconds),Event\n23:59:55.5,12.25,Hypopnea\n",
+        "End,Start,Name\n00:00:07.75,23:59:55.5,Hypopnea\n",
+        "onset,offset,label\n295.5,307.75,Hypopnea\n",
+    ]
+    for text in (DOMINO_EVENTS, *tables):
         events = xneuro.load_night(psg, events=text.encode())["events"]
         assert (events.time.item(), events.duration.item()) == (295.5, 12.25)
 

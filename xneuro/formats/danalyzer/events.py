@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from xneuro.parsers.scoring.event_tables import find_durations
 from xneuro.parsers.scoring.labels import known_stage
 from xneuro.parsers.scoring.landmarks import find_landmarks, landmark, landmark_attrs
 from xneuro.parsers.tables import clocks
-from xneuro.parsers.tables.headings import columns_headed
+from xneuro.parsers.tables.headings import columns_headed, content_of
 from xneuro.parsers.tables.rows import (
     Row,
     Table,
@@ -108,9 +109,22 @@ def describe(table: Table, file: object, start: float | None) -> Contents:
     if samples is not None:
         extras["sample"] = np.where(time == 0, 0, column_values(rows, samples))
     attrs = landmark_attrs(start, find_landmarks(labels, time)) | {"timed_by": timed_by}
-    durations = find_durations(header, rows)
-    duration = np.nan if durations is None else durations.seconds(rows)
+    duration = _read_durations(header, rows, of_day)
     return kinds.events(time, labels, duration=duration, extras=extras, attrs=attrs)
+
+
+def _read_durations(
+    header: Row | None, rows: Table, of_day: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """Read a column of durations, or work them out from the times of day at which events end."""
+    durations = find_durations(header, rows)
+    if durations is not None:
+        return durations.seconds(rows)
+    for column in columns_headed(header, "end"):
+        ends = column_values(rows, column, clocks.parse_clock)
+        if np.any(ends != of_day) and not np.isnan(ends).all():
+            return np.round((ends - of_day) % clocks.DAY, 6)
+    return np.full(len(rows), np.nan)
 
 
 def _cell(row: Row, column: int | None) -> str:
@@ -135,6 +149,11 @@ def _header(table: Table) -> Row | None:
         known = sum(column is not None for column in columns)
         if known > 1 and not _has_clock(row):
             return row
+    # Other programs have other words, such as "Start Time" and "Duration (s)".
+    for row in takewhile(lambda row: not _has_clock(row), table[:40]):
+        contents = {content_of(cell) for cell in row.cells}
+        if "onset" in contents and contents & {"duration", "end"}:
+            return row
     return None
 
 
@@ -152,6 +171,8 @@ def _clock_column(rows: Table, header: Row | None, named: int | None) -> int | N
     """The column with the most times of day. Dates such as 04.03.24 and durations are not times."""
     width = max((len(row.cells) for row in rows), default=0)
     excluded = [find_clock_columns(rows, header)[1], *columns_headed(header, "duration")]
+    if columns_headed(header, "onset"):
+        excluded += columns_headed(header, "end")
     for test in (lambda cell: clocks.parse_clock(cell) is not None, _timelike):
         counts = [sum(bool(test(row[column])) for row in rows) for column in range(width)]
         counts = [0 if column in excluded else count for column, count in enumerate(counts)]

@@ -197,8 +197,8 @@ def _read_onsets(file: File) -> Contents | None:
         if found is None:
             raise FormatError(f"{file}: no column holds onsets in seconds")
         clocks, _ = find_clock_columns(found.rows, found.header)
-        if found.duration is not None:
-            clocks = [column for column in clocks if column != found.duration.column]
+        lengths = [timed.column for timed in (found.onset, found.duration) if timed is not None]
+        clocks = [column for column in clocks if column not in lengths]
         is_danalyzers = column_named(found.header, ["seconds"]) == found.onset.column
         has_event_column = column_named(found.header, ["event"]) is not None
         if clocks or (is_danalyzers and has_event_column):

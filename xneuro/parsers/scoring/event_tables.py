@@ -10,7 +10,13 @@ from xneuro.core.model import kinds
 from xneuro.core.model.recording import Contents
 from xneuro.parsers.scoring.landmarks import find_landmarks, landmark_attrs
 from xneuro.parsers.tables.clocks import parse_elapsed
-from xneuro.parsers.tables.headings import TimeColumn, columns_headed, content_of, time_column
+from xneuro.parsers.tables.headings import (
+    TimeColumn,
+    columns_headed,
+    content_of,
+    says_elapsed,
+    time_column,
+)
 from xneuro.parsers.tables.rows import (
     Row,
     Table,
@@ -42,9 +48,9 @@ def find_onset_table(table: Table) -> OnsetTable | None:
             continue
         rows = [row for row in table[place + 1 :] if row.cells != header.cells]
         numeric = columns_of(rows, parse_number) if rows else range(len(header.cells))
-        onset = time_column(header, "onset", numeric)
+        onset = time_column(header, "onset", numeric) or _find_elapsed(header, rows)
         if onset is not None:
-            end = time_column(header, "end", numeric)
+            end = time_column(header, "end", numeric) or _find_offsets(header, rows, onset)
             return OnsetTable(header, rows, onset, find_durations(header, rows), end)
         if any(content_of(cell) in ("sample", "epoch", "onset") for cell in header.cells):
             return None
@@ -86,6 +92,25 @@ def read_onset_table(found: OnsetTable, file: object) -> Contents:
     labels = _read_labels(found.header, rows)
     attrs = landmark_attrs(None, find_landmarks(labels, onsets))
     return kinds.events(onsets, labels, values, durations, attrs=attrs | {"timed_by": "seconds"})
+
+
+def _find_elapsed(header: Row, rows: Table) -> TimeColumn | None:
+    """Find a column of times like `1:05:30` whose heading says that they count from the start."""
+    for column in columns_of(rows, parse_elapsed):
+        if says_elapsed(header[column]):
+            return TimeColumn(column, has_colons=True)
+    return None
+
+
+def _find_offsets(header: Row, rows: Table, onset: TimeColumn) -> TimeColumn | None:
+    """Find a column headed "offset", if its times can be the ends of the events."""
+    column = column_named(header, ["offset"])
+    if column is None:
+        return None
+    end = TimeColumn(column, onset.unit)
+    if np.all(end.seconds(rows) >= onset.seconds(rows)):
+        return end
+    return None
 
 
 def _find_without_header(table: Table) -> OnsetTable | None:

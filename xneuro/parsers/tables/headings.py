@@ -37,6 +37,8 @@ _KEYWORDS = {
     "date": r"\b(date|datum|day)\b",
 }
 
+_ELAPSED = re.compile(r"elapsed|\brel(ative|\b)|(from|since).?start|(?<!h:)mm:ss", re.I)
+
 _UNITS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
     **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
@@ -85,6 +87,11 @@ def is_unit_name(text: str) -> bool:
     """Whether a heading is only the name of a unit of time, such as "Minutes"."""
     # HR is the heart rate.
     return heading(text) in _UNITS.keys() - {"hr"}
+
+
+def says_elapsed(text: str) -> bool:
+    """Whether a heading says that times like `1:05:30` count from the start."""
+    return _ELAPSED.search(text) is not None
 
 
 def stated_unit(text: str) -> float | None:

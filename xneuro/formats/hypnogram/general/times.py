@@ -21,6 +21,7 @@ from xneuro.parsers.tables.headings import (
     columns_headed,
     content_of,
     is_unit_name,
+    says_elapsed,
     stated_unit,
     time_column,
     usual_time_column,
@@ -218,9 +219,8 @@ def _elapsed_columns(body: Body) -> list[int]:
     if body.header is None:
         return []
     first = body.rows[0]
-    says_elapsed = re.compile(r"elapsed|\brel(ative|\b)|(from|since).?start|(?<!h:)mm:ss", re.I)
     columns = columns_of(body.rows, parse_elapsed)
-    headed = [column for column in columns if says_elapsed.search(body.header[column])]
+    headed = [column for column in columns if says_elapsed(body.header[column])]
     # pandas writes "0 days 00:00:30".
     return headed or [column for column in columns if "day" in first[column]]
 

@@ -27,9 +27,11 @@ def warn(message: str) -> None:
     """Issue a `DataWarning` that points at the user's own line of code."""
     if _SILENCED.get():
         return
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(_LIBRARIES):
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     warnings.warn(message, DataWarning, stacklevel=level)
 
 

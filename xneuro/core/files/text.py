@@ -47,20 +47,27 @@ def split_lines(text: str) -> list[str]:
 
 def printable(text: object) -> str:
     """`text` with each control code spelt out, so that no terminal acts on it."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+    return "".join(map(_printable_character, str(text)))
+
+
+def _printable_character(character: str) -> str:
+    if character.isprintable():
+        return character
+    return character.encode("unicode_escape").decode()
 
 
 def unique_names(names: Iterable[str]) -> list[str]:
     """The names, with `-0`, `-1` and so on after each that is repeated."""
     names = list(names)
-    counts, taken = Counter(names), set(names)
-    following: Counter[str] = Counter()
+    counts = Counter(names)
+    taken = set(names)
+    next_number: Counter[str] = Counter()
     unique = []
     for name in names:
         chosen = name
         while counts[name] > 1 and chosen in taken:
-            chosen = f"{name}-{following[name]}"
-            following[name] += 1
+            chosen = f"{name}-{next_number[name]}"
+            next_number[name] += 1
         taken.add(chosen)
         unique.append(chosen)
     return unique

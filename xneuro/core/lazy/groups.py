@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xneuro.core.errors import FormatError, no_data_warnings, warn
-from xneuro.core.lazy.datasets import Options, build_dataset
+from xneuro.core.lazy.datasets import build_dataset
 from xneuro.core.lazy.finding import Failures, GroupFinder, is_under, leaf_names
+from xneuro.core.lazy.options import Options
 from xneuro.core.model.main_group import with_main_group
 from xneuro.core.model.recording import Contents, Group, Recording
 from xneuro.core.time import intervals

@@ -22,7 +22,9 @@ def json_safe(value: Any, *, keep_nan: bool = False) -> Any:
     if isinstance(value, list | tuple | range):
         return [json_safe(item, keep_nan=keep_nan) for item in value]
     if isinstance(value, float):
-        return value if keep_nan or math.isfinite(value) else None
+        if keep_nan or math.isfinite(value):
+            return value
+        return None
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     if isinstance(value, bytes):
@@ -37,15 +39,20 @@ def json_safe(value: Any, *, keep_nan: bool = False) -> Any:
 def with_history(attrs: Mapping[Any, Any], operation: str, /, **arguments: Any) -> dict[Any, Any]:
     """A copy of `attrs` with one more line of `history`. It has no date, so reruns are equal."""
     call = ", ".join(f"{name}={_brief(value)}" for name, value in arguments.items())
-    line = without_secrets(f"xneuro.{operation}({call})")
-    return {**attrs, "history": f"{attrs['history']}\n{line}" if attrs.get("history") else line}
+    history = without_secrets(f"xneuro.{operation}({call})")
+    if attrs.get("history"):
+        history = f"{attrs['history']}\n{history}"
+    return {**attrs, "history": history}
 
 
 def _brief(value: Any) -> str:
+    """An argument as `history` shows it. A long one is only counted."""
     if isinstance(value, list | tuple) and len(value) > 32:
         return f"<{len(value)} values>"
     if hasattr(value, "shape"):
-        return f"<{len(value)} values>" if value.size > 64 else repr(np.asarray(value).tolist())
+        if value.size > 64:
+            return f"<{len(value)} values>"
+        return repr(np.asarray(value).tolist())
     try:
         return repr(json_safe(value, keep_nan=True))
     except TypeError:

@@ -17,8 +17,9 @@ Columns = slice | NDArray[np.intp]
 
 def as_slice(positions: NDArray[np.intp]) -> Columns:
     """`positions` as a slice if they follow each other, since that selects without copying."""
-    contiguous = len(positions) and np.all(np.diff(positions) == 1)
-    return slice(int(positions[0]), int(positions[-1]) + 1) if contiguous else positions
+    if len(positions) and np.all(np.diff(positions) == 1):
+        return slice(int(positions[0]), int(positions[-1]) + 1)
+    return positions
 
 
 class Reader(ABC):
@@ -35,7 +36,7 @@ class Reader(ABC):
     """The fewest bytes of a local file that this reader decodes well at once."""
 
     holds_gil: bool = False
-    """Whether `read` keeps Python's lock throughout, so that threads would only slow it."""
+    """Whether `read` holds the GIL throughout, so that threads would only slow it."""
 
     column_major: bool = False
     """Whether the last two axes are stored the other way round. The result keeps that layout."""
@@ -80,15 +81,21 @@ class RecordReader(Reader):
         self, file: File, offset: int, rows: int, record: DTypeLike, field: str | None = None
     ) -> None:
         """`record` is one row, such as `("<i2", (channels,))`, or a structure that has `field`."""
-        self.offset, self.record, self.field = offset, np.dtype(record), field
-        row = self.record if field is None else self.record[field]
+        self.offset = offset
+        self.record = np.dtype(record)
+        self.field = field
+        row = self.record
+        if field is not None:
+            row = self.record[field]
         super().__init__([file], (rows, *row.shape), row.base, self.record.itemsize)
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         size = self.record.itemsize
         data = self.files[0].read(self.offset + start * size, self.offset + stop * size)
         records = np.frombuffer(data, self.record)
-        return (records if self.field is None else records[self.field])[..., columns]
+        if self.field is not None:
+            records = records[self.field]
+        return records[..., columns]
 
 
 class ColumnReader(Reader):
@@ -119,8 +126,10 @@ class ColumnReader(Reader):
             if present < stop - start:
                 block[place, present:] = np.nan
 
-        local = all(file.local for file in self.files)
-        map_threads(fill, range(len(chosen)), 1 if local else REQUESTS)
+        threads = REQUESTS
+        if all(file.local for file in self.files):
+            threads = 1
+        map_threads(fill, range(len(chosen)), threads)
         return block.T
 
 
@@ -128,7 +137,8 @@ class MemoryReader(Reader):
     """Values that had to be decoded whole."""
 
     def __init__(self, values: NDArray[Any]) -> None:
-        self.values, self.first = values, 0
+        self.values = values
+        self.first = 0  # The row that `values` begins with.
         super().__init__([], values.shape, values.dtype)
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
@@ -136,5 +146,6 @@ class MemoryReader(Reader):
 
     def narrowed(self, start: int, stop: int) -> "MemoryReader":
         part = MemoryReader(self.read(start, stop, slice(None)))
-        part.shape, part.first = self.shape, start
+        part.shape = self.shape
+        part.first = start
         return part

@@ -30,7 +30,7 @@ Variable = Field | tuple[Any, ...]
 
 @dataclass
 class Contents:
-    """One group, before the user's options are applied. `core.kinds` builds the usual ones."""
+    """One group, before the user's options are applied. `kinds` builds the usual ones."""
 
     variables: dict[str, Variable] = field(default_factory=dict)
     coords: dict[str, Variable] = field(default_factory=dict)
@@ -54,7 +54,7 @@ class Group:
     channels: Sequence[str] = ()
     """Its channels' names, so that `channels=` can find it."""
     listed: bool = True
-    """If false, it opens by name but is no part of the tree."""
+    """If false, it opens by name but is left out of the tree."""
     of_channels: Callable[[Sequence[str]], Contents] | None = None
     """Describes it with only some channels, where these pick rows and not columns."""
 
@@ -94,6 +94,7 @@ def by_rate(name: str, rates: Sequence[float]) -> dict[float, str]:
     distinct = list(dict.fromkeys(rates))
     if len(distinct) == 1:
         return {distinct[0]: name}
+    # Use as few digits as keep the names apart.
     for digits in range(6, 18):
         names = {rate: f"{name}_{rate:.{digits}g}hz" for rate in distinct}
         if len(set(names.values())) == len(names):
@@ -103,4 +104,6 @@ def by_rate(name: str, rates: Sequence[float]) -> dict[float, str]:
 
 def in_order(name: str, count: int) -> Iterator[str]:
     """The names of `count` successive parts: `name` if there is one, else as `name_1`."""
-    return iter([name] if count == 1 else [f"{name}_{n}" for n in range(1, count + 1)])
+    if count == 1:
+        return iter([name])
+    return (f"{name}_{number}" for number in range(1, count + 1))

@@ -29,13 +29,15 @@ def stage_code(stage: object) -> int:
         return _CODES[stage.strip().lower()]
     if isinstance(stage, Real) and stage in range(len(STAGES)):
         return int(float(stage))
-    raise ValueError(f"{stage!r} is no sleep stage; use {', '.join(STAGES)}, or their codes 0 to 7")
+    raise ValueError(
+        f"There is no sleep stage {stage!r}. Use {', '.join(STAGES)}, or their codes 0 to 7."
+    )
 
 
 def checked_epoch_length(seconds: object) -> float | None:
     """An `epoch_length` argument, which may be left out."""
     if seconds is None:
         return None
-    if isinstance(seconds, bool) or not isinstance(seconds, Real) or not 0 < float(seconds) < 1e6:
-        raise ValueError(f"epoch_length must be a positive number of seconds, not {seconds!r}")
-    return float(seconds)
+    if isinstance(seconds, Real) and not isinstance(seconds, bool) and 0 < float(seconds) < 1e6:
+        return float(seconds)
+    raise ValueError(f"epoch_length must be a positive number of seconds, not {seconds!r}")

@@ -10,10 +10,10 @@ others is the state in which each pass arrives, and that is a sum of one small t
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from bisect import bisect_right
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache, reduce
-from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import dask.array as da
@@ -23,8 +23,9 @@ from scipy.signal import sosfilt, sosfilt_zi
 
 from xneuro.core.lazy.array import CHUNK_BYTES
 from xneuro.ops._shared.lanes import alike, float_type, from_lanes, pieces, spans, to_lanes
+from xneuro.ops._shared.on_demand import Column, array_on_demand
 from xneuro.ops._shared.ranges import Positions, coarsened
-from xneuro.ops._shared.tasks import Later, Parts, Rows, Tasks, columns_of, edges_of
+from xneuro.ops._shared.tasks import Later, Parts, Rows, edges_of
 
 _FORGOTTEN = 1e-12
 """The share of a sample's effect that is left at the end of the filter's reach."""
@@ -95,71 +96,114 @@ class _Block(NamedTuple):
 def filter_both_ways(values: da.Array, recursion: Recursion, stretches: Positions) -> da.Array:
     """`sosfiltfilt` of each piece of `values` that has no NaN and lies in one stretch."""
     row_bytes = max(int(values.itemsize * math.prod(values.chunksize[1:])), 1)
-    least = min(recursion.reach // _FAN_IN, CHUNK_BYTES // row_bytes // 2)
-    edges = coarsened(edges_of(values), max(least, _SHORTEST_BLOCK))
+    fewest_rows = min(recursion.reach // _FAN_IN, CHUNK_BYTES // row_bytes // 2)
+    edges = coarsened(edges_of(values), max(fewest_rows, _SHORTEST_BLOCK))
     # Between the steps a chunk waits for all those within reach. If they are too many to hold,
     # each step reads its own copy.
-    reread = min(recursion.reach, len(values)) * row_bytes > _HELD_BYTES and len(edges) > 4
-    tasks = Tasks("bandpass", [values], recursion.sections, stretches, edges, reread)
-    columns = columns_of(values)
-    planned = [
-        _Planner(tasks, recursion, stretches, rows).plan(edges, again)
-        for rows, again in zip(columns, tasks.afresh(values) if reread else columns, strict=True)
-    ]
-    blocks = [block for row in zip(*planned, strict=True) for block in row]
-    chunks = np.diff(edges).tolist(), *values.chunks[1:]
-    return tasks.array("bandpass", blocks, chunks, float_type(values.dtype)).rechunk(values.chunks)
+    waiting_bytes = min(recursion.reach, len(values)) * row_bytes
+    rereads = waiting_bytes > _HELD_BYTES and len(edges) > 4
+
+    planner = _Planner(recursion, stretches, edges)
+    settings = recursion.sections, stretches, np.array(edges), rereads
+    dtype = float_type(values.dtype)
+    return array_on_demand(
+        "filter", values, planner.plan_chunk, settings, values.chunks[:1], dtype, rereads=rereads
+    )
 
 
-@dataclass(frozen=True)
 class _Planner:
-    """Adds the tasks for one column of chunks."""
+    """Adds the tasks of the three steps. A block is one chunk, or several short ones."""
 
-    tasks: Tasks
-    recursion: Recursion
-    stretches: Positions
-    rows: Rows
+    def __init__(self, recursion: Recursion, stretches: Positions, edges: list[int]) -> None:
+        self._recursion = recursion
+        self._stretches = stretches
+        self._edges = edges
+        self._last_block = len(edges) - 2
 
-    def plan(self, edges: Sequence[int], again: Rows) -> list[Later]:
-        """The filtered blocks. The second and third steps take their samples from `again`."""
-        blocks, reach = list(pairwise(edges)), self.recursion.reach
-        within = np.searchsorted(edges[:-1], np.add(edges[:-1], reach)) - np.arange(len(blocks))
-        depth = int(within.max(initial=1))
-        sent = [
-            self._add(_send_forward, max(start, stop - reach), stop, self.rows)
-            for start, stop in blocks[:-1]
-        ]
-        earlier = [None, *self._summed(sent, depth)]
-        sent = [
-            self._add(_send_back, start, min(stop, start + reach), again, arriving)
-            for (start, stop), arriving in zip(blocks[1:], earlier[1:], strict=True)
-        ]
-        later = [*self._summed(sent[::-1], depth)[::-1], None]
-        return [
-            self._add(_filter, start, stop, again, earlier[at], later[at])
-            for at, (start, stop) in enumerate(blocks)
-        ]
+        starts = np.array(edges[:-1])
+        blocks_in_reach = starts.searchsorted(starts + recursion.reach) - np.arange(len(starts))
+        depth = int(blocks_in_reach.max(initial=1))
+        self._levels = math.ceil(math.log(depth, _FAN_IN))
+        self._fan_in = math.ceil(depth ** (1 / max(self._levels, 1)))
 
-    def _add(self, step: Any, start: int, stop: int, source: Rows, *states: Later) -> Later:
-        margin = self.recursion.padding + 1
-        low, high = max(start - margin, 0), min(stop + margin, self.rows.edges[-1])
-        first, last = self.stretches.searchsorted((low, high))
-        block = _Block(start - low, stop - low, self.stretches[first:last] - low)
-        parts = self.tasks.parts(self.rows, low, high, source)
-        return self.tasks.call(step, self.recursion, parts, block, *states)
+    def plan_chunk(self, column: Column, chunk: int) -> Later:
+        """One chunk of the result."""
+        start, stop = column.rows.edges[chunk : chunk + 2]
+        block = min(bisect_right(self._edges, start) - 1, self._last_block)
+        filtered = self._filtered(column, block)
+        block_start, block_stop = self._edges[block : block + 2]
+        if (start, stop) == (block_start, block_stop):
+            return filtered
+        own_rows = slice(start - block_start, stop - block_start)
+        return column.call((chunk,), _cut_rows, filtered, own_rows)
 
-    def _summed(self, carries: list[Later], depth: int) -> list[Later]:
-        """Each carry joined with those before it, `depth` or a few more in all."""
-        levels = math.ceil(math.log(depth, _FAN_IN))
-        fan_in = math.ceil(depth ** (1 / max(levels, 1)))
-        for stride in (fan_in**level for level in range(levels)):
-            carries = [
-                self.tasks.call(
-                    _join, *carries[max(at - stride * (fan_in - 1), at % stride) : at + 1 : stride]
-                )
-                for at in range(len(carries))
-            ]
-        return carries
+    def _filtered(self, column: Column, block: int) -> Later:
+        """Step 3: the filtered samples of a block."""
+        if known := column.find((block,), _filter):
+            return known
+        start, stop = self._edges[block : block + 2]
+        samples = self._samples(column, start, stop, column.rows_again)
+        states = self._from_earlier(column, block), self._from_later(column, block)
+        return column.call((block,), _filter, self._recursion, *samples, *states)
+
+    def _from_earlier(self, column: Column, block: int) -> Later | None:
+        """The carry with which the forward pass enters a block."""
+        if block == 0:
+            return None
+        return self._joined(column, "forward", self._levels, block - 1)
+
+    def _from_later(self, column: Column, block: int) -> Later | None:
+        """The carry with which the backward pass enters a block."""
+        if block == self._last_block:
+            return None
+        return self._joined(column, "backward", self._levels, self._last_block - block - 1)
+
+    def _joined(self, column: Column, direction: str, level: int, position: int) -> Later:
+        """The carry of `fan_in ** level` blocks, up to the one at `position` in the pass."""
+        if level == 0 and direction == "forward":
+            return self._sent_forward(column, position)
+        if level == 0:
+            return self._sent_back(column, self._last_block - position)
+        place = direction, level, position
+        if known := column.find(place, _join):
+            return known
+        stride = self._fan_in ** (level - 1)
+        first = max(position - stride * (self._fan_in - 1), position % stride)
+        positions = range(first, position + 1, stride)
+        carries = [self._joined(column, direction, level - 1, at) for at in positions]
+        return column.call(place, _join, *carries)
+
+    def _sent_forward(self, column: Column, block: int) -> Later:
+        """Step 1. Only the samples within reach of the block's end matter."""
+        if known := column.find((block,), _send_forward):
+            return known
+        start, stop = self._edges[block : block + 2]
+        start = max(start, stop - self._recursion.reach)
+        samples = self._samples(column, start, stop, column.rows)
+        return column.call((block,), _send_forward, self._recursion, *samples)
+
+    def _sent_back(self, column: Column, block: int) -> Later:
+        """Step 2. Only the samples within reach of the block's start matter."""
+        if known := column.find((block,), _send_back):
+            return known
+        start, stop = self._edges[block : block + 2]
+        stop = min(stop, start + self._recursion.reach)
+        samples = self._samples(column, start, stop, column.rows_again)
+        earlier = self._from_earlier(column, block)
+        return column.call((block,), _send_back, self._recursion, *samples, earlier)
+
+    def _samples(self, column: Column, start: int, stop: int, source: Rows) -> tuple[Later, _Block]:
+        """Some rows, with the margin that padding needs, and where they lie within that."""
+        margin = self._recursion.padding + 1
+        low = max(start - margin, 0)
+        high = min(stop + margin, self._edges[-1])
+        first, last = self._stretches.searchsorted((low, high))
+        block = _Block(start - low, stop - low, self._stretches[first:last] - low)
+        return column.tasks.parts(column.rows, low, high, source), block
+
+
+def _cut_rows(values: NDArray[Any], rows: slice) -> NDArray[Any]:
+    return values[rows]
 
 
 def _join(*carries: _Carry) -> _Carry:

@@ -52,20 +52,28 @@ class Tasks:
 
     def __init__(self, label: str, inputs: Sequence[Any], *settings: Any) -> None:
         self._inputs: list[Any] = [array for array in inputs if isinstance(array, da.Array)]
-        self._label, self._token = label, tokenize(label, inputs, settings) if self._inputs else ""
-        self._graph: dict[Any, Task] = {}
+        self._label, self.token = label, tokenize(label, inputs, settings) if self._inputs else ""
+        self.graph: dict[Any, Task] = {}
         self._margins: dict[Any, Later] = {}
         self._deep_layers: set[str] = set()
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Later:
-        """An argument may be an earlier call's result, or a list of them."""
+    def call(
+        self, function: Callable[..., Any], *arguments: Any, at: tuple[Any, ...] | None = None
+    ) -> Later:
+        """An argument may be an earlier call's result, or a list of them.
+
+        The task is numbered in the order of the calls, unless `at` gives it a place of its own.
+        """
         if not self._inputs:
             return function(*arguments)
-        # The distributed scheduler tells kinds of task apart by their names.
-        step = getattr(function, "__name__", "step").strip("_")
-        key = f"{self._label}_{step}-{self._token}", len(self._graph)
-        self._graph[key] = Task(key, function, *map(_argument, arguments))
+        key = self.key_of(function, at or (len(self.graph),))
+        self.graph[key] = Task(key, function, *map(_argument, arguments))
         return TaskRef(key)
+
+    def key_of(self, function: Callable[..., Any], at: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The key of a call. The distributed scheduler tells kinds of task apart by its name."""
+        step = getattr(function, "__name__", "step").strip("_")
+        return f"{self._label}_{step}-{self.token}", *at
 
     def inline(self, function: Callable[..., Any], *arguments: Any) -> Later:
         """A call whose result is never held: each task that is given it makes the call itself."""
@@ -101,9 +109,11 @@ class Tasks:
             begin, end = rows.edges[at : at + 2]
             low, high = max(start, begin) - begin, min(stop, end) - begin
             if self._inputs and 4 * (high - low) < min(end - begin, stop - start):
-                margin = rows.blocks[at].key, low, high
+                margin = *rows.blocks[at].key, int(low), int(high)
                 if margin not in self._margins:
-                    self._margins[margin] = self.call(_margin, rows.blocks[at], low, high)
+                    self._margins[margin] = self.call(
+                        _margin, rows.blocks[at], low, high, at=margin
+                    )
                 parts.append(self._margins[margin])
             else:
                 block, whole = (bulk or rows).blocks[at], high - low == end - begin
@@ -124,10 +134,10 @@ class Tasks:
         sizes = tuple(tuple(map(int, axis)) or (0,) for axis in chunks)
         if not prod(shape := tuple(map(sum, sizes))):
             return da.zeros(shape, dtype=dtype, chunks=sizes)
-        layer, name = f"{self._label}_steps-{self._token}", f"{label}-{self._token}"
+        layer, name = f"{self._label}_steps-{self.token}", f"{label}-{self.token}"
         keys = [(name, *place) for place in np.ndindex(*map(len, sizes))]
         ends = {key: Alias(key, block.key) for key, block in zip(keys, blocks, strict=True)}
-        graph = HighLevelGraph.from_collections(layer, self._graph, self._inputs)
+        graph = HighLevelGraph.from_collections(layer, self.graph, self._inputs)
         # dask may fuse away any layer that is not declared as needed.
         needs = {layer: graph.dependencies[layer] | self._deep_layers, name: {layer}}
         graph = HighLevelGraph(

@@ -135,3 +135,43 @@ def test_in_a_tree_spectra_pass_through_and_a_warning_names_its_group():
         xr.testing.assert_identical(xneuro.spectrogram(tree)["fft"], tree["fft"])
     with pytest.raises(ValueError, match="adds the dimension 'frequency'"):
         xneuro.spectrogram(spectra)
+
+
+def test_sliding_spectra_and_their_times_are_scipys():
+    data = noise([1000, 60, 150])
+    taper = signal.windows.hamming(100, sym=True)
+    _, times, power = signal.spectrogram(data.signal.values[:1000].T, 100, taper, 100, 75, 256)
+    for source in (data, data.chunk(time=130)):
+        result = xneuro.spectrogram(source, 1, step=0.25)
+        np.testing.assert_allclose(result.power[:37], power.T, rtol=1e-9)
+        later = [10.37 + 0.3, 11.34 + 0.5, 11.34 + 0.75, 11.34 + 1]
+        np.testing.assert_allclose(result.time, [*times, *later])
+        assert result.power[37].isnull().all()
+        assert result.power.step == 0.25
+
+
+@pytest.mark.parametrize("arguments", [{"step": 0.025}, {}, {"step": 0.1, "window_length": 0.3}])
+def test_a_burst_at_the_event_peaks_at_lag_zero(arguments):
+    time = np.arange(2000) / 100
+    burst = np.cos(2 * np.pi * 20 * time) * np.exp(-(((time % 10 - 5) / 0.2) ** 2))
+    cut = xneuro.epochs(xr.DataArray(burst, {"time": time}), [5, 15], 1, 1)
+    power = xneuro.spectrogram(cut, 0.4, **arguments).sum(["event", "frequency"])
+    assert abs((power * power.lag).sum() / power.sum()) < 0.011
+    np.testing.assert_allclose(np.diff(power.lag), arguments.get("step", 0.4))
+
+
+def test_a_step_that_cannot_slide_is_named():
+    with pytest.warns(xneuro.DataWarning, match="Pass a shorter epoch_length"):
+        xneuro.spectrogram(noise([900]), step=1)
+    with pytest.raises(ValueError, match="shorter than one sample"):
+        xneuro.spectrogram(noise([900]), 1, step=0.001)
+
+
+@needs_corpus
+def test_sliding_spectra_of_a_real_lfp_are_scipys():
+    path = CORPUS / "axona/oslo_2013/DVH_2013103103.set"
+    lfp = xneuro.open_dataset(path, group="eeg", dtype="float64").signal[:, 0]
+    _, times, power = signal.spectrogram(lfp.values, 250, np.hamming(500), 500, 375, 512)
+    result = xneuro.spectrogram(lfp, 2, step=0.5)
+    np.testing.assert_allclose(result, power.T, rtol=1e-6)
+    np.testing.assert_allclose(result.time, times + float(lfp.time[0]))

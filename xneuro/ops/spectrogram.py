@@ -1,42 +1,51 @@
 """Power spectra, epoch by epoch."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from xneuro.core.model.kinds import SECONDS
-from xneuro.core.model.roles import ROLE, Role, without_marks
+from xneuro.core.model.roles import Role
 from xneuro.core.model.row_numbers import drop_stale_rows
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
-from xneuro.ops._shared.by_role import (
-    carry_filled,
-    change_by_role,
-    only_quantities,
-    unit_vectors,
-    without_filled,
-)
+from xneuro.ops._shared.by_role import carry_filled, change_by_role
 from xneuro.ops._shared.containers import (
     Container,
     UnsuitableGroupError,
     apply_to_samples,
     is_epoched,
     lag_as_time,
+    time_is_lag,
     warn_about_group,
 )
-from xneuro.ops._shared.inputs import Timed, along_time, number, physical, rebuilt
-from xneuro.ops._shared.lanes import float_type, require_numbers
+from xneuro.ops._shared.epoch_spectra import EpochSpectra, any_in_epochs
+from xneuro.ops._shared.inputs import Timed, along_time, number, rebuilt
+from xneuro.ops._shared.lanes import float_type
 from xneuro.ops._shared.ranges import Positions, Ranges, numbered
-from xneuro.ops._shared.welch import Welch, any_in_epochs, in_decibels
+from xneuro.ops._shared.welch import (
+    Welch,
+    density_attrs,
+    frequency_bins,
+    in_decibels,
+    label_as_power,
+    power_of_angles,
+    values_with_a_spectrum,
+    window_step,
+)
 
 _DANALYZER_BAND = (0.05, 20.0)
 _USUAL_WINDOW = 5.0
-_LONGEST_WINDOW = 2**26
+_FEWEST_POINTS = 256
+
+_SLACK = 1e-6
+"""A length that is meant to be a whole number of samples may be a little less in binary."""
 
 
 def spectrogram(
@@ -44,6 +53,7 @@ def spectrogram(
     epoch_length: float = 30.0,
     window_length: float | None = None,
     *,
+    step: float | None = None,
     overlap: float = 0.5,
     low: float | None = None,
     high: float | None = None,
@@ -70,6 +80,11 @@ def spectrogram(
     window_length
         The seconds in each window: 5 by default, or the whole of a shorter epoch. For the result
         of `epochs`, the default is no longer than its lags.
+    step
+        The seconds from one epoch to the next, for sliding spectra. `time` is then the centre of
+        each epoch, and only whole epochs are used, except that a stretch shorter than an epoch
+        gives one spectrum. The result of `epochs` is always treated so, by default with a step of
+        `epoch_length`.
     overlap
         The fraction of each window that the next one covers too.
     low, high
@@ -83,9 +98,10 @@ def spectrogram(
 
     Returns
     -------
-    The same kind of object, with the dimensions `time` (each epoch's start; `lag` for the result of
-    `epochs`) and `frequency`. It is lazy if `obj` has dask arrays. `signal` is renamed `power`, and
-    is in its unit squared per Hz. An epoch is `filled` if any of its samples was.
+    The same kind of object, with the dimensions `time` and `frequency`. `time` is each epoch's
+    start, or with `step` its centre. For the result of `epochs` it is `lag`, and is the centre.
+    The result is lazy if `obj` has dask arrays. `signal` is renamed `power`, and is in its unit
+    squared per Hz. An epoch is `filled` if any of its samples was.
 
     Examples
     --------
@@ -94,9 +110,11 @@ def spectrogram(
     >>> signal = xr.DataArray(np.sin(2 * np.pi * 8 * time), {"time": time})
     >>> xneuro.spectrogram(signal, epoch_length=5).idxmax("frequency").values.tolist()
     [8.0, 8.0]
+    >>> xneuro.spectrogram(signal, epoch_length=4, step=2).time.values.tolist()
+    [2.0, 4.0, 6.0, 8.0]
     """
     if preset not in (None, "danalyzer"):
-        raise ValueError(f"preset must be 'danalyzer' or None, not {preset!r}")
+        raise ValueError(f"preset must be 'danalyzer' or None, not {preset!r}.")
     if preset and low is None:
         low = _DANALYZER_BAND[0]
     if preset and high is None:
@@ -104,19 +122,30 @@ def spectrogram(
     if decibels is None:
         decibels = bool(preset)
     epoch_length = number("epoch_length", epoch_length)
+    if step is not None:
+        step = number("step", step)
     if window_length is None:
         window_length = min(_USUAL_WINDOW, epoch_length, _seconds_of_lags(obj))
+    if number("window_length", window_length) > epoch_length:
+        raise ValueError(
+            f"window_length ({window_length} s) is longer than epoch_length ({epoch_length} s). "
+            "Pass a shorter window or a longer epoch."
+        )
 
-    settings = _Settings(epoch_length, window_length, overlap, low, high, bool(decibels), preset)
-    change = partial(_spectrogram, settings=settings)
-    result = apply_to_samples(obj, change, "spectrogram", vars(settings))
+    request = _Request(
+        epoch_length, window_length, overlap, low, high, bool(decibels), preset, step
+    )
+    arguments = asdict(request)
+    if step is None:
+        del arguments["step"]
+    result = apply_to_samples(obj, partial(_spectrogram, request=request), "spectrogram", arguments)
     if isinstance(obj, xr.DataTree):
         return drop_stale_rows(obj, result)
     return result
 
 
 @dataclass(frozen=True)
-class _Settings:
+class _Request:
     """The arguments of `spectrogram`, with their defaults filled in."""
 
     epoch_length: float
@@ -126,14 +155,30 @@ class _Settings:
     high: float | None
     decibels: bool
     preset: str | None
+    step: float | None
 
-    def at_rate(self, rate: float) -> Welch:
+    def epoch_size(self, rate: float) -> int:
+        """The samples in a whole epoch."""
+        return math.floor(self.epoch_length * rate + _SLACK)
+
+    def estimator(self, rate: float) -> EpochSpectra:
         """The same settings in samples."""
-        width, step = _windows(rate, self.epoch_length, self.window_length, self.overlap)
-        points = max(256, 1 << (width - 1).bit_length())
-        bins = _bins(rate, points, self.low, self.high)
-        length = max(math.floor(self.epoch_length * rate + 1e-6), width)
-        return Welch(rate, length, width, step, points, bins, self.decibels, bool(self.preset))
+        width = math.floor(self.window_length * rate + _SLACK)
+        step = window_step(width, self.overlap, rate)
+        next_power_of_two = 1 << (width - 1).bit_length()
+        points = max(next_power_of_two, _FEWEST_POINTS)
+        bins = frequency_bins(rate, points, self.low, self.high)
+        welch = Welch(rate, width, step, points, bins, "symmetric hamming", not self.preset)
+        padded_size = self.epoch_size(rate) if self.preset else None
+        return EpochSpectra(welch, self.decibels, padded_size)
+
+
+class _Epochs(NamedTuple):
+    """The first sample of each epoch, the one past its last, and the time that labels it."""
+
+    starts: Positions
+    stops: Positions
+    times: NDArray[np.float64]
 
 
 def _seconds_of_lags(obj: object) -> float:
@@ -149,69 +194,124 @@ def _seconds_of_lags(obj: object) -> float:
     return seconds
 
 
-def _spectrogram(samples: Timed, settings: _Settings) -> Timed:
-    require_numbers(samples, "spectrogram")
-    if "frequency" in samples.dims:
-        raise UnsuitableGroupError(
-            "spectrogram adds the dimension 'frequency'. Rename the one that is there."
-        )
+def _spectrogram(samples: Timed, request: _Request) -> Timed:
+    values = values_with_a_spectrum(samples, "spectrogram")
     clock = clock_of(samples)
-    welch = settings.at_rate(clock.rate)
-    starts, stops = _epochs(clock, settings.epoch_length, welch.length)
+    estimator = request.estimator(clock.rate)
+    step = request.step
+    if step is None and time_is_lag(samples):
+        step = request.epoch_length
+    if step is None:
+        epochs = _consecutive_epochs(clock, request)
+    else:
+        epochs = _sliding_epochs(clock, request, step, estimator.welch)
+    ranges = epochs.starts, epochs.stops
 
-    frequencies = np.array(welch.bins) * clock.rate / welch.points
     coords = {
-        "time": ("time", clock.times(starts), samples.coords["time"].attrs or SECONDS),
-        "frequency": ("frequency", frequencies, {"units": "Hz"}),
+        "time": xr.Variable("time", epochs.times, samples.coords["time"].attrs or SECONDS),
+        "frequency": estimator.welch.frequency_coordinate(),
     }
-    values = physical(only_quantities(without_filled(samples), "spectrogram"))
-    change = change_by_role(values, partial(_power, welch, (starts, stops)))
-    result = rebuilt(values, change, xr.Coordinates(coords))
-    result = _as_power(result.drop_vars(ROLE, errors="ignore"), settings.decibels)
-    _warn_if_no_window(result, welch, stops - starts)
+    change = change_by_role(values, partial(_power, estimator, ranges))
+    result = label_as_power(rebuilt(values, change, xr.Coordinates(coords)), request.decibels)
+    _warn_if_no_window(result, estimator, epochs.stops - epochs.starts)
 
-    any_filled = partial(any_in_epochs, starts=starts, stops=stops)
+    any_filled = partial(any_in_epochs, epochs=ranges)
     result = carry_filled(samples, result, partial(along_time, function=any_filled))
-    result.attrs.pop("sampling_rate", None)
-    result.attrs["epoch_length"] = settings.epoch_length
+    result.attrs["epoch_length"] = request.epoch_length
+    if step is not None:
+        result = _with_step(result, step)
     return result
 
 
-def _power(welch: Welch, epochs: Ranges, variable: xr.Variable, role: Role) -> xr.Variable:
+def _consecutive_epochs(clock: Clock, request: _Request) -> _Epochs:
+    """Epochs that cover each stretch, labelled with their starts. The last may be short."""
+    edges = clock.stretches()
+    spacing = request.epoch_length * clock.rate
+    counts = np.ceil(np.diff(edges) / spacing).astype(np.int64)
+    stretch, index = numbered(counts)
+    # Rounding each start, rather than the length, keeps the epochs in step with a hypnogram's.
+    starts = edges[stretch] + np.rint(index * spacing).astype(np.int64)
+    stops = np.minimum(starts + request.epoch_size(clock.rate), edges[stretch + 1])
+    has_samples = starts < stops
+    starts, stops = starts[has_samples], stops[has_samples]
+    return _Epochs(starts, stops, clock.times(starts))
+
+
+def _sliding_epochs(clock: Clock, request: _Request, step: float, welch: Welch) -> _Epochs:
+    """Whole epochs, labelled with their centres. A short stretch is one epoch by itself."""
+    spacing = step * clock.rate
+    if spacing < 1 - _SLACK:
+        raise UnsuitableGroupError(
+            f"step={step:g} is shorter than one sample at {clock.rate:g} Hz. "
+            f"Pass a step of at least {1 / clock.rate:g} s."
+        )
+    edges = clock.stretches()
+    sizes = np.diff(edges)
+    epoch_size = request.epoch_size(clock.rate)
+    room = np.maximum(sizes - epoch_size, 0)
+    counts = np.floor((room + 0.5 - _SLACK) / spacing).astype(np.int64) + 1
+    if request.step is not None and 0 < sizes.max() < epoch_size:
+        warn_about_group(
+            f"step has no effect: an epoch lasts {request.epoch_length:g} s, but the longest "
+            f"unbroken stretch lasts {sizes.max() / clock.rate:g} s, so each stretch gives one "
+            "spectrum. Pass a shorter epoch_length."
+        )
+
+    stretch, index = numbered(np.where(sizes > 0, counts, 0))
+    exact_offsets = index * spacing
+    offsets = np.rint(exact_offsets).astype(np.int64)
+    starts = edges[stretch] + offsets
+    stops = np.minimum(starts + epoch_size, edges[stretch + 1])
+
+    # The windows may end before the epoch does. The centre is that of the samples that count.
+    windows = welch.count_windows(stops - starts)
+    used = np.where(windows > 0, welch.width + (windows - 1) * welch.step, stops - starts)
+    # Undoing the rounding of the starts makes the times evenly spaced.
+    to_centre = used / 2 + (exact_offsets - offsets)
+    centres = clock.times(starts) + to_centre / clock.rate
+    return _Epochs(starts, stops, centres.round(9) + 0.0)  # Adding 0 turns -0.0 into 0.0.
+
+
+def _with_step(result: Timed, step: float) -> Timed:
+    """Mark each spectrum with `step`, which also says that its times are centres."""
+    if isinstance(result, xr.Dataset):
+        for variable in result.data_vars.variables.values():
+            if "frequency" in variable.dims:
+                variable.attrs = {**variable.attrs, "step": step}
+    return result.assign_attrs(step=step)
+
+
+def _power(
+    estimator: EpochSpectra, epochs: Ranges, variable: xr.Variable, role: Role
+) -> xr.Variable:
     """The spectrogram of one variable, with its unit."""
 
-    def spectra(values: da.Array) -> da.Array:
+    def estimate(values: da.Array) -> da.Array:
         if role.period is None:
-            return welch.map(values, *epochs)
-        return _power_of_angles(welch, epochs, values, role.period)
+            return estimator.estimate(values, epochs)
+        linear = replace(estimator, decibels=False)
+        power = power_of_angles(values, partial(linear.estimate, epochs=epochs), role.period)
+        if estimator.decibels:
+            power = power.map_blocks(in_decibels, dtype=power.dtype)
+        return power.astype(float_type(values.dtype))
 
-    power = along_time(variable, spectra, ("time", "frequency"))
-    power.attrs = without_marks(variable.attrs)
-    if unit := _density_unit(variable.attrs.get("units", ""), welch.decibels):
-        power.attrs["units"] = unit
-    return power
-
-
-def _power_of_angles(welch: Welch, epochs: Ranges, angles: da.Array, period: float) -> da.Array:
-    """The power of the unit vectors. For small movements it equals the unwrapped angle's power."""
-    linear = replace(welch, decibels=False)
-    cosine, sine = unit_vectors(angles, period)
-    power = (linear.map(cosine, *epochs) + linear.map(sine, *epochs)) * (period / math.tau) ** 2
-    if welch.decibels:
-        power = power.map_blocks(in_decibels, dtype=power.dtype)
-    return power.astype(float_type(angles.dtype))
+    spectra = along_time(variable, estimate, ("time", "frequency"))
+    spectra.attrs = density_attrs(variable.attrs, estimator.decibels)
+    return spectra
 
 
-def _warn_if_no_window(result: Timed, welch: Welch, epoch_sizes: Positions) -> None:
+def _warn_if_no_window(result: Timed, estimator: EpochSpectra, epoch_sizes: Positions) -> None:
     """Warn if every spectrum is NaN, as far as that is known without computing anything."""
     if not len(epoch_sizes):
         return
-    window, longest = welch.width / welch.rate, epoch_sizes.max() / welch.rate
-    if longest < window and not welch.as_danalyzer:
+    welch = estimator.welch
+    window = welch.width / welch.rate
+    longest = epoch_sizes.max() / welch.rate
+    if longest < window and not estimator.padded_size:
         warn_about_group(
             f"Every spectrum is NaN: a window lasts {window:g} s, but the longest stretch without "
-            f"a gap lasts {longest:g} s. Pass a shorter window_length, or close short gaps first "
-            'with fill_gaps(obj, "linear", max_gap=...).'
+            f"a gap lasts {longest:g} s. Pass a shorter window_length, or use psd, which chooses "
+            "a window that fits."
         )
         return
     arrays = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
@@ -221,62 +321,3 @@ def _warn_if_no_window(result: Timed, welch: Welch, epoch_sizes: Positions) -> N
             f"Every spectrum is NaN, because every window of {window:g} s holds a NaN. Pass a "
             'shorter window_length. If fill_gaps made the NaN, use its method "linear".'
         )
-
-
-def _windows(rate: float, epoch: float, window: float, overlap: float) -> tuple[int, int]:
-    """The samples in a window, and from each window to the next."""
-    if number("window_length", window) > epoch:
-        raise ValueError(f"window_length ({window} s) is longer than epoch_length ({epoch} s)")
-    if not 0 <= number("overlap", overlap, positive=False) < 1:
-        raise ValueError(f"overlap is a fraction, from 0 to below 1, not {overlap}")
-    width = math.floor(window * rate + 1e-6)
-    if not 2 <= width <= _LONGEST_WINDOW:
-        raise UnsuitableGroupError(
-            f"a window of {window} s has {width:,} samples at {rate:g} Hz; "
-            f"it needs from 2 to {_LONGEST_WINDOW:,}"
-        )
-    return width, width - math.floor(width * overlap)
-
-
-def _bins(rate: float, points: int, low: float | None, high: float | None) -> range:
-    """The frequencies to keep, as positions in the Fourier transform."""
-    frequencies = np.arange(points // 2 + 1) * rate / points
-    lowest = 0.0 if low is None else number("low", low, positive=False)
-    highest = rate if high is None else number("high", high)
-    bins = range(frequencies.searchsorted(lowest), frequencies.searchsorted(highest, "right"))
-    if not bins:
-        raise UnsuitableGroupError(
-            f"no frequency lies between low={low} and high={high}; "
-            f"they run from 0 to {rate / 2:g} Hz in steps of {rate / points:g}"
-        )
-    return bins
-
-
-def _epochs(clock: Clock, seconds: float, length: int) -> tuple[Positions, Positions]:
-    """The first sample of each epoch and the one past its last."""
-    edges, spacing = clock.stretches(), seconds * clock.rate
-    stretch, index = numbered(np.ceil(np.diff(edges) / spacing).astype(np.int64))
-    # Rounding each start, rather than the length, keeps the epochs in step with a hypnogram's.
-    starts, ends = edges[stretch] + np.rint(index * spacing).astype(np.int64), edges[stretch + 1]
-    return starts[starts < ends], np.minimum(starts + length, ends)[starts < ends]
-
-
-def _density_unit(unit: str, decibels: bool) -> str:
-    density = f"{unit}^2/Hz" if unit.isalpha() else f"({unit})^2/Hz"
-    if decibels:
-        return f"dB re 1 {density}" if unit else "dB"
-    return density if unit else ""
-
-
-def _as_power(result: Timed, decibels: bool) -> Timed:
-    """`result` with the name and the `unit` of a density."""
-    if "unit" in result.coords and result.coords["unit"].dtype.kind in "UOT":
-        unit = result.coords["unit"].variable
-        dtype = np.dtype(f"U{unit.dtype.itemsize // 4 + 16}" if unit.dtype.kind == "U" else object)
-        relabel = np.vectorize(lambda one: _density_unit(str(one), decibels), [object])
-        units = xr.apply_ufunc(relabel, unit, dask="parallelized", output_dtypes=[object])
-        result = result.assign_coords(unit=units.astype(dtype))
-    if isinstance(result, xr.DataArray):
-        return result.rename("power") if result.name == "signal" else result
-    renamed = "signal" in result and "power" not in result
-    return result.rename_vars(signal="power") if renamed else result

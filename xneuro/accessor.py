@@ -27,13 +27,17 @@ class NeuroAccessor:
         self._obj = obj
 
     bandpass = _Method()
+    count_spikes = _Method()
     crop = _Method()
     discard = _Method()
     epochs = _Method()
     fill_gaps = _Method()
     find_gaps = _Method()
     find_pulses = _Method()
+    hilbert = _Method()
     notch = _Method()
+    psd = _Method()
+    rate_map = _Method()
     rcs_band_power = _Method()
     resample = _Method()
     retime = _Method()

@@ -62,6 +62,26 @@ def counts_the_sleep(statistics, container):
     assert float(statistics["TST"]) == 0.25
 
 
+def finds_the_rhythm(result, container):
+    if container == "tree":
+        result = result["samples"]
+    assert roles.role_of(result["phase"]) == roles.angle(2 * np.pi)
+    assert meanings.TIME_ZERO.items() <= result["phase"].attrs.items()
+    assert "code" not in result.coords.get("channel", [])
+    assert abs(result["envelope"].median() - 1) < 0.1
+
+
+def maps_each_spike(result, container):
+    assert result.spike_count.sum() == 2
+    assert result.dwell.sum() == pytest.approx(19.96)
+
+
+def binned_if_chosen(found):
+    if found.array is not None:
+        assert found.array.dims == (found.kind,)
+        assert roles.role_of(found.array) == ROLES[found.kind]
+
+
 def rcs_samples():
     """The usual samples, as an RC+S would have recorded them."""
     dataset = xneuro.resample(xneuro.fill_gaps(meanings.samples(), "linear"), 250)
@@ -96,6 +116,29 @@ TABLE = [
         [has_its_power, left_out, has_its_power, left_out, left_out],
         refuses=NO_SPECTRUM,
         rows_survive=False,
+    ),
+    Row(
+        "psd",
+        {},
+        [has_its_power, left_out, has_its_power, left_out, left_out],
+        refuses=NO_SPECTRUM,
+        rows_survive=False,
+    ),
+    Row(
+        "hilbert",
+        {"low": 0.6, "high": 1.8},
+        SUMMARY,
+        refuses=NO_SPECTRUM | {"angle array"},
+        warns="left out these angles",
+        check=finds_the_rhythm,
+    ),
+    Row("count_spikes", {"bin_width": 0.1}, ALL_KEPT, refuses=NOT_A_TREE, rows_survive=False),
+    Row(
+        "rate_map",
+        {"spikes": [3.0, 12.0], "over": "angle", "bin_size": 6},
+        [binned_if_chosen, left_out, binned_if_chosen, left_out, left_out],
+        refuses=NO_SPECTRUM | {"epochs"},
+        check=maps_each_spike,
     ),
     Row(
         "epochs",

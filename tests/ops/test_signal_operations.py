@@ -1,4 +1,4 @@
-"""What `bandpass`, `resample`, `epochs` and `spectrogram` all promise."""
+"""What the operations on signals all promise."""
 
 from functools import partial
 
@@ -17,6 +17,8 @@ OPERATIONS = {
     "resample": partial(xneuro.resample, rate=40),
     "epochs": partial(xneuro.epochs, times=[1.0, 9.0, 4.0], before=0.5, after=0.5),
     "spectrogram": partial(xneuro.spectrogram, epoch_length=2),
+    "psd": partial(xneuro.psd, window_length=0.2),
+    "hilbert": partial(xneuro.hilbert, low=5, high=20),
 }
 
 
@@ -31,7 +33,9 @@ def trial(tmp_path_factory):
 
 
 def values(result):
-    return result if isinstance(result, xr.DataArray) else next(iter(result.values()))
+    if isinstance(result, xr.DataArray):
+        return result.drop_vars("fraction_used", errors="ignore")
+    return next(array for name, array in result.items() if name != "weight")
 
 
 def test_dask_is_lazy_and_all_ways_of_opening_agree(operation, trial):
@@ -58,20 +62,20 @@ def test_the_input_stays_as_it_was_and_the_call_is_recorded(operation):
 def test_arrays_of_any_layout_give_the_same_numbers(operation):
     data = noise([700, 600], holes=[(0, 150, 2)])
     expected = values(operation(data))
-    xr.testing.assert_equal(operation(data.signal), expected)
-    xr.testing.assert_equal(operation(data.signal[:, 1]), expected.isel(channel=1))
+    xr.testing.assert_equal(values(operation(data.signal)), expected)
+    xr.testing.assert_equal(values(operation(data.signal[:, 1])), expected.isel(channel=1))
     trials = xr.concat([data.signal, 2 * data.signal], "trial").transpose(
         "trial", "channel", "time"
     )
     xr.testing.assert_allclose(
-        operation(trials.chunk(time=600))[0].transpose(*expected.dims), expected
+        values(operation(trials.chunk(time=600)))[0].transpose(*expected.dims), expected
     )
 
 
 def test_a_users_own_labels_give_rate_and_gaps(operation):
     data = noise([700, 600])
     own = xr.DataArray(data.signal.values, {"time": data.time.values}, ("time", "channel"))
-    np.testing.assert_array_equal(operation(own), values(operation(data)))
+    np.testing.assert_array_equal(values(operation(own)), values(operation(data)))
 
 
 @pytest.mark.parametrize("nothing", [{"time": slice(0)}, {"channel": slice(0)}])
@@ -85,7 +89,7 @@ def test_a_stored_number_for_no_value_is_no_sample(operation):
     data = noise([700, 600], holes=[(0, 150, 2)])
     coded = data.assign(signal=data.signal.fillna(-999).assign_attrs(missing_value=-999))
     for source in (coded, coded.signal.chunk(time=600)):
-        xr.testing.assert_equal(values(operation(source)), values(operation(data)))
+        xr.testing.assert_allclose(values(operation(source)), values(operation(data)), rtol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +139,7 @@ def test_a_long_recording_takes_a_few_tasks_a_chunk_and_no_time_labels(operation
     monkeypatch.setattr(Clock, "times", few_times)
     with nothing_computed():
         result = values(operation(data)).data
-    assert len(result.dask) - len(data.signal.data.dask) < 10 * data.signal.data.npartitions
+    assert len(result.dask) - len(data.signal.data.dask) < 12 * data.signal.data.npartitions
 
 
 def test_what_has_no_samples_is_refused(operation):

@@ -35,7 +35,10 @@ _KINDS = {
 
 def kind_of(dataset: xr.Dataset) -> str | None:
     """`signal`, `spikes`, `events`, `position` or `hypnogram`, judging by the variables."""
-    return next((kind for name, kind in _KINDS.items() if name in dataset.variables), None)
+    names = set(dataset.variables)
+    if "cluster" in names and "spike" not in dataset.dims and dataset["cluster"].dims != ("event",):
+        names.remove("cluster")  # Counts and rate maps have clusters, but list no spikes.
+    return next((kind for name, kind in _KINDS.items() if name in names), None)
 
 
 def strings(texts: Sequence[str] | NDArray[Any]) -> NDArray[Any]:

@@ -109,16 +109,19 @@ def _stale_row_numbers(
 
 
 def _time_variable(tree: xr.DataTree, path: str) -> xr.Variable | None:
-    """The `time` of a group, or None if there is no such group or it has none."""
+    """The `time` of a group, or None if there is no such group. A group without one gives NaN."""
     try:
-        return tree[path].coords["time"].variable
+        coords = tree[path].coords
     except KeyError:
         return None
+    if "time" not in coords:
+        return xr.Variable((), np.nan)
+    return coords["time"].variable
 
 
 def _times_of(tree: xr.DataTree, path: str) -> _Times | None:
     """The times of a group's rows, or None unless they increase along one dimension."""
-    times = np.asarray(tree[path].coords["time"], np.float64)
+    times = np.asarray(_time_variable(tree, path), np.float64)
     if times.ndim != 1 or not np.all(np.diff(times) > 0):
         return None
     return times

@@ -132,7 +132,7 @@ def on_the_circle(
 
 def without_filled(obj: Timed) -> Timed:
     """`obj` without its `filled` flags, which `carry_filled` then puts on the result."""
-    if _filled_of(obj) is None:
+    if filled_flags(obj) is None:
         return obj
     return obj.drop_vars(FILLED)
 
@@ -141,7 +141,7 @@ def carry_filled(
     source: Timed, result: Timed, change: Callable[[xr.Variable], xr.Variable]
 ) -> Timed:
     """`result` with `change(flags)` as its `filled` flags, if `source` has such flags."""
-    flags = _filled_of(source)
+    flags = filled_flags(source)
     if flags is None:
         return result
     if FILLED in source.coords or isinstance(result, xr.DataArray):
@@ -149,7 +149,8 @@ def carry_filled(
     return result.assign({FILLED: change(flags)})
 
 
-def _filled_of(obj: xr.Dataset | xr.DataArray) -> xr.Variable | None:
+def filled_flags(obj: xr.Dataset | xr.DataArray) -> xr.Variable | None:
+    """The `filled` flags along time, or None if there are none."""
     variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
     flags = variables.get(FILLED)
     if flags is None or "time" not in flags.dims or flags.dtype.kind != "b":

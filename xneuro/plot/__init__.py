@@ -29,7 +29,7 @@ def plot(
     A signal gives stacked traces with its gaps and events; a long one is read a chunk at a time and
     drawn as the envelope of its extremes. Tracking gives the raw and the filtered path, spikes give
     waveforms by cluster, and a night gives its hypnogram over a spectrogram. Events, hypnograms,
-    found pulses and the results of `epochs` and `spectrogram` each have a plot too.
+    found pulses, epochs, spectra and rate maps each have a plot too.
 
     Parameters
     ----------
@@ -47,7 +47,7 @@ def plot(
     spikes
         Spikes or times to draw on a path. In a tree, the name of a group will do.
     cluster
-        The one cluster to draw, on a path or as waveforms.
+        The one cluster to draw, on a path, as waveforms or as a rate map.
     pulses
         Pulse times to number on one channel of a signal, or `True` for what `find_pulses` finds.
     clock_map

@@ -14,7 +14,7 @@ from xneuro.core.model.kinds import kind_of
 from xneuro.ops._shared.inputs import masked
 from xneuro.ops._shared.trees import artifact_tables, event_table
 from xneuro.ops.sync.find_pulses import find_pulses
-from xneuro.plot import marks, paths, sleep, spectra, spikes, sync, traces
+from xneuro.plot import analyses, marks, paths, sleep, spectra, spikes, sync, traces
 from xneuro.plot.annotations import split_stages
 from xneuro.plot.canvas import Figure
 from xneuro.plot.labels import cluster_name, short_text
@@ -42,7 +42,13 @@ def draw_dataset(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None
 def choose_plot(data: xr.Dataset, request: PlotRequest) -> Plot:
     """Choose by the dataset's variables and dimensions."""
     kind = kind_of(data)
-    if "time" not in data.variables:
+    if analyses.is_spectrum(data):
+        return SPECTRUM
+    if analyses.is_rate_map(data):
+        return RATE_MAPS
+    if {"lag", "frequency"} <= set(data.dims):
+        return EVENT_SPECTROGRAM
+    if "time" not in data.variables and "lag" not in data.dims:
         raise ValueError("xneuro has no plot for this data, because it has no `time`.")
     if "lag" in data.dims or (kind == "signal" and "trial" in data.dims):
         return MEANS
@@ -140,6 +146,9 @@ TRACES = Plot("traces", _draw_traces, ("channels", "events"))
 PULSES = Plot("pulses on a channel", _draw_pulses, ("channels", "pulses"))
 MEANS = Plot("a mean of windows", _draw_means, ("channels",))
 SPECTROGRAM = Plot("a spectrogram", _draw_spectrogram, ("channels",))
+EVENT_SPECTROGRAM = Plot("a spectrogram", analyses.draw_event_spectrogram, ("channels",))
+SPECTRUM = Plot("a spectrum", analyses.draw_spectrum, ("channels",))
+RATE_MAPS = Plot("a rate map", analyses.draw_rate_maps, ("cluster",))
 PATH = Plot("a path", _draw_path, ("spikes", "cluster"))
 WAVEFORMS = Plot("waveforms", _draw_waveforms, ("channels", "cluster"))
 HYPNOGRAM = Plot("a hypnogram", _draw_hypnogram)

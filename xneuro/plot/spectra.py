@@ -66,8 +66,13 @@ def _image_columns(power: xr.DataArray) -> tuple[Floats, Floats]:
     else:
         # Every second column is the pause before the next epoch, which often has no width.
         starts = clock.times()
+        length = power.attrs.get("epoch_length", 1 / clock.rate)
+        if "step" in power.attrs:
+            # Sliding spectra are labelled with their centres.
+            length = min(power.attrs["step"], power.attrs.get("epoch_length", np.inf))
+            starts = starts - length / 2
         next_starts = np.r_[starts[1:], np.inf]
-        ends = starts + power.attrs.get("epoch_length", 1 / clock.rate)
+        ends = starts + length
         edges = np.c_[starts, np.minimum(ends, next_starts)].ravel()
         values = np.full((2 * clock.size - 1, *power.shape[1:]), np.nan)
         values[::2] = power.variable.to_numpy()

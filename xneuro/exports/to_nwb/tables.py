@@ -1,4 +1,4 @@
-"""The tables of an NWB file: events, sleep stages, invalid times, and results that are not series."""
+"""The tables of an NWB file: events, sleep stages, invalid times and other results."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace

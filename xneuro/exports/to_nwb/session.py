@@ -6,13 +6,13 @@ import re
 import uuid
 import zoneinfo
 from collections.abc import Mapping
+from importlib.metadata import version
 from typing import Any
 
 from hdmf.utils import get_docval
 from pynwb import NWBFile
 from pynwb.file import Subject
 
-import xneuro
 from xneuro.core.errors import warn
 from xneuro.core.model.attributes import json_safe
 from xneuro.exports.groups import Exportable, Group
@@ -133,7 +133,7 @@ def new_file(
     return NWBFile(
         session_start_time=start,
         subject=_new_subject(subject, start.tzinfo),
-        was_generated_by=[["xneuro", xneuro.__version__]],
+        was_generated_by=[["xneuro", version("xneuro")]],
         **arguments,
     )
 

@@ -14,11 +14,12 @@ from xneuro.core.model.kinds import STAGES, kind_of
 from xneuro.core.time import intervals
 from xneuro.core.time.index import clock_of
 from xneuro.exports.optional import library
+from xneuro.exports.samples import covering_intervals
 from xneuro.ops._shared.inputs import physical
 from xneuro.ops._shared.trees import beside, epoch_length, event_table, groups_of
 
-_APART = 1e-6
-"""pynapple wants a step between intervals, and none of no length."""
+_BETWEEN_BOUTS = 1e-6
+"""pynapple needs some time between two intervals. This is in seconds."""
 
 _MOTION = ("direction", "heading", "speed", "acceleration")
 
@@ -33,34 +34,80 @@ def to_pynapple(obj: xr.Dataset | xr.DataArray | xr.DataTree) -> Any:
 
     Returns
     -------
-    For a signal, tracking or any array along `time`: a `Tsd`, `TsdFrame` or `TsdTensor`, whose
-    `time_support` has an interval for each unbroken stretch. For spikes: a `TsGroup` by cluster.
-    For events: a `TsGroup` by label. Their `time_support` is when the recording ran, less what was
-    cropped or discarded. For a hypnogram: an `IntervalSet` with each bout's `stage`.
-    For another dataset along `time`: a dict by variable. For a tree: a dict by group, of all groups
-    of these kinds.
+    Tsd, TsdFrame or TsdTensor
+        For a signal, tracking or any array along `time`. The `time_support` has an interval for
+        each unbroken stretch.
+    TsGroup
+        For spikes, by cluster, and for events, by label. The `time_support` is when the recording
+        ran, without what was cropped or discarded.
+    IntervalSet
+        For a hypnogram, with the `stage` of each bout.
+    dict
+        For another dataset along `time`, by variable. For a tree, by group: it has all groups of
+        the kinds above.
+
+    Examples
+    --------
+    >>> import xarray as xr, xneuro
+    >>> signal = xr.DataArray([5.0, 6, 7, 10], {"time": [0.0, 1, 2, 5]})
+    >>> xneuro.to_pynapple(signal).time_support.values.tolist()
+    [[0.0, 3.0], [5.0, 6.0]]
     """
     nap = library("pynapple")
     if isinstance(obj, xr.DataTree):
-        groups = {name: group for name, group in groups_of(obj).items() if _suits(group)}
-        return {
-            name: _convert(nap, group, beside(obj, name).values()) for name, group in groups.items()
-        }
-    if isinstance(obj, xr.DataArray) and "time" in obj.dims:
-        return _series(nap, physical(obj))
+        converted = {}
+        for name, group in groups_of(obj).items():
+            if _can_convert(group):
+                converted[name] = _convert_dataset(nap, group, beside(obj, name).values())
+        return converted
+
     if isinstance(obj, xr.DataArray):
-        obj = obj.to_dataset(name=obj.name if obj.name and obj.name not in obj.coords else "data")
+        if "time" in obj.dims:
+            return _convert_samples(nap, physical(obj))
+        if not obj.name or obj.name in obj.coords:
+            obj = obj.rename("data")
+        obj = obj.to_dataset()
     if not isinstance(obj, xr.Dataset):
-        raise TypeError(f"to_pynapple takes an xarray object, not {type(obj).__name__}")
-    if not _suits(obj):
-        raise ValueError("to_pynapple needs samples along `time`, spikes, events or a hypnogram")
-    return _convert(nap, obj, ())
+        raise TypeError(
+            f"to_pynapple takes an xarray object, not {type(obj).__name__}. "
+            "Open a recording with xneuro.open_datatree first."
+        )
+    if not _can_convert(obj):
+        raise ValueError(
+            "pynapple has no object for this data. "
+            "to_pynapple needs samples along `time`, spikes, events or a hypnogram."
+        )
+    return _convert_dataset(nap, obj, ())
 
 
-def _suits(data: xr.Dataset) -> bool:
+def _can_convert(data: xr.Dataset) -> bool:
+    """Whether a dataset holds samples, spikes, events or a hypnogram."""
     if "time" not in data.variables or "lag" in data.dims:
         return False
     return data["time"].dims in [("time",), ("spike",), ("event",)] or "stage" in data
+
+
+def _convert_dataset(nap: ModuleType, data: xr.Dataset, neighbours: Iterable[xr.Dataset]) -> Any:
+    """The object that suits `data`. The `neighbours` may tell when its spikes were recorded."""
+    kind = kind_of(data)
+    if "time" not in data.dims:
+        if kind == "hypnogram":
+            return _convert_hypnogram(nap, data)
+        support = _time_support(nap, data, neighbours)
+        if "spike" in data["time"].dims:
+            return _convert_spikes(nap, data, support)
+        return _group_times(nap, event_table(data), ["label"], support)
+
+    if kind == "signal":
+        signal = physical(data)["signal"]
+        return _convert_samples(nap, signal.assign_attrs(data.attrs))
+    if kind == "position":
+        return _convert_samples(nap, _tracking_columns(physical(data)))
+    converted = {}
+    for name, array in data.items():
+        if "time" in array.dims and array.dtype.kind in "fiub":
+            converted[name] = _convert_samples(nap, array)
+    return converted
 
 
 def _time_support(nap: ModuleType, data: xr.Dataset, neighbours: Iterable[xr.Dataset]) -> Any:
@@ -69,43 +116,34 @@ def _time_support(nap: ModuleType, data: xr.Dataset, neighbours: Iterable[xr.Dat
     pynapple drops whatever lies outside, so each such time gets a tiny interval of its own.
     """
     recorded = intervals.recorded_intervals(data, neighbours)
-    times = data["time"].to_numpy()
-    outside = times[np.isfinite(times) & ~intervals.contains(recorded, times)]
-    around = np.c_[outside - _APART, outside + _APART]
-    support = intervals.merged(np.round(np.concatenate([recorded, around]), 9))
+    support = covering_intervals(recorded, data["time"].to_numpy())
     return nap.IntervalSet(support[:, 0], support[:, 1])
 
 
-def _convert(nap: ModuleType, data: xr.Dataset, neighbours: Iterable[xr.Dataset]) -> Any:
-    kind = kind_of(data)
-    if "time" not in data.dims:
-        if kind == "hypnogram":
-            return _bouts(nap, data)
-        support = _time_support(nap, data, neighbours)
-        if "spike" in data["time"].dims:
-            return _units(nap, data, support)
-        return _grouped(nap, event_table(data), ["label"], support)
-    if kind == "signal":
-        return _series(nap, physical(data)["signal"].assign_attrs(data.attrs))
-    if kind == "position":
-        return _series(nap, _tracking(physical(data)))
-    arrays = {name: item for name, item in data.items() if "time" in item.dims}
-    return {name: _series(nap, item) for name, item in arrays.items() if item.dtype.kind in "fiub"}
-
-
-def _series(nap: ModuleType, array: xr.DataArray) -> Any:
+def _convert_samples(nap: ModuleType, array: xr.DataArray) -> Any:
+    """An array along `time` as a `Tsd`, a `TsdFrame` or a `TsdTensor`."""
     clock = clock_of(array)
     if not clock.increasing:
-        raise ValueError("pynapple needs times that increase; select a part in which they do")
-    array, times, edges = array.transpose("time", ...), clock.times(), clock.stretches()
-    # Each sample counts for a period, which makes pynapple's rate the sampling rate.
-    ends = (times[edges[:-1]], times[edges[1:] - 1] + 1 / clock.rate) if clock.size else ([], [])
-    parts = {"t": times, "d": array.to_numpy(), "time_support": nap.IntervalSet(*ends)}
-    _warn_of_filled(array, parts["d"])
-    if array.ndim == 2:
-        columns = array[array.dims[1]].to_numpy().tolist()
-        return nap.TsdFrame(**parts, columns=columns, metadata=_role_metadata(array))
-    return nap.Tsd(**parts) if array.ndim == 1 else nap.TsdTensor(**parts)
+        raise ValueError("pynapple needs times that increase. Select a part in which they do.")
+    array = array.transpose("time", ...)
+    times = clock.times()
+    values = array.to_numpy()
+    _warn_of_filled(array, values)
+
+    support = nap.IntervalSet([], [])
+    if clock.size:
+        edges = clock.stretches()
+        # Each sample counts for a period, which makes pynapple's rate the sampling rate.
+        stops = times[edges[1:] - 1] + 1 / clock.rate
+        support = nap.IntervalSet(times[edges[:-1]], stops)
+
+    if array.ndim == 1:
+        return nap.Tsd(t=times, d=values, time_support=support)
+    if array.ndim > 2:
+        return nap.TsdTensor(t=times, d=values, time_support=support)
+    columns = array[array.dims[1]].to_numpy().tolist()
+    metadata = _role_metadata(array)
+    return nap.TsdFrame(t=times, d=values, time_support=support, columns=columns, metadata=metadata)
 
 
 def _role_metadata(array: xr.DataArray) -> dict[str, list[str]] | None:
@@ -128,60 +166,74 @@ def _warn_of_filled(array: xr.DataArray, values: Any) -> None:
         )
 
 
-def _tracking(position: xr.Dataset) -> xr.DataArray:
+def _tracking_columns(position: xr.Dataset) -> xr.DataArray:
     """A column for each coordinate of the path and each measure of motion, or else of each LED."""
+    columns = {}
     if "xy" in position:
-        columns = {str(axis): position["xy"].sel(space=axis) for axis in position["space"].values}
+        for axis in position["space"].values:
+            columns[str(axis)] = position["xy"].sel(space=axis)
         columns |= {name: position[name] for name in _MOTION if name in position}
     else:
         leds = position["led_xy"]
-        leds = leds if "led" in leds.dims else leds.expand_dims("led")
-        columns = {
-            f"{led}_{axis}": leds.sel(led=led, space=axis)
-            for led in leds["led"].values
-            for axis in leds["space"].values
-        }
+        if "led" not in leds.dims:
+            leds = leds.expand_dims("led")
+        for led in leds["led"].values:
+            for axis in leds["space"].values:
+                columns[f"{led}_{axis}"] = leds.sel(led=led, space=axis)
+
     values = xr.Variable.concat([column.variable for column in columns.values()], "channel")
     marks = roles.channel_marks([roles.role_of(column) for column in columns.values()])
     frame = xr.DataArray(values, position["time"].coords)
     return frame.assign_coords({"channel": list(columns), **marks})
 
 
-def _units(nap: ModuleType, spikes: xr.Dataset, support: Any) -> Any:
+def _convert_spikes(nap: ModuleType, spikes: xr.Dataset, support: Any) -> Any:
+    """Spikes as a `TsGroup` with a member for each cluster."""
+    table = pd.DataFrame({"time": spikes["time"].to_numpy(), "cluster": 0})
+    if "cluster" in spikes.variables:
+        table["cluster"] = spikes["cluster"].to_numpy()
+    keys = ["cluster"]
     # Where each spike has one channel, each channel numbers its clusters afresh.
-    names = [
-        name
-        for name in ("channel", "cluster")
-        if name in spikes.variables and spikes[name].dims == ("spike",)
-    ]
-    table = pd.DataFrame({name: spikes[name].to_numpy() for name in ["time", *names]})
-    if "cluster" not in names:
-        table["cluster"] = spikes["cluster"].to_numpy() if "cluster" in spikes.variables else 0
-    return _grouped(nap, table, [name for name in table if name != "time"], support)
+    if "channel" in spikes.variables and spikes["channel"].dims == ("spike",):
+        table["channel"] = spikes["channel"].to_numpy()
+        keys = ["channel", "cluster"]
+    return _group_times(nap, table, keys, support)
 
 
-def _grouped(nap: ModuleType, table: pd.DataFrame, by: list[Any], support: Any) -> Any:
-    """A `TsGroup`, keyed by cluster if that is all that tells its members apart."""
-    members, described = {}, []
+def _group_times(nap: ModuleType, table: pd.DataFrame, keys: list[str], support: Any) -> Any:
+    """A `TsGroup` with a member for each combination of the columns `keys`.
+
+    Members are numbered from 0, or by their cluster if that alone tells them apart.
+    """
+    members = {}
+    labels = []
     in_order = table.dropna(subset="time").sort_values("time", kind="stable")
-    for number, (key, rows) in enumerate(in_order.groupby(by)):
-        times, values = rows["time"].to_numpy(), rows.get("value")
-        members[rows["cluster"].iloc[0] if by == ["cluster"] else number] = (
-            nap.Ts(times, time_support=support)
-            if values is None or values.isna().all()
-            else nap.Tsd(times, values.to_numpy(), time_support=support)
-        )
-        described.append(key)
-    metadata = pd.DataFrame(described, list(members), by)
-    return nap.TsGroup(members, time_support=support, metadata=metadata if members else None)
+    for number, (label, rows) in enumerate(in_order.groupby(keys)):
+        if keys == ["cluster"]:
+            number = rows["cluster"].iloc[0]
+        times = rows["time"].to_numpy()
+        if "value" in rows and rows["value"].notna().any():
+            members[number] = nap.Tsd(times, rows["value"].to_numpy(), time_support=support)
+        else:
+            members[number] = nap.Ts(times, time_support=support)
+        labels.append(label)
+
+    metadata = None
+    if members:
+        metadata = pd.DataFrame(labels, index=list(members), columns=keys)
+    return nap.TsGroup(members, time_support=support, metadata=metadata)
 
 
-def _bouts(nap: ModuleType, hypnogram: xr.Dataset) -> Any:
-    starts, codes = hypnogram["time"].to_numpy(), hypnogram["stage"].to_numpy()
+def _convert_hypnogram(nap: ModuleType, hypnogram: xr.Dataset) -> Any:
+    """An `IntervalSet` with a row for each bout: a run of touching epochs of one stage."""
+    starts = hypnogram["time"].to_numpy()
+    codes = hypnogram["stage"].to_numpy()
     if not len(starts):
         return nap.IntervalSet([], [])
     ends = starts + epoch_length(hypnogram)
-    changes = (np.diff(codes) != 0) | (starts[1:] - ends[:-1] > _APART)
-    first, last = np.r_[True, changes], np.r_[changes, True]
-    stages = {"stage": np.take(STAGES, codes[first]).tolist()}
-    return nap.IntervalSet(starts[first], ends[last] - _APART, metadata=stages)
+    has_pause = starts[1:] - ends[:-1] > _BETWEEN_BOUTS
+    is_boundary = (np.diff(codes) != 0) | has_pause
+    begins_bout = np.r_[True, is_boundary]
+    ends_bout = np.r_[is_boundary, True]
+    stages = {"stage": np.take(STAGES, codes[begins_bout]).tolist()}
+    return nap.IntervalSet(starts[begins_bout], ends[ends_bout] - _BETWEEN_BOUTS, metadata=stages)

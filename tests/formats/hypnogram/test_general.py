@@ -65,6 +65,8 @@ UNAMBIGUOUS = {
     "first epochs and lengths": bouts("{e},{n},{x}", "Epoch,Length,Stage"),
     "first and last epochs": bouts("{e},{l},{x}"),
     "seconds that are lengths": bouts("{c:%H:%M:%S},{x},{d}", "dateTime,level,seconds"),
+    "markers of one sample": bouts("{t}.00{n},0.004,{x}", "onset,duration,stage") + "570,0.004,W",
+    "a title about other epochs": epochs("{x}", "Artefacts were marked in 4 s epochs"),
     "markers of one second": epochs("{t},1,{x}", "onset,duration,stage"),
     "times without seconds": epochs("{c:%m/%d/%Y %H:%M},{x}", "Time,Stage"),
     "am and pm apart": epochs("{c:%I:%M:%S},{c:%p},{x}"),

@@ -287,7 +287,7 @@ def _fill_epochs(
 
     stage = np.full(stops.max(), UNKNOWN, np.int8)
     clashes = 0
-    for row in np.flatnonzero(codes != UNKNOWN):
+    for row in np.flatnonzero(codes != UNKNOWN).tolist():
         epochs = stage[starts[row] : stops[row]]
         clashes += int(np.count_nonzero((epochs != UNKNOWN) & (epochs != codes[row])))
         epochs[:] = codes[row]

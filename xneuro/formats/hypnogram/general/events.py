@@ -22,13 +22,14 @@ def refuse_detections(entries: Entries, request: Request) -> None:
     """Refuse a list of short events, such as spindles, that gives the stage during each."""
     is_stage = np.array([is_wake_or_sleep(label, request.legend) for label in entries.labels])
     onsets, durations = entries.onsets[is_stage], entries.durations[is_stage]
-    if len(onsets) < 4 or not np.all(durations > 0):
+    # A marker of one sample has no real duration.
+    if len(onsets) < 4 or not np.all(durations > 0.1):
         return
     steps = np.diff(np.sort(onsets))
-    are_even = np.mean(np.abs(steps - np.median(steps)) < 0.01) > 0.5
+    usual_step = float(np.median(steps))
+    are_even = np.mean(np.abs(steps - round(usual_step)) < 0.05) > 0.5
     on_grid = are_even or np.mean(fits_grid(steps, 10.0)) > 0.5
-    is_whole = np.all(steps.round(3) % 1 == 0)
-    if np.median(durations) < min(np.median(steps) / 4, 15) and not (on_grid and is_whole):
+    if not on_grid and np.median(durations) < min(usual_step / 4, 15):
         raise FormatError(
             f"{request.file}: this is a list of events with the stage during each, not sleep "
             "stages: its rows are short and far apart. Pass it to load_night as events="

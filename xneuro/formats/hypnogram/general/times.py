@@ -146,7 +146,7 @@ def _is_length(body: Body, column: int) -> bool:
     values = _numbers(body.rows, column)
     falls = np.diff(values) < 0
     # Rows in reverse order always fall, and a second run falls once.
-    return len(falls) > 2 and 0.2 < np.mean(falls) < 0.8 and bool(np.all(values > 0))
+    return bool(len(falls) > 2 and 0.2 < np.mean(falls) < 0.8 and np.all(values > 0))
 
 
 def _find_by_heading(body: Body, numeric: list[int]) -> Times:

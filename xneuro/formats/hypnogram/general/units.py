@@ -23,6 +23,8 @@ _SHORTEST_NIGHT = 1500.0
 """The seconds below which the length of a night needs an explanation."""
 
 _COUNTS_EPOCHS = re.compile(r"(n|num|no|nr|numberof|(dur|duration|length)(in)?)?epochs|epochcount")
+_OTHER_EPOCHS = re.compile(r"fft|spectr|power|art[ie]fact|mini|sub.?epoch", re.I)
+"""Words in a line about epochs that are not those of the scores."""
 _SECONDS = r"(?:s|secs?|seconds?)"
 _STATED_LENGTH = re.compile(
     rf"epoch[ _-]?(?:length|len|duration|dur|size|sec)\W{{0,4}}(?:(?:in )?{_SECONDS}\W{{1,4}})?"
@@ -36,6 +38,8 @@ def find_stated_length(lines: Iterable[str]) -> float | None:
     """The epoch length in a title or comment, such as "Epoch length: 20 s" or "20 s epochs"."""
     lengths = set()
     for line in lines:
+        if _OTHER_EPOCHS.search(line):
+            continue
         for match in _STATED_LENGTH.finditer(line[:200]):
             lengths.add(float(match[1] or match[2]))
     if len(lengths) != 1 or min(lengths) < 0.1:

@@ -19,6 +19,18 @@ def find_header(table: Table, test: Callable[[list[str]], bool]) -> Row | None:
     return None
 
 
+def find_fixed_header(table: Table, headings: list[str]) -> Row | None:
+    """The first row that begins with these headings."""
+    return find_header(table, lambda found: found[: len(headings)] == headings)
+
+
+def rows_below_headings(table: Table, headings: list[str], file: object) -> Table:
+    """The rows below the header that begins with these headings. The table must have it."""
+    header = find_fixed_header(table, headings)
+    assert header is not None
+    return rows_below(table, header, file)
+
+
 def rows_below(table: Table, header: Row, file: object) -> Table:
     """The rows below a header, without repeats of it and without closing lines of one cell."""
     rows = [row for row in table if row.line > header.line and row.cells != header.cells]

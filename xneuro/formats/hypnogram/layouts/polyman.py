@@ -6,10 +6,14 @@ import numpy as np
 
 from xneuro.core.files.sources import Source
 from xneuro.core.model.stages import USUAL_EPOCH
-from xneuro.formats.hypnogram.layouts.cells import find_header, required_seconds, rows_below
+from xneuro.formats.hypnogram.layouts.cells import (
+    find_fixed_header,
+    required_seconds,
+    rows_below_headings,
+)
 from xneuro.formats.hypnogram.model import Entries, Mask, Request, Start
 from xneuro.formats.hypnogram.spans import annotation_entries, fits_grid
-from xneuro.parsers.tables.rows import Row, Table, column_values
+from xneuro.parsers.tables.rows import Table, column_values
 from xneuro.parsers.tables.timestamps import read_clock_times
 
 NAME = "a Polyman export"
@@ -20,14 +24,12 @@ _DATE, _TIME, _ONSET, _DURATION, _ANNOTATION, _CHANNEL = range(6)
 
 def recognises(table: Table, source: Source) -> bool:
     """Whether the table has Polyman's header."""
-    return _header(table) is not None
+    return find_fixed_header(table, _HEADINGS) is not None
 
 
 def read(table: Table, request: Request) -> Entries:
     """Read the rows. Their onsets count from the start of the recording."""
-    header = _header(table)
-    assert header is not None
-    rows = rows_below(table, header, request.file)
+    rows = rows_below_headings(table, _HEADINGS, request.file)
     onsets = required_seconds(rows, _ONSET, request.file)
     durations = column_values(rows, _DURATION)
     first_time = read_clock_times(rows[:1], _TIME, request.file)
@@ -51,7 +53,3 @@ def _without_unknown_epochs(entries: Entries) -> Mask:
     like_a_stage = np.isin(entries.durations, entries.durations[is_stage]) & (entries.durations > 1)
     on_grid = fits_grid(onsets - onsets[is_stage][0], USUAL_EPOCH)
     return entries.is_event & ~(like_a_stage & on_grid & ~np.isin(onsets, onsets[is_stage]))
-
-
-def _header(table: Table) -> Row | None:
-    return find_header(table, lambda headings: headings[: len(_HEADINGS)] == _HEADINGS)

@@ -153,6 +153,20 @@ class AxonaBackend(FormatBackend):
 
 
 class BrainVisionBackend(FormatBackend):
+    """BrainVision recordings, opened by their header, marker file or data file.
+
+    Parameters
+    ----------
+    sampling_rate : float, optional
+        In Hz, for a marker file that has no header beside it.
+    keep_pauses : bool, optional
+        True makes each pause a gap in `time`. False accepts that `time` runs on, with no warning.
+    encoding : str, optional
+        The code page of names and markers, such as `"gbk"`, if the files do not state it.
+    bids : bool, default True
+        Whether to read the sidecar files of a recording that has a BIDS name.
+    """
+
     description = "BrainVision recordings"
     module = "xneuro.formats.brainvision"
     file_names = r"\.([va]hdr|[va]mrk|eeg|seg)$"
@@ -179,12 +193,33 @@ class DanalyzerBackend(FormatBackend):
 
 
 class EdfBackend(FormatBackend):
+    """EDF, EDF+, BDF and BDF+ files.
+
+    Parameters
+    ----------
+    encoding : str, optional
+        The code page of labels and annotations, such as `"gbk"`. By default UTF-8, or else Latin-1.
+    bids : bool, default True
+        Whether to read the sidecar files of a recording that has a BIDS name.
+    """
+
     description = "EDF, EDF+, BDF and BDF+ files"
     module = "xneuro.formats.edf"
     file_names = r"\.(edf|bdf|rec)$"
 
 
 class EeglabBackend(FormatBackend):
+    """EEGLAB datasets, opened by their `.set` or `.fdt`.
+
+    Parameters
+    ----------
+    keep_pauses : bool, optional
+        True makes each cut (a `boundary` event) a gap in `time`. False accepts that `time` runs
+        on, with no warning.
+    bids : bool, default True
+        Whether to read the sidecar files of a recording that has a BIDS name.
+    """
+
     description = "EEGLAB datasets"
     module = "xneuro.formats.eeglab"
     file_names = r"\.(set|fdt)$"

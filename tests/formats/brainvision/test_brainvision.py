@@ -358,3 +358,40 @@ def test_refusals(write, old, new, cause):
     edit(path, lambda text: text.replace(old.encode(), new.encode()))
     with pytest.raises(xneuro.FormatError, match=cause):
         opened(path)
+
+
+def test_files_without_their_first_line(write):
+    path = write()
+    wanted = opened(path)
+    for file in (path, path.with_suffix(".vmrk")):
+        edit(file, lambda text: text[text.index(b"[") :])
+    assert xr.backends.list_engines()["brainvision"].guess_can_open(path)
+    for file in (path, path.with_suffix(".eeg")):
+        assert opened(file, "first line", "first line").identical(wanted)
+
+
+@pytest.mark.parametrize("encoding", ["gbk", "shift_jis"])
+def test_east_asian_code_pages(write, encoding):
+    channels = [(name, "", 1, "\N{GREEK SMALL LETTER MU}V") for name in ("左眼", "b", "c")]
+    path = write(channels=channels, common={"Codepage": "ANSI"})
+    edit(path, lambda text: text.decode().encode(encoding))
+    assert_allclose(opened(path, "encoding=", units="V").signal, STORED * 1e-6, 1e-6)
+    found = opened(path, encoding=encoding, units="V")
+    assert found.channel[0] == "左眼"
+    assert_allclose(found.signal, STORED * 1e-6, 1e-6)
+
+
+def test_filters_and_unread_sections(write):
+    comment = """
+#     Name      Phys. Chn.    Resolution / Unit   Low Cutoff [s]   High Cutoff [Hz]   Notch [Hz]
+1     E1          1                0.1 µV             10              100              Off
+2     E2          2                0.1 µV             DC              250              Off
+
+#     Low Cutoff [Hz]   High Cutoff [Hz]   Notch [Hz]
+1      Off              30                 50
+2      0.5              Off                50
+"""
+    found = opened(write(comment=comment, sections={"Channel User Infos": {"Prop1": "Ch1,x"}}))
+    wanted = ["HP:0.01591549431Hz LP:30Hz", "HP:0.5Hz LP:250Hz", ""]
+    assert found.prefiltering.values.tolist() == wanted
+    assert found.attrs["unread_fields"] == ["Channel User Infos"]

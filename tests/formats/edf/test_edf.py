@@ -192,7 +192,7 @@ def test_gaps_that_cannot_be_placed_are_warned_of(write):
     [
         (b"a\x14b\x14\x00", [(0, None, "a"), (0, None, "b")], None),
         (b"\x00-1\x150\x14a\x14\x00", [(-1.5, 0, "a")], None),
-        (b"\x00+1,5\x14caf\xe9\x14\x00", [(1, None, "café")], None),
+        (b"\x00+1,5\x14caf\xe9\x14\x00", [(1, None, "café")], "encoding="),
         (b"\x00+1\x14\x14\x00", [(0.5, None, "")], None),
         (b"+2\x14\x00", [(0, None, "+2")], None),
         (b"+2\x14a\x14+3\x151\x14b\x14\x00", [(1.5, None, "a"), (2.5, 1, "b")], None),
@@ -304,7 +304,7 @@ def test_a_signal_of_no_samples_is_left_out(write):
         ({"signal_count": 0}, "no signal any samples"),
         ({"duration": 0}, "no sampling rate"),
         ({"duration": -1}, "no sampling rate"),
-        ({"version": "1"}, "no EDF or BDF"),
+        ({"version": "1", "header_bytes": 7}, "EDF or BDF"),
     ],
 )
 def test_refusals(write, fields, cause):
@@ -321,3 +321,56 @@ def test_too_many_rates_are_refused(write):
     path = write([Signal(f"C{size}", np.zeros(size)) for size in range(1, 258)], records=1)
     with pytest.raises(xneuro.FormatError, match="number of rates is 257"):
         xr.open_datatree(path)
+
+
+@pytest.mark.parametrize(
+    ("version", "bdf"), [("20160817", False), ("0\xa0", False), ("?BIOSEMI", True), ("0", True)]
+)
+def test_an_odd_version_field(write, version, bdf):
+    path = write(version=version, bdf=bdf)
+    assert xr.backends.list_engines()["edf"].guess_can_open(path)
+    assert_array_equal(opened(path, "version field", mask_and_scale=False).signal[:, 0], RAMP)
+
+
+@pytest.mark.parametrize("digital", [(-32768, 32767), (-(2**23), 2**23 - 1)])
+def test_a_status_with_a_true_scale_gives_its_codes(write, digital):
+    status = Signal("Status", np.linspace(*digital, 4).astype(int), "uV", (0, 3), digital)
+    assert_allclose(opened(write([status], bdf=True), units="V").signal[:, 0], range(4), atol=1e-9)
+
+
+def test_a_status_scale_that_may_be_true_is_not_ignored_silently(write):
+    status = Signal("Status", np.arange(4), "", (-100, 100), (-(2**23), 2**23 - 1))
+    assert_array_equal(opened(write([status], bdf=True), "is ignored").signal[:, 0], range(4))
+
+
+@pytest.mark.parametrize("encoding", [None, "gbk", "shift_jis"])
+@pytest.mark.parametrize("sign", ["\x83\xca", "\xa6\xcc", "\xa3\x67", "\xa5\xec", "\xe6", "\xb5"])
+def test_a_micro_sign_in_any_code_page(write, sign, encoding):
+    path = write([Signal("C3", RAMP, f"{sign}V", (0, 9), (0, 9))])
+    assert_allclose(opened(path, units="V", encoding=encoding).signal[:, 0], RAMP * 1e-6, 1e-6)
+
+
+def test_free_text_in_another_code_page(write):
+    text = "闭眼".encode("gbk")
+    notes = annotation_signal([b"+0\x14\x14\x00+0.5\x14" + text + b"\x14"])
+    path = write([Signal("C3", RAMP), notes], 1)
+    assert opened(path, group="events", encoding="gbk").label.item() == "闭眼"
+    opened(path, "encoding=", group="events")
+    path = write([Signal(text.decode("latin-1"), RAMP)])
+    assert opened(path, encoding="gbk").channel.item() == "闭眼"
+    opened(path, "encoding=")
+    with pytest.raises(ValueError, match="not a known code page"):
+        opened(path, encoding="chinese?!x")
+
+
+def test_files_of_cpap_machines(write):
+    checksum = Signal("Crc16", RAMP[:4], "")
+    notes = [(0, 0, "begin"), (125, 12, "pause")]
+    path = write([checksum], annotations=notes, record_duration=0)
+    assert rows(opened(path)) == notes
+    assert xneuro.open_datatree(path).attrs["unread_fields"] == ["Crc16"]
+    path = write([Signal("Flow", RAMP), checksum])
+    assert opened(path).channel.item() == "Flow"
+    assert xneuro.to_mne(xneuro.open_datatree(path)).ch_names == ["Flow"]
+    with pytest.raises(xneuro.FormatError, match='group="events"'):
+        opened(write(annotations=notes, record_duration=0))

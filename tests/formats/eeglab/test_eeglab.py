@@ -209,8 +209,9 @@ def test_events_and_their_own_fields(tmp_path, version):
     events = [dict(zip(names, row, strict=True)) for row in rows]
     start = {"T0": np.array([2020.0, 1, 2, 22, 30, 5])}
     options = {"events": events, "etc": start, "xmin": 2, "version": version}
+    path = write_set(tmp_path / "a.set", samples(30, 1), 10, **options)
     with pytest.warns(DataWarning, match="1 events have no latency"):
-        found = tree(write_set(tmp_path / "a.set", samples(30, 1), 10, **options))["events"]
+        found = tree(path, keep_pauses=False)["events"]
     assert found["label"].values.tolist() == ["boundary", "12", "S 1"]
     assert found["event_value"].values.tolist() == ["x", "5", ""]
     np.testing.assert_array_equal(found["time"], [2.95, 4, np.nan])
@@ -226,3 +227,49 @@ def test_embedded_samples_are_read_by_range(tmp_path):
     window = xneuro.open_dataset(Counted.url(path)).signal[1000:2000].values
     np.testing.assert_array_equal(window, scipy.io.loadmat(path)["EEG"]["data"].item().T[1000:2000])
     assert Counted.bytes_read() < 0.03 * path.stat().st_size
+
+
+@pytest.mark.parametrize("boundary", ["boundary", -99])
+def test_cuts_warn_or_become_gaps(tmp_path, boundary):
+    rows = [(boundary, 0.5, 7), ("cue", 10, 0), (boundary, 10.5, 50), ("cue", 11, 0)]
+    events = [dict(zip(("type", "latency", "duration"), row, strict=True)) for row in rows]
+    path = write_set(tmp_path / "a.set", samples(20, 1), 10, events=events)
+    with pytest.warns(DataWarning, match="cut in 1 places.*keep_pauses=True"):
+        np.testing.assert_allclose(tree(path)["signals/time"], np.arange(20) / 10)
+    found = tree(path, keep_pauses=True)
+    np.testing.assert_allclose(found["signals/time"], np.r_[:10, 60:70] / 10)
+    np.testing.assert_allclose(found["events/time"], [-0.05, 0.9, 0.95, 6])
+
+    write_set(path, samples(20, 1), 10, events=[{"type": boundary, "latency": 11}])
+    with pytest.warns(DataWarning, match="does not give the length"):
+        np.testing.assert_allclose(tree(path, keep_pauses=True)["signals/time"][10], 2)
+
+
+@pytest.mark.parametrize("version", ["6", "7.3"])
+def test_ica_components_are_one_dot_product_away(tmp_path, version):
+    weights, sphere, values = samples(2, 3), samples(3, 3) + np.eye(3), samples(50, 4)
+    fields = {"icaweights": weights, "icasphere": sphere, "icachansind": np.array([1.0, 2, 4])}
+    fields |= {"reject": {"gcompreject": np.array([0.0, 1])}, "dipfit": {"a": 1}}
+    path = write_set(tmp_path / "a.set", values, 10, version=version, **fields)
+    found = xneuro.open_datatree(path)
+    components = xr.dot(found["signals/signal"], found["ica/unmixing"], dim="channel")
+    np.testing.assert_allclose(components, values[:, [0, 1, 3]] @ (weights @ sphere).T, 1e-4)
+    assert found["ica/rejected"].values.tolist() == [False, True]
+    assert found.attrs["unread_fields"] == ["dipfit", "reject"]
+    assert found.neuro.crop(1, 4).neuro.bandpass(1, 2)["ica"].equals(found["ica"])
+
+    write_set(path, values[:, :3], 10, **fields)
+    with pytest.warns(DataWarning, match="ICA matrices do not fit"):
+        assert list(tree(path)) == ["signals"]
+
+
+@pytest.mark.parametrize(
+    ("nose", "wanted"), [("+X", [-0.02, 0.08, 0.03]), ("+Y", [0.08, 0.02, 0.03])]
+)
+def test_positions_in_the_heads_frame(tmp_path, nose, wanted):
+    fields = {
+        "chanlocs": [{"labels": "a", "X": 80, "Y": 20, "Z": 30}],
+        "chaninfo": {"nosedir": nose},
+    }
+    found = xr.open_dataset(write_set(tmp_path / "a.set", samples(5, 1), 10, **fields))
+    np.testing.assert_allclose(np.r_[found.head_x, found.head_y, found.head_z], wanted)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xneuro.core.model import roles
 
@@ -13,8 +14,12 @@ _TRIGGER_NAME = re.compile(
     re.IGNORECASE,
 )
 _STATE_NAME = re.compile(r"hypnogram|(sleep )?stages?|body pos(ition)?", re.IGNORECASE)
+_CHECKSUM_NAME = re.compile(r"crc|checksum", re.IGNORECASE)
 _TRIGGER_TYPES = ("stim", "trig", "trigger")
 _NUMBER_AT_END = re.compile(r"[\d +-]*$")
+
+TRIGGER_BITS = 16
+"""BioSemi's `Status` has the trigger code in so many low bits, and the amplifier's state above."""
 
 
 def is_trigger(name: str, channel_type: str = "") -> bool:
@@ -29,6 +34,26 @@ def is_state(name: str) -> bool:
     return _STATE_NAME.fullmatch(_stem(name)) is not None
 
 
+def is_checksum(name: str) -> bool:
+    """Whether a channel's name, such as a CPAP machine's `Crc16`, says it is a checksum."""
+    return _CHECKSUM_NAME.fullmatch(_stem(name)) is not None
+
+
+def is_status(name: str) -> bool:
+    """Whether a channel is named like BioSemi's `Status`."""
+    return _stem(name).lower() == "status"
+
+
+def may_hold_triggers(name: str, role: roles.Role) -> bool:
+    """Whether a channel holds codes that mark events, unlike stages and checksums."""
+    return role == roles.CODE and not is_state(name) and not is_checksum(name)
+
+
+def keep_low_bits(codes: NDArray[np.float64], bits: int) -> NDArray[np.float64]:
+    """The lowest bits of each code, also of a negative one. NaN stays NaN."""
+    return np.mod(np.rint(codes), 2**bits)
+
+
 def code_channel_marks(coords: Mapping[str, Any]) -> dict[str, tuple[str, Any]]:
     """The `role` coordinate for the channels in `coords`. It is empty if none holds codes."""
     names = _texts(coords, "channel")
@@ -37,7 +62,8 @@ def code_channel_marks(coords: Mapping[str, Any]) -> dict[str, tuple[str, Any]]:
 
     found = []
     for name, channel_type, unit in zip(names, types, units, strict=True):
-        if is_trigger(name, channel_type) or is_state(name) or unit.lower() == roles.CODE_UNIT:
+        is_named_code = is_trigger(name, channel_type) or is_state(name) or is_checksum(name)
+        if is_named_code or unit.lower() == roles.CODE_UNIT:
             found.append(roles.CODE)
         else:
             found.append(roles.MEASUREMENT)

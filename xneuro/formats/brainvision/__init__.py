@@ -5,14 +5,17 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError, warn
+from xneuro.core.files.code_pages import require_encoding
 from xneuro.core.files.reading import File
 from xneuro.core.files.sources import Source
 from xneuro.core.model import kinds
+from xneuro.core.model.pauses import JoinedParts
 from xneuro.core.model.readers import Reader
 from xneuro.core.model.recording import Contents, Group, Recording
-from xneuro.core.model.trials import Trials
+from xneuro.core.model.trials import EventTimes, Trials
 from xneuro.core.time.clock import Clock
 from xneuro.formats.brainvision.binary import binary_reader
 from xneuro.formats.brainvision.companions import (
@@ -23,9 +26,10 @@ from xneuro.formats.brainvision.companions import (
     header_of,
 )
 from xneuro.formats.brainvision.header import COMMON, Header
-from xneuro.formats.brainvision.markers import Epochs, Markers, Timing, epochs_of, events
+from xneuro.formats.brainvision.markers import Epochs, Markers, epochs_of, events, place_samples
 from xneuro.formats.brainvision.sections import kind_of
 from xneuro.formats.brainvision.text import text_reader
+from xneuro.parsers.bids import add_sidecars
 
 __all__ = ["describe", "recognises"]
 
@@ -45,19 +49,25 @@ def describe(
     identifying: bool = False,
     sampling_rate: float | None = None,
     keep_pauses: bool | None = None,
+    encoding: str | None = None,
+    bids: bool = True,
 ) -> Recording:
-    header, data, markers = _parts(source)
+    if encoding is not None:
+        require_encoding(encoding)
+    header, data, markers = _parts(source, encoding)
     rate = _rate(source, header, sampling_rate)
     attrs: dict[str, Any] = {"source_format": "brainvision"}
     if markers and (start := markers.start(rate)):
         attrs["start_time"] = start.isoformat()
-    own = {"header": header.attrs(identifying)} if header else {}
+    own: dict[str, Any] = {"header": header.attrs(identifying)} if header else {}
+    if header and (unread := header.list_unread_sections(identifying)):
+        own["unread_fields"] = unread
 
     length = _trial_length(header) if header else 0
     epochs = epochs_of(markers, length) if length else None
-    timing = Timing(rate, np.zeros(1, np.int64), np.zeros(1))
+    timing = JoinedParts.unbroken(rate)
     if keep_pauses and markers and not epochs:
-        timing = Timing(rate, *markers.pauses(rate))
+        timing = JoinedParts(rate, *markers.pauses(rate))
     elif keep_pauses is None and markers and not epochs:
         markers.warn_of_pauses(rate)
 
@@ -72,21 +82,31 @@ def describe(
         )
     if markers:
         groups["events"] = Group(partial(events, markers, timing, epochs, own))
-    return Recording(groups, attrs | own, "events" if named_markers else None, "signals")
+    recording = Recording(groups, attrs | own, "events" if named_markers else None, "signals")
+    if not bids:
+        return recording
+
+    def place_onsets(seconds: NDArray[np.float64]) -> EventTimes:
+        return place_samples(seconds * rate, timing, epochs)
+
+    has_events = markers is not None and not markers.is_empty
+    return add_sidecars(recording, source, place_onsets, events_are_empty=not has_events)
 
 
-def _parts(source: Source) -> tuple[Header | None, File | None, Markers | None]:
+def _parts(
+    source: Source, encoding: str | None
+) -> tuple[Header | None, File | None, Markers | None]:
     """The header, the data file if that is what was named, and the markers."""
     file, folder = source.require_file("a .vhdr file"), source.folder
     kind = kind_of(file)
     if kind == "marker" or (kind is None and file.suffix in MARKER_SUFFIXES):
-        markers, found = Markers(file), header_of(file, folder, "MarkerFile")
-        return Header(found) if found else None, None, markers
+        markers, found = Markers(file, encoding), header_of(file, folder, "MarkerFile", encoding)
+        return Header(found, encoding) if found else None, None, markers
     if kind == "header" or file.suffix in HEADER_SUFFIXES:
-        header = Header(file)
+        header = Header(file, encoding)
         return header, None, _markers(source, header)
-    if found := header_of(file, folder, "DataFile"):
-        header = Header(found)
+    if found := header_of(file, folder, "DataFile", encoding):
+        header = Header(found, encoding)
         return header, file, _markers(source, header)
     raise FormatError(
         f"{file}: this is no BrainVision header or marker file, and no .vhdr beside it has it as "
@@ -99,7 +119,7 @@ def _markers(source: Source, header: Header) -> Markers | None:
     outcome = "so there are no events and no start_time"
     if file := companion(header, source.folder, "MarkerFile"):
         try:
-            return Markers(file)
+            return Markers(file, header.encoding)
         except FormatError as error:
             warn(f"{error}, {outcome}")
     elif name := header.text(COMMON, "MarkerFile"):
@@ -139,7 +159,7 @@ def _trial_length(header: Header) -> int:
 
 
 def _describe_signals(
-    header: Header, file: File, timing: Timing, epochs: Epochs | None, attrs: dict[str, Any]
+    header: Header, file: File, timing: JoinedParts, epochs: Epochs | None, attrs: dict[str, Any]
 ) -> Contents:
     channels, scale = header.channels()
     reader = _reader(header, file)

@@ -4,7 +4,7 @@ import posixpath
 from collections.abc import Iterator
 from itertools import islice
 
-from xneuro.core.errors import FormatError, warn
+from xneuro.core.errors import FormatError, no_data_warnings, warn
 from xneuro.core.files.reading import File
 from xneuro.core.files.sources import Folder
 from xneuro.formats.brainvision.header import COMMON
@@ -32,11 +32,13 @@ def companion(header: Sections, folder: Folder, key: str) -> File | None:
     return named or namesake
 
 
-def header_of(file: File, folder: Folder, key: str) -> File | None:
+def header_of(file: File, folder: Folder, key: str, encoding: str | None = None) -> File | None:
     """The header whose `key` leads to `file`. One of the same name is tried first."""
     for candidate in _headers(file, folder):
         try:
-            named, namesake = _candidates(Sections(candidate, "header"), folder, key)
+            with no_data_warnings():
+                header = Sections(candidate, "header", encoding)
+            named, namesake = _candidates(header, folder, key)
         except FormatError:
             continue
         if file.name in [found.name for found in (named, namesake) if found]:

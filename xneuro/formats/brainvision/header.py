@@ -11,12 +11,17 @@ from xneuro.core.files.reading import File
 from xneuro.core.files.text import unique_names
 from xneuro.core.model import kinds
 from xneuro.core.model.code_channels import code_channel_marks
+from xneuro.core.model.electrodes import head_coords
+from xneuro.core.model.micro_sign import repair_micro_sign
 from xneuro.core.model.recording import Variable
 from xneuro.core.model.scaling import Scale
+from xneuro.formats.brainvision.filters import read_prefiltering
 from xneuro.formats.brainvision.sections import Sections, folded, split_fields, to_float
 
 COMMON = "Common Infos"
 
+_IDEAL_HEAD_MM = 95.0
+"""The radius that a stated radius of 1 stands for. It is the one that MNE uses."""
 _PLAIN_SECTIONS = ("commoninfos", "binaryinfos", "asciiinfos")
 _IDENTIFYING_LINE = re.compile(
     r"\bS/?N\b|serial|\b(subject|patient|participant|birth|born|dob|diagnos)|name *[:=]", re.I
@@ -26,8 +31,8 @@ _IDENTIFYING_LINE = re.compile(
 class Header(Sections):
     """A header file."""
 
-    def __init__(self, file: File) -> None:
-        super().__init__(file, "header")
+    def __init__(self, file: File, encoding: str | None = None) -> None:
+        super().__init__(file, "header", encoding)
         self.choice(COMMON, "DataType", ("TIMEDOMAIN",), "TIMEDOMAIN")
         interval = self.text(COMMON, "SamplingInterval")
         if not 1e-6 < to_float(interval) < 1e15 or self.unended.lower() == "samplinginterval":
@@ -57,9 +62,12 @@ class Header(Sections):
                     f"{self.file}: the resolution and unit of {name!r} are {','.join(row[2:4])!r}; "
                     "the resolution must be a number other than 0, with a decimal point"
                 )
-        units = [row[3] or "\N{MICRO SIGN}V" for row in rows]
+        units = [repair_micro_sign(row[3], self.encoding) or "\N{MICRO SIGN}V" for row in rows]
         coords = kinds.channel_coords(self.names, units, reference=[row[1] for row in rows])
         coords |= code_channel_marks(coords)
+        prefiltering = read_prefiltering(self.comment, self.names)
+        if any(prefiltering):
+            coords["prefiltering"] = ("channel", kinds.strings(prefiltering))
         return coords | self._positions(), Scale.of(gains)
 
     def attrs(self, identifying: bool) -> dict[str, Any]:
@@ -74,6 +82,13 @@ class Header(Sections):
             text for text in lines if identifying or not _IDENTIFYING_LINE.search(text)
         )
         return shown | ({"Comment": comment} if comment else {})
+
+    def list_unread_sections(self, identifying: bool) -> list[str]:
+        """The sections that hold something and are neither read nor shown."""
+        read = (*_PLAIN_SECTIONS, "channelinfos", "coordinates")
+        shown = self.attrs(identifying)
+        filled = [title for title, rows in self.entries.items() if rows]
+        return [title for title in filled if folded(title) not in read and title not in shown]
 
     def _numbered(self, section: str) -> dict[int, list[str]]:
         rows: dict[int, list[str]] = {}
@@ -123,8 +138,11 @@ class Header(Sections):
             return {}
         radius, (theta, phi) = polar[:, 0], np.radians(polar[:, 1:].T)
         across = radius * np.sin(theta)
+        x, y, z = across * np.cos(phi), across * np.sin(phi), radius * np.cos(theta)
+        millimetres = np.c_[x, y, z] * np.where(radius == 1, _IDEAL_HEAD_MM, 1)[:, None]
         return {
-            "x": ("channel", across * np.cos(phi), {"long_name": "position towards the right ear"}),
-            "y": ("channel", across * np.sin(phi), {"long_name": "position towards the nose"}),
-            "z": ("channel", radius * np.cos(theta), {"long_name": "position towards the vertex"}),
+            "x": ("channel", x, {"long_name": "position towards the right ear"}),
+            "y": ("channel", y, {"long_name": "position towards the nose"}),
+            "z": ("channel", z, {"long_name": "position towards the vertex"}),
+            **head_coords(millimetres, "+Y"),
         }

@@ -13,9 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 from xneuro.core.errors import warn
 from xneuro.core.files.reading import File
 from xneuro.core.model import kinds
+from xneuro.core.model.pauses import JoinedParts
 from xneuro.core.model.recording import Contents
-from xneuro.core.time.clock import GAP_PERIODS, Clock
-from xneuro.formats.brainvision.sections import Sections, split_fields, to_float
+from xneuro.core.model.trials import EventTimes
+from xneuro.core.time.clock import GAP_PERIODS
+from xneuro.formats.brainvision.sections import Sections, folded, split_fields, to_float
 
 _CODE = re.compile(r"[A-Za-z]? *(\d{1,15})", re.ASCII)
 _DATE = re.compile(r"(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(\d{6})", re.ASCII)
@@ -35,11 +37,21 @@ class Marker(NamedTuple):
 class Markers:
     """A marker file. Opening signals looks only at the few markers that set their times."""
 
-    def __init__(self, file: File) -> None:
+    def __init__(self, file: File, encoding: str | None = None) -> None:
         self.file = file
-        sections = Sections(file, "marker")
+        sections = Sections(file, "marker", encoding)
+        self.unread_sections = [
+            title
+            for title, rows in sections.entries.items()
+            if rows and folded(title) not in ("commoninfos", "markerinfos")
+        ]
         self._lines = [value for key, value in sections.section("Marker Infos") if _KEY.match(key)]
         self._cut = bool(_KEY.match(sections.unended)) and bool(self._lines)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the file lists no marker at all."""
+        return not self._lines
 
     def of_type(self, name: str) -> list[Marker]:
         """The markers of one type, in order of position."""
@@ -99,21 +111,6 @@ class Markers:
         return sorted(filter(None, parsed), key=lambda marker: marker.sample)
 
 
-class Timing(NamedTuple):
-    """From a stored sample's number to its time."""
-
-    rate: float
-    firsts: NDArray[np.int64]
-    delays: NDArray[np.float64]
-
-    def clock(self, size: int) -> Clock:
-        sizes = np.diff(np.minimum(self.firsts, size), append=size)
-        return Clock.regular(self.rate, sizes, origin=self.delays, first=self.firsts)
-
-    def times(self, samples: NDArray[np.float64]) -> NDArray[np.float64]:
-        return self.delays[np.searchsorted(self.firsts[1:], samples, "right")] + samples / self.rate
-
-
 class Epochs(NamedTuple):
     """The equal trials of a segmented export."""
 
@@ -130,7 +127,7 @@ def epochs_of(markers: Markers | None, length: int) -> Epochs:
 
 
 def events(
-    markers: Markers, timing: Timing, epochs: Epochs | None, attrs: dict[str, Any]
+    markers: Markers, timing: JoinedParts, epochs: Epochs | None, attrs: dict[str, Any]
 ) -> Contents:
     found = markers.all()
     samples = np.array([marker.sample for marker in found], np.float64)
@@ -141,18 +138,27 @@ def events(
         "channel_number": np.array([marker.channel for marker in found], np.int32),
         "date": kinds.strings([marker.date.isoformat() if marker.date else "" for marker in found]),
     }
-    if epochs:
-        trials, within = np.divmod(samples, epochs.length)
-        extras["trial"] = trials.astype(np.int64)
-        extras["trial_time"] = (within - epochs.zero) / timing.rate
-    return kinds.events(
-        timing.times(samples),
+    if markers.unread_sections:
+        attrs = attrs | {"unread_fields": markers.unread_sections}
+    return place_samples(samples, timing, epochs).describe(
         [f"{marker.type}/{marker.description}" for marker in found],
         [float(code[1]) if code else math.nan for code in codes],
         np.array([marker.size for marker in found], np.float64) / timing.rate,
         extras,
         attrs,
     )
+
+
+def place_samples(
+    samples: NDArray[np.float64], timing: JoinedParts, epochs: Epochs | None
+) -> EventTimes:
+    """The times of positions among the stored samples."""
+    if epochs is None:
+        return EventTimes(timing.times(samples))
+    trials = np.floor((samples + 0.5) / epochs.length)
+    within_trial = (samples - trials * epochs.length - epochs.zero) / timing.rate
+    trials = np.nan_to_num(trials, nan=-1).clip(-(2**53), 2**53).astype(np.int64)
+    return EventTimes(timing.times(samples), trials, within_trial)
 
 
 def _parse(line: str) -> Marker | None:

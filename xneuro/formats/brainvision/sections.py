@@ -6,8 +6,9 @@ import re
 from contextlib import suppress
 from typing import Literal
 
-from xneuro.core.errors import FormatError
+from xneuro.core.errors import FormatError, warn
 from xneuro.core.files import limits
+from xneuro.core.files.code_pages import TextDecoder
 from xneuro.core.files.reading import File
 from xneuro.core.files.text import decode_text, marked_encoding, split_lines
 
@@ -16,14 +17,33 @@ Kind = Literal["header", "marker"]
 # Recorder, Analyzer, the core format and other makers' exports all word this line differently.
 _FIRST_LINE = re.compile(r"\s*Brain ?Vision\b[^\r\n]*?\b(header|marker) File", re.I)
 _CODE_PAGE = re.compile(rb"^[ \t]*Codepage[ \t]*=[ \t]*([\w-]{1,20})", re.I | re.M)
+_WESTERN = "cp1252"
+_NAMES = re.compile(rb"\b(?:Ch|Mk)\d+ *=([^,\r\n]*,?[^,\r\n]*)", re.I)
+"""A channel's name and reference, or a marker's type and description."""
+_MARKER_SECTION = re.compile(r"^[ \t]*\[Marker ?Infos\]", re.I | re.M)
+_COMMON_SECTION = re.compile(r"^[ \t]*\[Common ?Infos\]", re.I | re.M)
+_HEADER_KEY = re.compile(r"^[ \t]*(NumberOfChannels|SamplingInterval)[ \t]*=", re.I | re.M)
 _SECTION = re.compile(r"\[([^\[\]]*)\]")
 
 
 def kind_of(file: File) -> Kind | None:
-    """What the first line says that `file` is."""
-    head = file.head(512)
-    match = _FIRST_LINE.match(head.decode(marked_encoding(head) or "latin-1", "replace"))
-    return None if match is None else "header" if match[1].lower() == "header" else "marker"
+    """Whether `file` is a header or a marker file, judging by its first lines."""
+    head = file.head(2048)
+    return _kind_of_text(head.decode(marked_encoding(head) or "latin-1", "replace"))
+
+
+def _kind_of_text(text: str) -> Kind | None:
+    """What the first line says. Some writers leave it out, and then the sections decide."""
+    if first_line := _FIRST_LINE.match(text):
+        if first_line[1].lower() == "header":
+            return "header"
+        return "marker"
+    head = text[:2048].replace("\r", "\n")
+    if _MARKER_SECTION.search(head):
+        return "marker"
+    if _COMMON_SECTION.search(head) and _HEADER_KEY.search(head):
+        return "header"
+    return None
 
 
 def folded(name: str) -> str:
@@ -47,14 +67,18 @@ def to_float(text: str) -> float:
 class Sections:
     """A file's keys, found without regard to letter case, and its free comment."""
 
-    def __init__(self, file: File, kind: Kind) -> None:
+    def __init__(self, file: File, kind: Kind, encoding: str | None = None) -> None:
         self.file = file
-        text = _decode(file.read_all(limits.HEADER_BYTES if kind == "header" else 2**27))
-        first = _FIRST_LINE.match(text)
-        if first is None or first[1].lower() != kind:
+        self.encoding = encoding
+        data = file.read_all(limits.HEADER_BYTES if kind == "header" else 2**27)
+        text = _decode(data, encoding, file)
+        if _kind_of_text(text) != kind:
             cause = "its first line does not say so" if file.size else "it is empty"
             raise FormatError(f"{file}: this is no BrainVision {kind} file; {cause}")
         lines = split_lines(text.lstrip())
+        if not _FIRST_LINE.match(text):
+            warn(f"{file}: BrainVision's first line is missing. The file is read as a {kind} file.")
+            lines.insert(0, "")
         self.first_line, self.comment = lines[0].strip(), ""
         self.entries: dict[str, list[tuple[str, str]]] = {}
         """Each section's keys and values, as the file spells and orders them."""
@@ -104,16 +128,22 @@ class Sections:
         return text.upper()
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, encoding: str | None, file: File) -> str:
     """Editors re-save a file and leave its `Codepage` stale, so that is only the fallback."""
     if marked_encoding(data) not in (None, "utf-8-sig"):
         return decode_text(data)
     data = data.removeprefix(codecs.BOM_UTF8)
-    with suppress(UnicodeDecodeError):
-        return data.decode()
+    with suppress(UnicodeError):
+        return data.decode(encoding or "utf-8")
     # One line typed in another code page must not spoil the units in all the others.
     page = _legacy_page(data)
-    return "".join(decode_text(line, page) for line in data.splitlines(keepends=True))
+    if page == _WESTERN or encoding is not None:
+        names = TextDecoder(encoding, page)
+        for name in _NAMES.findall(data):
+            names.decode(name)
+        names.warn_of_guesses(file, accept_western=encoding is None)
+    decoder = TextDecoder(encoding, page)
+    return "".join(map(decoder.decode, data.splitlines(keepends=True)))
 
 
 def _legacy_page(data: bytes) -> str:
@@ -123,4 +153,4 @@ def _legacy_page(data: bytes) -> str:
         with suppress(LookupError, UnicodeError):
             if declared[0].decode(declared[1].decode()) == declared[0].decode():
                 return declared[1].decode()
-    return "cp1252"
+    return _WESTERN

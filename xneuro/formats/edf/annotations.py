@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.errors import warn
 from xneuro.core.files.cache import Arrays, cached_scan
-from xneuro.core.files.text import decode_text
+from xneuro.core.files.code_pages import TextDecoder
 from xneuro.core.files.threads import map_threads
 from xneuro.core.lazy.array import CHUNK_BYTES
 from xneuro.core.model import kinds
@@ -55,7 +55,9 @@ def read_events(header: Header, zero: Decimal, attrs: dict[str, Any]) -> tuple[C
         warn(f"{header.file}: {damaged} annotation lists are damaged and are left out")
     texts = found["texts"].tobytes().split(_END)[:-1]
     order = np.argsort(found["time"], kind="stable")
-    labels = [decode_text(texts[place], "latin-1") for place in order]
+    decoder = TextDecoder(header.encoding, "latin-1")
+    labels = [decoder.decode(texts[place]) for place in order]
+    decoder.warn_of_guesses(header.file)
     durations = found["duration"][order]
     return kinds.events(found["time"][order], labels, duration=durations, attrs=attrs), len(order)
 

@@ -8,8 +8,9 @@ from fractions import Fraction
 from typing import Any
 
 from xneuro.core.errors import FormatError, warn
+from xneuro.core.files.code_pages import TextDecoder
 from xneuro.core.files.reading import File
-from xneuro.core.files.text import decode_text
+from xneuro.core.model.micro_sign import repair_micro_sign
 
 _BLOCK = 256
 _GENERAL_FIELDS = {
@@ -65,16 +66,23 @@ class Signal:
 class Header:
     """What a file says of itself, checked against its size."""
 
-    def __init__(self, file: File) -> None:
+    def __init__(self, file: File, encoding: str | None = None) -> None:
         self.file = file
-        self.fields = _general_fields(file)
+        self.encoding = encoding
+        self.fields = _general_fields(file, encoding)
         if file.size < _BLOCK:
             cause = "ends inside its header" if file.size else "is empty"
             raise FormatError(f"{file}: the file {cause}")
-        if self.fields["version"] not in ("0", _BDF_VERSION):
+        if self.fields["version"] not in ("0", _BDF_VERSION) and not _has_true_size(self.fields):
             raise FormatError(f"{file}: this is no EDF or BDF file; it has neither's first 8 bytes")
-        self.sample_bytes = 3 if self.fields["version"] == _BDF_VERSION else 2
-        self.signals = self._signals()
+        signal_fields = self._read_signal_fields()
+        counts = [self._count_samples(fields) for fields in signal_fields]
+        self.sample_bytes = self._find_sample_bytes(counts)
+        self.signals: list[Signal] = []
+        offset = 0
+        for fields, count in zip(signal_fields, counts, strict=True):
+            self.signals.append(Signal(fields, offset, count))
+            offset += self.sample_bytes * count
         self.record_bytes = self.sample_bytes * sum(signal.samples for signal in self.signals)
         if not self.record_bytes:
             raise FormatError(f"{file}: the header gives no signal any samples")
@@ -116,7 +124,7 @@ class Header:
         shown = {name: text for name, text in self.fields.items() if name not in hidden}
         return shown | {"version": self.fields["version"].lstrip("\xff")}
 
-    def _signals(self) -> list[Signal]:
+    def _read_signal_fields(self) -> list[dict[str, str]]:
         count = self._count(self.fields["signal_count"], "the number of signals")
         size = _BLOCK * (count + 1)
         if self.file.size < size:
@@ -124,12 +132,40 @@ class Header:
                 f"{self.file}: the file ends inside its header, after {self.file.size:,} of "
                 f"{size:,} bytes; it is cut short"
             )
-        signals, offset = [], 0
-        for fields in _split(self.file.read(_BLOCK, size), _SIGNAL_FIELDS, count):
-            what = f"the number of samples in a record of {fields['label']!r}"
-            signals.append(Signal(fields, offset, self._count(fields["samples_per_record"], what)))
-            offset += self.sample_bytes * signals[-1].samples
+        data = self.file.read(_BLOCK, size)
+        labels = TextDecoder(self.encoding, "latin-1")
+        signals = _split(data, _SIGNAL_FIELDS, count, self.encoding, labels)
+        labels.warn_of_guesses(self.file, accept_western=self.encoding is None)
+        for fields in signals:
+            unit = fields["physical_dimension"]
+            fields["physical_dimension"] = repair_micro_sign(unit, self.encoding)
         return signals
+
+    def _count_samples(self, fields: dict[str, str]) -> int:
+        what = f"the number of samples in a record of {fields['label']!r}"
+        return self._count(fields["samples_per_record"], what)
+
+    def _find_sample_bytes(self, counts: list[int]) -> int:
+        """2 for EDF and 3 for BDF. If the version does not say which, the file's size does."""
+        version = self.fields["version"]
+        if version == _BDF_VERSION:
+            return 3
+        samples = (number(self.fields["record_count"]) or 0) * sum(counts)
+        body_bytes = self.file.size - _BLOCK * (len(counts) + 1)
+        fits_edf = samples > 0 and body_bytes == 2 * samples
+        fits_bdf = samples > 0 and body_bytes == 3 * samples
+        says_bdf = self.fields["reserved"].upper().startswith(("24BIT", "BDF+"))
+        if version == "0" and not (says_bdf and fits_bdf):
+            return 2
+
+        says_bdf |= "BIOSEMI" in version.upper()
+        is_bdf = fits_bdf or (says_bdf and not fits_edf)
+        family, sample_bytes = ("BDF", 3) if is_bdf else ("EDF", 2)
+        warn(
+            f"{self.file}: the version field is {version!r}, which is not that of {family}. The "
+            f"rest of the header fits {family}, so the file is read as {family}."
+        )
+        return sample_bytes
 
     def _count(self, text: str, what: str) -> int:
         count = number(text)
@@ -177,13 +213,20 @@ class Header:
         return full or short
 
 
+def _has_true_size(fields: dict[str, str]) -> bool:
+    """Whether the header's stated size is the one that its number of signals gives."""
+    count = number(fields["signal_count"])
+    return count is not None and number(fields["header_bytes"]) == _BLOCK * (count + 1)
+
+
 def has_signature(file: File) -> bool:
     """Whether `file` begins as EDF or BDF. A text file can begin with `0` and blanks too."""
     fields = _general_fields(file)
-    count = number(fields["signal_count"])
-    sized = count is not None and number(fields["header_bytes"]) == _BLOCK * (count + 1)
+    sized = _has_true_size(fields)
     dated = re.fullmatch(r"(\d\d\.\d\d\.\d\d){2}", fields["date"] + fields["time"]) is not None
-    return fields["version"] == _BDF_VERSION or (fields["version"] == "0" and (sized or dated))
+    if fields["version"] == "0":
+        return sized or dated
+    return fields["version"] == _BDF_VERSION or (sized and dated)
 
 
 def number(text: str) -> Fraction | None:
@@ -192,18 +235,28 @@ def number(text: str) -> Fraction | None:
     return Fraction(text) if _NUMBER.fullmatch(text) and abs(float(text)) < 1e100 else None
 
 
-def _general_fields(file: File) -> dict[str, str]:
-    return _split(file.head(_BLOCK), _GENERAL_FIELDS, 1)[0]
+def _general_fields(file: File, encoding: str | None = None) -> dict[str, str]:
+    (fields,) = _split(file.head(_BLOCK), _GENERAL_FIELDS, 1, encoding)
+    return fields
 
 
-def _split(data: bytes, widths: dict[str, int], count: int) -> list[dict[str, str]]:
+def _split(
+    data: bytes,
+    widths: dict[str, int],
+    count: int,
+    encoding: str | None,
+    labels: TextDecoder | None = None,
+) -> list[dict[str, str]]:
     """The fields of `count` items. The file has one field of all items, then the next field."""
     items: list[dict[str, str]] = [{} for _ in range(count)]
+    free_text = TextDecoder(encoding, "latin-1")
+    decoders = {"version": TextDecoder("latin-1", "latin-1"), "label": labels or free_text}
     place = 0
     for name, width in widths.items():
+        decoder = decoders.get(name, free_text)
         for item in items:
             # C programs end the text with a NUL, and may leave anything after it.
             text = data[place : place + width].lstrip(b"\0 ").partition(b"\0")[0].strip()
-            item[name] = text.decode() if text.isascii() else decode_text(text, "latin-1")
+            item[name] = text.decode() if text.isascii() else decoder.decode(text)
             place += width
     return items

@@ -8,10 +8,13 @@ from numpy.typing import NDArray
 
 from xneuro.core.errors import warn
 from xneuro.core.model.readers import Columns, Reader
+from xneuro.core.model.roles import CODE_UNIT
 from xneuro.core.model.scaling import Scale, voltage_exponent
 from xneuro.formats.edf.header import Header, Signal, number
 
 _LARGE_RECORD = 2**18
+_UNSCALED = (1.0, 0.0)
+_SMALLEST_AMPLIFIER_RANGE = 2**16
 _RANGE_FIELDS = ("physical_min", "physical_max", "digital_min", "digital_max")
 
 
@@ -77,8 +80,9 @@ def calibration(header: Header, signals: Sequence[Signal]) -> tuple[Scale, list[
     for signal in signals:
         unit, line = signal.fields["physical_dimension"], _line(signal)
         if header.family == "bdf" and signal.label.lower() == "status":
-            # BioSemi's trigger and state bits, whatever range and unit the header claims.
-            unit, line = (unit if voltage_exponent(unit) is None else ""), (1.0, 0.0)
+            line = _status_line(header, signal)
+            if voltage_exponent(unit) is not None:
+                unit = ""
         elif line is None:
             unit, line = "", (1.0, 0.0)
             unscaled.append(repr(signal.label))
@@ -91,6 +95,31 @@ def calibration(header: Header, signals: Sequence[Signal]) -> tuple[Scale, list[
             "no number, so the values are the stored integers, with no unit"
         )
     return Scale.of(gains, offsets), units
+
+
+def _status_line(header: Header, signal: Signal) -> tuple[float, float]:
+    """The scale of a BDF's `Status`, or none if it is BioSemi's bit field.
+
+    A bit field takes all 24 bits. Its physical range is often false, copied from the EEG channels,
+    and is then symmetric. Exporters that really scale their codes write another range.
+    """
+    line = _line(signal)
+    if line is None or line == _UNSCALED:
+        return _UNSCALED
+    low, high, digital_low, digital_high = (number(signal.fields[n]) or 0 for n in _RANGE_FIELDS)
+    if abs(digital_high - digital_low) < 2**24 - 2:
+        return line
+    is_boolean = signal.fields["physical_dimension"].lower() == CODE_UNIT
+    is_symmetric = abs(low + high) <= abs(high - low) / 100
+    if not is_symmetric and not (is_boolean and high <= 1):
+        return line
+    if not is_boolean and abs(high) < _SMALLEST_AMPLIFIER_RANGE:
+        warn(
+            f"{header.file}: Status is read as BioSemi's bit field, so its physical range of "
+            f"{float(low):g} to {float(high):g} is ignored. If that range is true, multiply the "
+            f"values by {line[0]:.9g} and add {line[1]:.9g}."
+        )
+    return _UNSCALED
 
 
 def _line(signal: Signal) -> tuple[float, float] | None:

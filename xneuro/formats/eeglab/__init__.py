@@ -2,12 +2,18 @@
 
 from functools import partial
 
+import numpy as np
+from numpy.typing import NDArray
+
 from xneuro.core.errors import FormatError
 from xneuro.core.files.reading import File
 from xneuro.core.files.sources import Source
 from xneuro.core.model.recording import Group, Recording
-from xneuro.formats.eeglab import events, samples
+from xneuro.core.model.trials import EventTimes
+from xneuro.formats.eeglab import events, ica, samples
+from xneuro.formats.eeglab.cuts import find_parts
 from xneuro.formats.eeglab.header import holds_dataset, read_header
+from xneuro.parsers.bids import add_sidecars
 from xneuro.parsers.matlab import PagedFile, mat_version
 
 __all__ = ["describe", "recognises"]
@@ -18,7 +24,9 @@ def recognises(source: Source) -> bool:
     return file is not None and holds_dataset(file)
 
 
-def describe(source: Source, *, identifying: bool = False) -> Recording:
+def describe(
+    source: Source, *, identifying: bool = False, keep_pauses: bool | None = None, bids: bool = True
+) -> Recording:
     named = source.require_file("a .set file")
     file = _set_file(source, named)
     if file is None:
@@ -26,11 +34,21 @@ def describe(source: Source, *, identifying: bool = False) -> Recording:
     pages = PagedFile(file)
     header = read_header(pages, identifying)
     beside = None if file is named else named
-    signals = partial(samples.describe, header, source.folder, beside)
+    parts = find_parts(pages, header, keep_pauses)
+    signals = partial(samples.describe, header, parts, source.folder, beside)
     groups = {"signals": Group(signals, header.channel_names)}
     if header.has_events:
-        groups["events"] = Group(partial(events.describe, pages, header))
-    return Recording(groups, {"source_format": "eeglab", **header.attrs}, main="signals")
+        groups["events"] = Group(partial(events.describe, pages, header, parts))
+    if header.has_ica:
+        groups["ica"] = Group(partial(ica.describe, pages, header))
+    recording = Recording(groups, {"source_format": "eeglab", **header.attrs}, main="signals")
+    if not bids:
+        return recording
+
+    def place_onsets(seconds: NDArray[np.float64]) -> EventTimes:
+        return events.place_samples(seconds * header.rate, header, parts)
+
+    return add_sidecars(recording, source, place_onsets)
 
 
 def _set_file(source: Source, named: File) -> File | None:

@@ -1,6 +1,7 @@
 """`event`: a struct array with a type, a latency in samples, and any fields of the user's."""
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -8,89 +9,120 @@ from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.model import kinds
+from xneuro.core.model.pauses import JoinedParts
 from xneuro.core.model.recording import Contents
+from xneuro.core.model.trials import EventTimes, name_event_column
 from xneuro.formats.eeglab.header import Header, open_fields
 from xneuro.parsers.matlab import Opaque, PagedFile, as_number, as_text
 
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?", re.ASCII)
-# Names that mean something else in our datasets.
-_TAKEN = {"label", "value", "time", "event", "trial", "gain", "offset", "unit", "cluster"}
-_TAKEN |= set(kinds.MEASURED)
+_BOUNDARY_TYPES = ("boundary", "-99")
+"""EEGLAB writes -99 where all types are numbers."""
+
+Columns = dict[str, list[Any]]
 
 
-def describe(pages: PagedFile, header: Header) -> Contents:
+def describe(pages: PagedFile, header: Header, parts: JoinedParts) -> Contents:
+    """The group of events."""
+    columns = read_columns(pages)
+    latencies = parse_numbers(columns["latency"])
+    is_unknown = ~np.isfinite(latencies)
+    if is_unknown.any():
+        warn(f"{pages}: {is_unknown.sum()} events have no latency, so their time is NaN.")
+        latencies[is_unknown] = np.nan
+    types = columns.pop("type", [""] * len(latencies))
+    if any(isinstance(value, Opaque) for value in types):
+        warn(
+            f"{pages}: some event types are MATLAB objects, so their labels are empty. Save them "
+            "as char in MATLAB."
+        )
+    labels = [as_text(value) for value in types]
+    codes = {label: float(label) for label in set(labels) if _NUMBER.fullmatch(label)}
+    values = [codes.get(label, np.nan) for label in labels]
+    duration_samples = parse_numbers(columns.pop("duration", [None]))
+
+    extras, unread = _convert_own_fields(columns)
+    attrs = {}
+    if unread:
+        attrs["unread_fields"] = unread
+    with np.errstate(over="ignore", invalid="ignore"):
+        epochs = parse_numbers(columns.get("epoch", [None]))
+        times = place_samples(latencies - 1, header, parts, epochs)
+        durations = duration_samples / header.rate
+    return times.describe(labels, values, durations, extras, attrs)
+
+
+def place_samples(
+    samples: NDArray[np.float64], header: Header, parts: JoinedParts, epochs: Any = np.nan
+) -> EventTimes:
+    """The times of positions among the stored samples. `epochs` are stated trials, from 1."""
+    if header.trials == 1:
+        return EventTimes(parts.times(samples))
+    by_position = np.clip(np.floor((samples + 0.5) / header.points), 0, header.trials - 1)
+    is_stated = (epochs >= 1) & (epochs <= header.trials)
+    trials = np.where(is_stated, epochs - 1, by_position)
+    trials = np.nan_to_num(trials, nan=-1).astype(np.int64)
+    within_trial = parts.times(samples - trials * float(header.points))
+    return EventTimes(within_trial, trials, within_trial.copy())
+
+
+def read_columns(pages: PagedFile, names: Collection[str] | None = None) -> Columns:
+    """A list of values for each field of the events, or for those of `names` that they have."""
     with open_fields(pages) as fields:
-        columns, count = fields["event"].columns(), fields["event"].size
+        columns = fields["event"].columns(names)
+        count = fields["event"].size
     if "latency" not in columns:
         raise FormatError(f"{pages}: the events have no latency")
     if count == 1:
-        columns = _spread(columns)
-    latency = _numbers(columns["latency"])
-    if unknown := np.count_nonzero(~np.isfinite(latency)):
-        warn(f"{pages}: {unknown} events have no latency; their time is NaN")
-        latency[~np.isfinite(latency)] = np.nan
-    types = columns.pop("type", [""] * len(latency))
-    if any(isinstance(value, Opaque) for value in types):
-        warn(
-            f"{pages}: some event types are MATLAB objects, which are left empty; save them as char"
-        )
-    labels = [as_text(value) for value in types]
-    values = {label: float(label) if _NUMBER.fullmatch(label) else np.nan for label in set(labels)}
-    duration = _numbers(columns.pop("duration", [None]))
-
-    extras, unread = _extras(columns)
-    origin, first = header.start
-    with np.errstate(over="ignore", invalid="ignore"):
-        samples = latency - 1
-        if header.trials > 1:
-            extras["trial"] = _trial_of(samples, _numbers(columns.get("epoch", [None])), header)
-            samples = samples - extras["trial"] * float(header.points)
-        time, duration = origin + (first + samples) / header.rate, duration / header.rate
-    attrs = {"unread_fields": unread} if unread else {}
-    return kinds.events(time, labels, [values[label] for label in labels], duration, extras, attrs)
+        return _spread_arrays(columns)
+    return columns
 
 
-def _numbers(values: list[Any]) -> NDArray[np.float64]:
+def is_boundary(event_type: Any) -> bool:
+    """Whether an event's type marks a cut."""
+    return as_text(event_type).lower() in _BOUNDARY_TYPES
+
+
+def parse_numbers(values: list[Any]) -> NDArray[np.float64]:
+    """The number in each value, or NaN."""
+    # Nearly all values are floats already, and a call for each would be slow.
     return np.array([value if type(value) is float else as_number(value) for value in values])
 
 
-def _spread(columns: dict[str, list[Any]]) -> dict[str, list[Any]]:
+def _spread_arrays(columns: Columns) -> Columns:
     """The events of exporters that write one struct of arrays, and not an array of structs."""
-    lists = {
-        name: only.ravel().tolist() if isinstance(only, np.ndarray) else only
-        for name, (only,) in columns.items()
-    }
-    if not isinstance(lists["latency"], list) or len(lists["latency"]) < 2:
+    fields = {}
+    for name, (only,) in columns.items():
+        fields[name] = only
+        if isinstance(only, np.ndarray):
+            fields[name] = only.ravel().tolist()
+    if not isinstance(fields["latency"], list) or len(fields["latency"]) < 2:
         return columns
-    count = len(lists["latency"])
-    return {
-        name: values if isinstance(values, list) and len(values) == count else [values] * count
-        for name, values in lists.items()
-    }
+
+    count = len(fields["latency"])
+    for name, values in fields.items():
+        if not isinstance(values, list) or len(values) != count:
+            fields[name] = [values] * count
+    return fields
 
 
-def _trial_of(samples: NDArray[Any], epoch: NDArray[Any], header: Header) -> NDArray[np.int64]:
-    """Each event's position along `trial`, or -1. Its own `epoch` decides, where it has one."""
-    by_latency = np.clip((samples + 0.5) // header.points, 0, header.trials - 1)
-    trial = np.where((epoch >= 1) & (epoch <= header.trials), epoch - 1, by_latency)
-    return np.nan_to_num(trial, nan=-1).astype(np.int64)
-
-
-def _extras(columns: dict[str, list[Any]]) -> tuple[dict[str, Any], list[str]]:
+def _convert_own_fields(columns: Columns) -> tuple[dict[str, Any], list[str]]:
     """The fields that hold a number or a text for each event, and the names of the others."""
     extras: dict[str, Any] = {}
     unread = []
     for field, values in sorted(columns.items()):
-        name = f"event_{field}" if field in _TAKEN else field
+        name = name_event_column(field)
         filled = [value for value in values if not _is_empty(value)]
         if not all(isinstance(value, str | int | float) for value in filled) or "/" in name:
             unread.append(field)
         elif any(isinstance(value, str) for value in filled):
             extras[name] = kinds.strings([as_text(value) for value in values])
         elif filled:
-            extras[name] = _numbers(values)
+            extras[name] = parse_numbers(values)
     return extras, unread
 
 
 def _is_empty(value: Any) -> bool:
-    return not value.size if isinstance(value, np.ndarray) else value in ("", [])
+    if isinstance(value, np.ndarray):
+        return not value.size
+    return value in ("", [])

@@ -11,15 +11,18 @@ from xneuro.core.files import limits
 from xneuro.core.files.reading import File
 from xneuro.core.model.readers import Reader
 from xneuro.core.model.recording import Variable
-from xneuro.core.time.clock import Clock
 from xneuro.parsers import matlab
 from xneuro.parsers.matlab import Node, PagedFile, as_number, as_text
+from xneuro.parsers.matlab.chanlocs import list_unread_fields
 
 _MARKS = {"nbchan", "pnts", "srate"}
 _COUNTS = ("nbchan", "pnts", "trials")
 _PLAIN = (*_COUNTS, "srate", "xmin", "xmax", "ref", "condition", "session", "run")
 # Free text and paths often hold a name, and `group` a diagnosis.
 _IDENTIFYING = ("setname", "subject", "group", "comments", "history", "filename", "filepath")
+_READ_ELSEWHERE: tuple[str, ...] = ("data", "datfile", "times", "event")
+_READ_ELSEWHERE += ("icaweights", "icasphere", "icawinv", "icachansind")
+_PARTLY_READ = {"chaninfo": "nosedir", "etc": "T0"}
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Header:
     data: Reader | str
     """The embedded samples, or the name of the file that holds them."""
     has_events: bool
+    has_ica: bool
     attrs: dict[str, Any]
 
     @property
@@ -48,10 +52,6 @@ class Header:
         samples = self.first_time * self.rate
         on_grid = abs(samples - round(samples)) < 1e-6
         return (0.0, round(samples)) if on_grid else (self.first_time, 0)
-
-    def clock(self, size: int) -> Clock:
-        origin, first = self.start
-        return Clock.regular(self.rate, size, origin=origin, first=first)
 
 
 def holds_dataset(file: File) -> bool:
@@ -91,10 +91,12 @@ def read_header(pages: PagedFile, identifying: bool) -> Header:
             raise FormatError(f"{file}: xmin is {first_time}, which is no time in seconds")
         data, (channels, points, trials) = _data(fields, file)
         limits.require_at_most(channels, limits.CHANNELS, "the number of channels", file)
-        coords = matlab.channel_locations(fields.get("chanlocs"), channels, "uV")
+        nose = as_text(load_inner_field(fields, "chaninfo", "nosedir")).upper() or "+X"
+        coords = matlab.channel_locations(fields.get("chanlocs"), channels, "uV", nose)
+        has_ica = "icaweights" in fields and fields["icaweights"].size > 0
         has_events = "event" in fields and fields["event"].size > 0
         attrs = _attrs(fields, identifying)
-    return Header(file, points, trials, rate, first_time, coords, data, has_events, attrs)
+    return Header(file, points, trials, rate, first_time, coords, data, has_events, has_ica, attrs)
 
 
 def _data(fields: Mapping[str, Node], file: File) -> tuple[Reader | str, tuple[int, ...]]:
@@ -129,13 +131,33 @@ def _attrs(fields: Mapping[str, Node], identifying: bool) -> dict[str, Any]:
         if name in fields and fields[name].size:
             value = fields[name].load()
             header[name] = value if math.isfinite(as_number(value)) else as_text(value)
-    if nose := as_text(_inner(fields, "chaninfo", "nosedir")):
+    if nose := as_text(load_inner_field(fields, "chaninfo", "nosedir")):
         header["nosedir"] = nose
-    start = matlab.date_vector(_inner(fields, "etc", "T0"))
-    return {"header": header} | ({"start_time": start} if start else {})
+    start = matlab.date_vector(load_inner_field(fields, "etc", "T0"))
+    attrs: dict[str, Any] = {"header": header}
+    if start:
+        attrs["start_time"] = start
+    if unread := _list_unread_fields(fields):
+        attrs["unread_fields"] = unread
+    return attrs
 
 
-def _inner(fields: Mapping[str, Node], outer: str, name: str) -> Any:
+def _list_unread_fields(fields: Mapping[str, Node]) -> list[str]:
+    """The fields that hold something and are not read. Of a struct that is partly read, its own."""
+    unread = []
+    for name, node in fields.items():
+        if not node.size or name in (*_PLAIN, *_IDENTIFYING, *_READ_ELSEWHERE):
+            continue
+        if name == "chanlocs":
+            unread += [f"{name}.{field}" for field in list_unread_fields(node)]
+        elif name in _PARTLY_READ and node.fields:
+            unread += [f"{name}.{field}" for field in node.fields if field != _PARTLY_READ[name]]
+        else:
+            unread.append(name)
+    return sorted(unread)
+
+
+def load_inner_field(fields: Mapping[str, Node], outer: str, name: str) -> Any:
     node = fields.get(outer)
     if node is None or node.size != 1 or name not in node.fields:
         return None

@@ -6,6 +6,7 @@ from xneuro.core.errors import FormatError, warn
 from xneuro.core.files.reading import File
 from xneuro.core.files.sources import Folder
 from xneuro.core.model import kinds
+from xneuro.core.model.pauses import JoinedParts
 from xneuro.core.model.readers import Reader, RecordReader
 from xneuro.core.model.recording import Contents
 from xneuro.core.model.trials import Trials
@@ -15,7 +16,7 @@ from xneuro.parsers.matlab.arrays import ContiguousReader
 _SUFFIXES = (".fdt", ".dat")
 
 
-def describe(header: Header, folder: Folder, named: File | None) -> Contents:
+def describe(header: Header, parts: JoinedParts, folder: Folder, named: File | None) -> Contents:
     """`named` is the `.fdt`, if that is what the user opened."""
     reader = header.data
     if isinstance(reader, str):
@@ -27,7 +28,7 @@ def describe(header: Header, folder: Folder, named: File | None) -> Contents:
     coords = dict(header.channels)
     if header.trials > 1:
         coords["trial"] = ("trial", np.arange(reader.shape[0]))
-    return kinds.signal(reader, header.clock(reader.shape[-2]), coords, attrs=header.attrs)
+    return kinds.signal(reader, parts.clock(reader.shape[-2]), coords, attrs=header.attrs)
 
 
 def _data_file(header: Header, stated: str, folder: Folder, named: File | None) -> File:

@@ -191,8 +191,8 @@ def _read_known_table(table: Table, request: Request) -> Entries:
 def _describe_annotated(source: Source, sampling_rate: float | None) -> Recording:
     """Describe an EDF+ file, or BrainVision markers."""
     if edf.recognises(source):
-        return edf.describe(source)
-    return brainvision.describe(source, sampling_rate=sampling_rate)
+        return edf.describe(source, bids=False)
+    return brainvision.describe(source, sampling_rate=sampling_rate, bids=False)
 
 
 def _describe_group(recording: Recording, name: str, file: File) -> Contents:

@@ -7,6 +7,7 @@ import numpy as np
 from xneuro.core.errors import warn
 from xneuro.core.model import kinds
 from xneuro.core.model.code_channels import code_channel_marks
+from xneuro.core.model.electrodes import NOSE_DIRECTIONS, head_coords
 from xneuro.core.model.recording import Variable
 from xneuro.parsers.matlab.nodes import Node, Opaque, as_number, as_text
 
@@ -21,11 +22,14 @@ _MEANINGS = {
 }
 
 
-def channel_locations(chanlocs: Node | None, count: int, unit: str) -> dict[str, Variable]:
+def channel_locations(
+    chanlocs: Node | None, count: int, unit: str, nose: str = "+X"
+) -> dict[str, Variable]:
     """The coordinates of `count` channels: `channel`, `unit`, and each column that is filled in.
 
     Those are `type`, `reference`, `x`, `y`, `z`, `theta` and `radius`. A channel with no label is
     named by its number, from `Ch1`. The names are in `coords["channel"][1]`.
+    Full positions are also given in the head's frame. `nose` is the file's `chaninfo.nosedir`.
     """
     columns = _columns(chanlocs, count)
     labels = [as_text(label) for label in columns.get("labels", [""] * count)]
@@ -38,8 +42,16 @@ def channel_locations(chanlocs: Node | None, count: int, unit: str) -> dict[str,
         values = np.array([as_number(value) for value in columns.get(field, ())])
         if np.isfinite(values).any():
             coords[name] = ("channel", values, {"long_name": _MEANINGS[name]})
+    if all(axis in coords for axis in "xyz") and nose in NOSE_DIRECTIONS:
+        positions = [[as_number(value) for value in columns[axis]] for axis in "XYZ"]
+        coords |= head_coords(np.transpose(positions), nose)
     coords |= code_channel_marks(coords)
     return coords
+
+
+def list_unread_fields(chanlocs: Node) -> list[str]:
+    """The fields of `chanlocs` that `channel_locations` does not read."""
+    return [field for field in chanlocs.fields if field not in ("labels", *_TEXTS, *_NUMBERS)]
 
 
 def _columns(chanlocs: Node | None, count: int) -> dict[str, list[Any]]:

@@ -8,7 +8,7 @@ above it within the dataset, and if the data file's name has all of the sidecar'
 import json
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -16,7 +16,15 @@ from typing import Any
 from xneuro.core.errors import FormatError
 from xneuro.core.files.reading import File
 from xneuro.core.files.sources import Folder, LocalFolder, RemoteFolder, Source
-from xneuro.parsers.tables.rows import Row, Table, parse_number, read_first, read_text
+from xneuro.parsers.tables.rows import (
+    Row,
+    Table,
+    column_named,
+    heading,
+    parse_number,
+    read_first,
+    read_text,
+)
 
 _ROOT_MARK = "dataset_description.json"
 _MOST_LEVELS = 4
@@ -36,17 +44,26 @@ class Tsv:
         """Take the first row of a table as its header."""
         rows = []
         for row in table[1:]:
-            cells = tuple("" if cell == "n/a" else cell for cell in row.cells)
+            cells = tuple("" if cell.lower() == "n/a" else cell for cell in row.cells)
             if any(cells):
                 rows.append(replace(row, cells=cells))
         return cls(table[0], rows)
 
+    def has_column(self, name: str) -> bool:
+        """Whether the table has this heading, in any letter case."""
+        return self._find_column(name) is not None
+
     def column(self, name: str) -> list[str]:
         """The cells under a heading. They are empty if the table has no such column."""
-        if name not in self.header.cells:
+        place = self._find_column(name)
+        if place is None:
             return [""] * len(self.rows)
-        place = self.header.cells.index(name)
         return [row[place] for row in self.rows]
+
+    def _find_column(self, name: str) -> int | None:
+        if name in self.header.cells:
+            return self.header.cells.index(name)
+        return column_named(self.header, [heading(name)])
 
 
 def read_tsv(file: File) -> Tsv:
@@ -54,10 +71,13 @@ def read_tsv(file: File) -> Tsv:
     return read_first(file, Tsv.from_table)
 
 
-def find_sidecars(source: Source, suffix: str, extension: str) -> list[File]:
+def find_sidecars(
+    source: Source, suffix: str, extension: str, *, free_keys: Collection[str] = ()
+) -> list[File]:
     """Find the sidecars such as `*_events.json` that apply to a file, the nearest one last.
 
     For a table, the last one alone counts. JSON sidecars are merged: see `read_metadata`.
+    A sidecar may have pairs with `free_keys`, such as `space`, that the data file lacks.
     """
     if source.file is None:
         return []
@@ -68,7 +88,8 @@ def find_sidecars(source: Source, suffix: str, extension: str) -> list[File]:
         applicable = []
         for file in folder.files(likely=_likely_names(pairs, ending)):
             *own_pairs, own_ending = file.name.split("_")
-            if own_ending == ending and set(own_pairs) <= set(pairs):
+            binding = {pair for pair in own_pairs if pair.partition("-")[0] not in free_keys}
+            if own_ending == ending and binding <= set(pairs):
                 applicable.append(file)
         applicable.sort(key=lambda file: file.name.count("_"))
         found = applicable + found

@@ -135,7 +135,7 @@ def test_what_mne_cannot_hold_is_refused():
     with pytest.raises(ValueError, match="a part at a time"):
         xneuro.to_mne(noise([10, 10], gap=10**9))
     with pytest.raises(ValueError, match="along time and channel"):
-        xneuro.to_mne(noise([10]).expand_dims(trial=2))
+        xneuro.to_mne(noise([10]).expand_dims(session=2))
     with pytest.raises(ValueError, match="There are: a, b"):
         xneuro.to_mne(xr.DataTree.from_dict({"a": noise([5]), "b": noise([5])}))
     with pytest.raises(ValueError, match="no channel 'Cz'"):

@@ -1,0 +1,84 @@
+"""A continuous signal as MNE's `Raw`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from xneuro.core.model.stored_numbers import has_gain
+from xneuro.core.time.index import clock_of
+from xneuro.exports.optional import library
+from xneuro.exports.to_mne.annotations import annotate_events, annotate_runs, select_own_trial
+from xneuro.exports.to_mne.channels import Channels, make_info
+from xneuro.ops._shared.by_role import FILLED
+from xneuro.ops._shared.inputs import physical, time_first
+from xneuro.ops.fill_gaps import fill_gaps
+
+_MOST_PADDING = 2**27
+"""How many values may be made up for gaps, if they also outnumber the recorded ones tenfold."""
+
+
+def make_raw(
+    signal: xr.DataArray, channels: Channels, events: pd.DataFrame, *, preload: bool
+) -> Any:
+    """A `Raw` of a signal along `time` and `channel`, annotated with a table of events."""
+    from xneuro.exports.to_mne.compat import RawXneuro
+
+    if preload:
+        _require_short_gaps(signal)
+    filled = _fill_with_zeros(signal)
+    clock = clock_of(filled)
+    info = make_info(signal, channels, clock.rate, float(clock.times(0)))
+    annotations = annotate_events(select_own_trial(events, signal), clock, channels.names)
+    if FILLED in filled.coords:
+        annotations += annotate_runs(filled[FILLED].to_numpy(), "BAD_ACQ_SKIP", clock.rate)
+
+    read_block = _BlockReader(filled.variable, channels)
+    if preload:
+        values = read_block(np.arange(len(channels.names)), 0, clock.size)
+        raw = library("mne").io.RawArray(values, info, verbose="error")
+        annotations += annotate_runs(np.isnan(values).any(axis=0), "BAD_NAN", clock.rate)
+    else:
+        raw = RawXneuro(info, clock.size, read_block)
+    return raw.set_annotations(annotations)
+
+
+@dataclass(frozen=True)
+class _BlockReader:
+    """Reads a block of a signal without gaps. It is a class so that a `Raw` can be pickled."""
+
+    samples: xr.Variable
+    channels: Channels
+
+    def __call__(self, rows: NDArray[np.intp], start: int, stop: int) -> NDArray[np.float64]:
+        block = self.samples.isel(time=slice(start, stop))
+        if not np.array_equal(rows, np.arange(len(self.channels.names))):
+            block = block.isel(channel=rows)
+        values = block.compute().transpose("channel", "time").to_numpy()
+        return self.channels.convert(values, rows)
+
+
+def _require_short_gaps(signal: xr.DataArray) -> None:
+    """Refuse gaps whose zeros would take far more memory than the samples."""
+    padding = int(clock_of(signal).gaps().missing.sum()) * signal.sizes["channel"]
+    if padding > max(_MOST_PADDING, 10 * signal.size):
+        raise ValueError(
+            f"MNE has no gaps, and these would take {padding * 8 / 1e9:,.1f} GB of zeros. "
+            "Hand over a part at a time, with sel(time=slice(a, b))."
+        )
+
+
+def _fill_with_zeros(signal: xr.DataArray) -> xr.DataArray:
+    """The physical values on an unbroken clock. No sample is read."""
+    clock = clock_of(signal)
+    is_unbroken = len(clock.runs) == 1
+    if is_unbroken and not has_gain(signal):
+        # Without dask, MNE's many small reads are much faster.
+        return physical(signal)
+    signal = signal.transpose("time", "channel")
+    lazy = physical(signal.copy(deep=False, data=time_first(signal.variable)))
+    unneeded = [name for name in lazy.coords if name not in (*lazy.dims, FILLED)]
+    return fill_gaps(lazy.drop_vars(unneeded), "zero")

@@ -20,6 +20,7 @@ from .ops.crop import crop as crop
 from .ops.discard import discard as discard
 from .ops.epochs import epochs as epochs
 from .ops.fill_gaps import fill_gaps as fill_gaps
+from .ops.find_events import find_events as find_events
 from .ops.find_gaps import find_gaps as find_gaps
 from .ops.hilbert import hilbert as hilbert
 from .ops.notch import notch as notch

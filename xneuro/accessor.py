@@ -32,6 +32,7 @@ class NeuroAccessor:
     discard = _Method()
     epochs = _Method()
     fill_gaps = _Method()
+    find_events = _Method()
     find_gaps = _Method()
     find_pulses = _Method()
     hilbert = _Method()

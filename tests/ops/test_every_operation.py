@@ -39,6 +39,8 @@ class Row:
     refuses: set = field(default_factory=set)
     """The containers that give an error. `"code array"` is an array of that role alone."""
     warns: str | None = None
+    array_warns: dict = field(default_factory=dict)
+    """The warning for an array of one role alone, by that role."""
     source: Callable = meanings.samples
     shift: float = 0.0
     rows_survive: bool = True
@@ -56,6 +58,15 @@ def finds_the_gap(gaps, container):
 def finds_the_pulses(pulses, container):
     assert len(pulses) >= 11
     np.testing.assert_allclose(np.diff(pulses).min(), 1, atol=0.011)
+
+
+def finds_the_events(events, container):
+    if "channel='measurement'" in events.history:
+        np.testing.assert_allclose(np.diff(events.time).min(), 1, atol=0.011)
+        return
+    assert events.sizes["event"] == (12 if container == "epochs" else 19)
+    np.testing.assert_allclose(events.time % 1, 0.51)
+    assert set(events.value.values) == {255}
 
 
 def counts_the_sleep(statistics, container):
@@ -176,6 +187,14 @@ TABLE = [
         refuses={"angle array", "instant array", "row_number array"},
         check=finds_the_pulses,
     ),
+    Row(
+        "find_events",
+        {},
+        SUMMARY,
+        refuses={"angle array", "instant array", "row_number array"},
+        array_warns={"measurement": "neither codes nor two clear levels"},
+        check=finds_the_events,
+    ),
     Row("sleep_statistics", {}, SUMMARY, refuses=NOT_A_TREE, check=counts_the_sleep),
 ]
 
@@ -227,8 +246,9 @@ def run(row, container, outcomes):
     untouched = source.copy(deep=True)
     with data_warnings() as warned:
         result = operation(source, **arguments)
-    expects_warning = row.warns is not None and container != "array"
-    assert [row.warns in str(message) for message in warned] == [True] * expects_warning
+    warning = row.array_warns.get(first_kind) if container == "array" else row.warns
+    assert len(warned) == (warning is not None)
+    assert all(warning in str(message) for message in warned)
     xr.testing.assert_identical(source.copy(), untouched)
     assert f"xneuro.{row.operation}(" in history_of(result)
 

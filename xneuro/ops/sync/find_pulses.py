@@ -11,8 +11,7 @@ from xneuro.core.model.kinds import SECONDS
 from xneuro.core.time.intervals import interval_attrs, recorded_intervals
 from xneuro.core.time.time_zero import share_time_zero, time_zero_attrs
 from xneuro.ops._shared.containers import is_epoched
-from xneuro.ops._shared.inputs import texts
-from xneuro.ops._shared.trees import group_at, groups_of, main_signals
+from xneuro.ops._shared.one_channel import find_signal, join_epochs, select_channel
 from xneuro.ops.sync.edges import code_onsets, rising_edges
 from xneuro.ops.sync.trace import Floats, Trace
 from xneuro.ops.sync.zeeg import zeeg_pulses
@@ -77,7 +76,7 @@ def find_pulses(
     options = {"period": period, "width": width, "threshold": threshold, "window": window}
     given = {name: value for name, value in options.items() if value is not None}
     _check_options(method, given)
-    samples = _select_channel(_signal_of(signal, channel), channel)
+    samples = select_channel(find_signal(signal, channel, "find_pulses"), channel)
     role = roles.role_of(samples)
     if role not in (roles.MEASUREMENT, roles.CODE):
         raise ValueError(
@@ -86,7 +85,7 @@ def find_pulses(
         )
 
     if is_epoched(samples):
-        samples = _join_epochs(samples)
+        samples = join_epochs(samples)
     times = _search(samples, method, given)
 
     attrs = time_zero_attrs(samples.attrs) | SECONDS | roles.INSTANT.attrs
@@ -114,55 +113,6 @@ def _check_options(method: str, options: dict[str, Any]) -> None:
             raise ValueError(f"{name} cannot be {value}. Give a positive number.")
 
 
-def _signal_of(obj: Any, channel: str | None) -> xr.DataArray:
-    """The array of samples in any container, with the attributes of its dataset."""
-    if isinstance(obj, xr.DataTree):
-        obj = _signal_group(obj, channel)
-    if isinstance(obj, xr.Dataset) and "signal" in obj:
-        obj = obj["signal"].assign_attrs(obj.attrs)
-    elif isinstance(obj, xr.Dataset) and len(obj.data_vars) == 1:
-        (only,) = obj.data_vars.values()
-        obj = only.assign_attrs(obj.attrs)
-    if not isinstance(obj, xr.DataArray) or not ("time" in obj.dims or is_epoched(obj)):
-        raise ValueError(
-            "find_pulses needs an array along `time`, or a dataset with such a `signal`."
-        )
-    return obj
-
-
-def _signal_group(tree: xr.DataTree, channel: str | None) -> xr.Dataset:
-    """The node's own data, or else the main group of signals that has `channel`."""
-    if tree.data_vars or not groups_of(tree, "signal"):
-        return tree.to_dataset()
-    wanted = None
-    if channel is not None:
-        wanted = [channel]
-    names = main_signals(tree, wanted)
-    if len(names) > 1:
-        raise ValueError(
-            "Several groups may hold the pulses. Give channel=, or pass tree[name] with one of "
-            f"these names: {', '.join(names)}"
-        )
-    return group_at(tree, names[0])
-
-
-def _select_channel(signal: xr.DataArray, channel: str | None) -> xr.DataArray:
-    """The one channel to search, along `time` only, or for epochs along `event` and `lag`."""
-    if channel is not None:
-        names = texts(signal.coords.get("channel", ())).ravel().tolist()
-        if str(channel) not in names:
-            raise ValueError(f"There is no channel {channel!r}. The channels are: {names}")
-        signal = signal.isel(channel=names.index(str(channel)), missing_dims="ignore")
-    kept_dims = ["time"]
-    if is_epoched(signal):
-        kept_dims = ["event", "lag"]
-    other_dims = [dim for dim in signal.dims if dim not in kept_dims]
-    for dim in other_dims:
-        if signal.sizes[dim] != 1:
-            raise ValueError(f"Pulses are found in one channel, so select one along {dim!r}.")
-    return signal.isel(dict.fromkeys(other_dims, 0))
-
-
 def _search(samples: xr.DataArray, method: str, options: dict[str, Any]) -> Floats:
     """The pulse times in one channel along `time`."""
     trace = Trace(samples)
@@ -178,22 +128,3 @@ def _search(samples: xr.DataArray, method: str, options: dict[str, Any]) -> Floa
     if "threshold" not in options and roles.role_of(samples) == roles.CODE:
         return code_onsets(trace)
     return rising_edges(trace, options.get("threshold"))
-
-
-def _join_epochs(windows: xr.DataArray) -> xr.DataArray:
-    """Epochs as one signal with gaps. A mean of epochs has no events, so its times are its lags."""
-    attrs = windows.attrs | roles.role_of(windows).attrs
-    if "event" not in windows.dims:
-        windows = windows.expand_dims("event")
-    event_times = np.broadcast_to(windows.coords.get("time", 0.0), windows.sizes["event"])
-    order = np.argsort(event_times)
-    order = order[np.isfinite(event_times[order])]
-    lags = windows["lag"].to_numpy()
-    times = event_times[order, None] + lags
-    values = windows.transpose("event", "lag").to_numpy()[order]
-
-    # Where windows overlap, the earlier one keeps the samples that they share.
-    half_period = np.ptp(lags) / max(len(lags) - 1, 1) / 2
-    is_new = np.ones(times.shape, bool)
-    is_new[1:] = times[1:] > times[:-1, -1:] + half_period
-    return xr.DataArray(values[is_new], {"time": times[is_new]}, "time", attrs=attrs)

@@ -183,3 +183,19 @@ def test_the_index_is_cached(tmp_path, cache_folder):
     assert Counted.bytes_read() == 0
     reader = pickle.loads(pickle.dumps(LineReader(index)))
     np.testing.assert_array_equal(reader.read(0, 300, slice(None)), TABLE)
+
+
+FIELDS = st.floats(allow_nan=False).map(repr) | st.text("019.eE+- \t\r\n", max_size=5)
+
+
+@given(st.lists(st.lists(FIELDS, min_size=2, max_size=2), max_size=4))
+@example([["1.5", "2"], ["3", ""]])
+@example([["1.5", "2 4"], ["3", "5 6"]])
+@example([["1.5", "True"]])
+def test_decimals_are_what_python_reads(rows):
+    text = "\n".join("\t".join(row) for row in rows).encode()
+    found = parse_table(text, Layout(2))
+    # A damaged line sends the whole text through Python's own `float`.
+    wanted = parse_table(text + b"\n1.0 x", Layout(2))
+    np.testing.assert_array_equal(found.values, wanted.values[:-1])
+    assert found.damaged == wanted.damaged - 1

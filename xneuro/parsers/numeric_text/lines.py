@@ -28,6 +28,7 @@ from xneuro.core.model.readers import Columns, Reader
 from xneuro.parsers.numeric_text.numbers import (
     Layout,
     Table,
+    decimal_table,
     integer_table,
     parse_table,
     plain_table,
@@ -221,13 +222,18 @@ def _summaries(layout: Layout, watch: Watch | None, batch: memoryview) -> list[_
         table = parse_table(bytes(piece), layout, columns)
         return summary([len(piece)], [len(table.values)], table)
 
-    if (found := integer_table(batch, layout, columns)) is None:
+    found = None
+    if b"." not in bytes(batch[:_GLANCE_BYTES]):
+        found = integer_table(batch, layout, columns)
+    plain = found is not None
+    found = found or decimal_table(batch, layout, columns)
+    if found is None:
         return [whole(batch[piece]) for piece in _pieces(batch, _PIECE_BYTES)]
     values, ends = found
     step = max(-(-len(values) // _BATCH_PIECES), 1)
     firsts = np.arange(step, len(values), step)
     sizes = np.diff(ends[firsts - 1], prepend=0, append=len(batch))
-    return [summary(sizes, np.diff(firsts, prepend=0, append=len(values)), Table(values, 0, True))]
+    return [summary(sizes, np.diff(firsts, prepend=0, append=len(values)), Table(values, 0, plain))]
 
 
 def _scan(file: File, layout: Layout, watch: Watch | None) -> Arrays:
@@ -261,6 +267,7 @@ class LineReader(Reader):
         """`rows` keeps only that many."""
         self.storage, self.layout, self.plain = index.storage, index.layout, index.plain
         self.places, self.edges = index.places, index.edges
+        self.undamaged = not index.damaged
         shape = (index.rows if rows is None else min(rows, index.rows), index.layout.width or 0)
         row_bytes = int(self.places[-1] - self.places[0]) / max(index.rows, 1)
         super().__init__([index.file], shape, np.float64, row_bytes)
@@ -274,7 +281,7 @@ class LineReader(Reader):
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         covering = self._covering(start, stop)
         places, edges = self.places[covering].tolist(), self.edges[covering].tolist()
-        if self.plain:
+        if self.undamaged:
             pieces = len(places) - 1
             step = -(-pieces // max(round(pieces / _BATCH_PIECES), 1))
             places, edges = ([*cuts[:-1:step], cuts[-1]] for cuts in (places, edges))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.model.readers import Columns
 from xneuro.parsers.numeric_text import integers
+from xneuro.parsers.numeric_text.decimals import parse_decimals
 
 _AS_BLANKS = {".": bytes.maketrans(b',;"', b"   "), ",": bytes.maketrans(b',;".', b".  ?")}
 
@@ -48,6 +49,9 @@ def parse_table(text: bytes, layout: Layout, columns: Columns = slice(None)) -> 
     given, text = text, with_blanks(text, layout.decimal)
     if b"." not in text and (found := integer_table(text, layout, columns)) is not None:
         return Table(found[0], 0, text is given)
+    decimals = parse_decimals(text, layout.skip_columns + layout.width)
+    if decimals is not None:
+        return Table(decimals[:, layout.skip_columns :][:, columns], 0)
     numbers: list[float] = []
     damaged = 0
     for line in text.splitlines():
@@ -78,6 +82,23 @@ def integer_table(
     values = integers.last_columns(codes, ends, layout.width, columns)
     values = integers.any_columns(codes, layout.width, columns) if values is None else values
     return None if values is None else (np.asarray(values, np.float64), ends + 1)
+
+
+def decimal_table(
+    text: memoryview, layout: Layout, columns: Columns
+) -> tuple[NDArray[np.float64], NDArray[np.intp]] | None:
+    """Some columns and the place after each row's line end, if no line is damaged or blank."""
+    assert layout.width is not None
+    spaced = with_blanks(bytes(text), layout.decimal)
+    values = parse_decimals(spaced, layout.skip_columns + layout.width)
+    if values is None:
+        return None
+    ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")) + 1
+    # A lone CR ends a line too, and could make up for a blank line in the count.
+    has_lone_cr = b"\r" in spaced and spaced.count(b"\r") != spaced.count(b"\r\n")
+    if has_lone_cr or len(ends) != len(values) or ends[-1] != len(text):
+        return None
+    return values[:, layout.skip_columns :][:, columns], ends
 
 
 def plain_table(text: memoryview, layout: Layout, columns: Columns) -> NDArray[Any]:

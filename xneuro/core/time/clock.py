@@ -313,10 +313,15 @@ class Clock:
 
     def _all_times(self) -> NDArray[np.float64]:
         """Every time. Raises `MemoryError` if they would take too much memory."""
-        if len(self.runs) == 1 and self.size <= _BLOCK:
+        if self.size > _BLOCK:
+            limits.require_memory_for_times(self.size)
+        if len(self.runs) == 1:
             origin, rate, first, step, size = self.runs[0].item()
-            return origin + np.arange(first, first + size * step, step) / rate
-        limits.require_memory_for_times(self.size)
+            if abs(first) + abs(size * step) < 2**53:  # Then float64 holds every tick exactly.
+                times = np.arange(first, first + size * step, step, dtype=np.float64)
+                times /= rate
+                times += origin
+                return times
         return self._times_in_blocks(self.size, lambda part: np.arange(part.start, part.stop))
 
     def _times_in_blocks(

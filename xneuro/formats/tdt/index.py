@@ -19,6 +19,8 @@ from xneuro.formats.tdt.layout import MARK, OFFSET, ONSET, RECORD, SCALAR, SNIP,
 MOST_STORES = 2**10
 
 _LONGEST_SECONDS = 1e8
+_SMALLEST_CACHED_BYTES = 2**23
+"""A smaller local index takes longer to put in the cache than to scan again."""
 _SLAB_RECORDS = 2**16
 _REMOTE_SLAB_RECORDS = 2**18
 _REMOTE_SLABS_AT_ONCE = 4
@@ -88,7 +90,10 @@ def read_index(file: File) -> Index:
         raise FormatError(f"{file}: this is no TDT index; {cause}")
     if not 0 <= start < 2**35:
         raise FormatError(f"{file}: the start mark's time, {start}, is no date; it is damaged")
-    arrays = dict(cached_scan("tdt index", [file], partial(_scan, file, start)))
+    if file.local and file.size < _SMALLEST_CACHED_BYTES:
+        arrays = _scan(file, start)
+    else:
+        arrays = dict(cached_scan("tdt index", [file], partial(_scan, file, start)))
     if dropped := int(arrays.pop("dropped")):
         warn(f"{file}: {dropped:,} records are blank, invalid or of no known kind and are left out")
 

@@ -20,6 +20,8 @@ ABSENT = -(2**63)
 
 MOST_PACKET_BYTES = 2**20
 
+_PIECE_BYTES = 2**20
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -110,8 +112,12 @@ class _Packets(Reader):
     def _gather(self, offsets: NDArray[np.int64]) -> NDArray[Any]:
         """The samples at each offset, along a new last axis."""
         packet = self.packet
-        if self.whole and np.ptp(offsets) <= CHUNK_BYTES:
-            return self.files[0].gather(offsets, packet.bytes).view(packet.dtype)
+        span = int(np.ptp(offsets)) if self.whole else 0
+        if self.whole and span <= CHUNK_BYTES:
+            tev = self.files[0]
+            if tev.local and packet.bytes and span <= offsets.size * 2 * self.reach:
+                return _read_through(tev, offsets, packet, span)
+            return tev.gather(offsets, packet.bytes).view(packet.dtype)
         flat = offsets.ravel()
         samples = np.empty((len(flat), packet.points), self.dtype)
         present = (flat >= 0) & (flat <= self.last_offset)
@@ -137,6 +143,29 @@ class _Packets(Reader):
                 f"{where}: {self.files[0].name} is cut short; {count:,} of {lost.size:,} packets "
                 "lie beyond its end, and their samples are NaN"
             )
+
+
+def _read_through(tev: File, offsets: NDArray[np.int64], packet: Layout, span: int) -> NDArray[Any]:
+    """The samples of packets that lie close together, whose last axis is in order of time.
+
+    It is quicker to read everything between them, in pieces that fit the CPU's cache, than to ask
+    for each packet.
+    """
+    whole_packet = np.dtype(f"V{packet.bytes}")
+    packets = np.empty(offsets.shape, whole_packet)
+    steps = offsets.shape[-1]
+    steps_per_piece = max(steps * _PIECE_BYTES // (span + 1), 1)
+    for first in range(0, steps, steps_per_piece):
+        piece = slice(first, first + steps_per_piece)
+        wanted = offsets[..., piece]
+        start, last = int(wanted.min()), int(wanted.max())
+        if last - start > 4 * _PIECE_BYTES:  # The packets are not in the file's order.
+            return tev.gather(offsets, packet.bytes).view(packet.dtype)
+        data = tev.read(start, last + packet.bytes)
+        # Item i of this view is the packet that begins at byte i. Nothing is copied.
+        at_each_byte = np.ndarray(last - start + 1, whole_packet, data, strides=(1,))
+        packets[..., piece] = at_each_byte[wanted - start]
+    return packets[..., np.newaxis].view(packet.dtype)
 
 
 class StreamReader(_Packets):

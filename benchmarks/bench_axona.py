@@ -4,13 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.harness import Row, compare, measure, read_and_cast
+from benchmarks.both_calls import compare_both_calls
+from benchmarks.harness import Row, measure, read_and_cast
 
 
 def ours(path, name, **options):
-    import xarray as xr
+    import xneuro
 
-    return xr.open_dataset(path, engine="axona", units="uV", **options)[name].values
+    return xneuro.open_dataset(path, **options)[name].values
 
 
 def neo_reader(path):
@@ -51,9 +52,9 @@ def run(folder, scale):
         for _ in range(max(round(30 * scale), 1)):
             packets.tofile(file)
             packets.view("<u4")[:, 1] += len(packets)
-    yield compare(
+    yield from compare_both_calls(
         "Axona `.bin`, 64 channels, whole",
-        partial(ours, folder / "raw.bin", "signal"),
+        partial(ours, folder / "raw.bin", "signal", units="uV"),
         {"neo": partial(neo_raw, folder / "raw.set")},
         limit=partial(read_and_cast, folder / "raw.bin", "<i2", "float32"),
         at_least=15,
@@ -63,7 +64,7 @@ def run(folder, scale):
     axona.write_set(folder / "spikes.set", collectMask_2=0)
     waveforms = rng.integers(-128, 128, (count, 50, 4), np.int8)
     axona.write_tetrode(folder / "spikes.1", np.arange(count) * 200, waveforms, duration=11000)
-    yield compare(
+    yield from compare_both_calls(
         "Axona tetrode, all waveforms",
         partial(ours, folder / "spikes.1", "waveform", mask_and_scale=False, dtype="float32"),
         {"neo": partial(neo_waveforms, folder / "spikes.set")},

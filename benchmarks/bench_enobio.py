@@ -6,15 +6,16 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from benchmarks.harness import Row, compare
+from benchmarks.both_calls import compare_both_calls
+from benchmarks.harness import Row
 
 CHANNELS = 20
 
 
 def ours(path, **options):
-    import xarray as xr
+    import xneuro
 
-    return xr.open_dataset(path, engine="enobio", **options).signal.values
+    return xneuro.open_dataset(path, **options).signal.values
 
 
 def with_pandas(path):
@@ -49,19 +50,33 @@ def run(folder, scale):
     peers = {"pandas": partial(with_pandas, path)}
     if find_spec("polars"):
         peers["polars"] = partial(with_polars, path)
-    row = compare(
+    default, without_dask = compare_both_calls(
         "`.easy`, 20 channels, whole", partial(ours, path), peers, tolerance=0, at_least=1
     )
-    yield replace(row, peers={"pandas": row.peers["pandas"]})
+    for row in (default, without_dask):
+        yield replace(row, peers={"pandas": row.peers["pandas"]})
     if "polars" in peers:
-        yield Row("The same, beside polars", row.ours, {"polars": row.peers["polars"]})
+        yield Row(
+            "The default call, beside polars", default.ours, {"polars": default.peers["polars"]}
+        )
+
+    path = folder / "decimals.easy"
+    samples = rng.integers(-(3 * 10**7), 3 * 10**7, (max(round(400_000 * scale), 1000), CHANNELS))
+    np.savetxt(path, enobio.easy_table(samples), "%.1f", "\t")
+    yield from compare_both_calls(
+        "`.easy` saved again with decimals, whole",
+        partial(ours, path),
+        {"pandas": partial(with_pandas, path)},
+        tolerance=0,
+        at_least=0.5,
+    )
 
     if not find_spec("defusedxml"):  # MNE reads the header with it.
         return
     counts = rng.integers(-(2**22), 2**22, (5 * round(200_000 * scale), 32))
     moving = np.zeros((len(counts) // 5, 3))
     path = enobio.write_nedf(folder / "long.nedf", counts, accelerometer=moving)
-    yield compare(
+    yield from compare_both_calls(
         "`.nedf`, 32 channels, whole",
         partial(ours, path, units="V"),
         {"MNE": partial(with_mne, path)},

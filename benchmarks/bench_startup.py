@@ -45,7 +45,9 @@ def run(folder, scale):
     edfio.Edf([edfio.EdfSignal(values, 256, label=f"C{n}") for n in range(20)]).write(path)
     ours = process(f"from xneuro.cli import main; main(['info', {str(path)!r}])")
     mne = process(f"import mne; print(mne.io.read_raw_edf({str(path)!r}).info)")
-    yield Row("`xneuro info` on an EDF, new process", ours, {"MNE": mne})
+    extra = ours.seconds - peers["xarray"].seconds
+    note = f"{extra:.2f} s more than importing xarray"
+    yield Row("`xneuro info` on an EDF, new process", ours, {"MNE": mne}, note=note)
 
     opens, header, reads, size = counted_window(path)
     note = (

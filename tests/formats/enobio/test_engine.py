@@ -97,7 +97,7 @@ def test_a_damaged_line_is_a_gap(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("stamps", "message"), [(np.full(40, START), "spreadsheet"), (np.arange(40), "no Unix time")]
+    ("stamps", "message"), [(np.full(40, START), "spreadsheet"), (np.arange(40), "not a Unix time")]
 )
 def test_useless_timestamps_are_refused(tmp_path, stamps, message):
     with pytest.raises(xneuro.FormatError, match=message):

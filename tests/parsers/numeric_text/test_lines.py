@@ -11,10 +11,9 @@ from hypothesis import strategies as st
 import xneuro
 from tests.support.watching import Counted
 from xneuro.core.files.sources import locate
-from xneuro.parsers.numeric_text import lines
-from xneuro.parsers.numeric_text import storage as plain
+from xneuro.parsers.numeric_text import lines, storage
 from xneuro.parsers.numeric_text.lines import Layout, LineReader, index_lines
-from xneuro.parsers.numeric_text.numbers import parse_table, plain_table
+from xneuro.parsers.numeric_text.numbers import parse_table, read_integers
 
 TABLE = np.random.default_rng(0).integers(-(10**9), 10**9, (300, 4))
 TEXT = "".join("\t".join(map(str, row)) + "\n" for row in TABLE)
@@ -23,7 +22,7 @@ TEXT = "".join("\t".join(map(str, row)) + "\n" for row in TABLE)
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     monkeypatch.setattr(lines, "_PIECE_BYTES", 200)
-    monkeypatch.setattr(plain, "_PACKED_BYTES", 500)
+    monkeypatch.setattr(storage, "_PACKED_BYTES", 500)
 
 
 def read(data, layout=None):
@@ -48,8 +47,8 @@ def test_the_fast_parser_agrees_with_the_general_one(rows):
         general = parse_table(text + b"\n1.0 1 1", Layout(3), columns)
         np.testing.assert_array_equal(fast.values, general.values[:-1])
         assert fast.damaged == general.damaged
-        if fast.plain:
-            again = plain_table(memoryview(text), Layout(3), columns)
+        if fast.only_integers:
+            again = read_integers(memoryview(text), Layout(3), columns)
             np.testing.assert_array_equal(again, fast.values)
 
 
@@ -81,19 +80,19 @@ def test_integers_of_any_shape_are_what_python_reads(case):
     text, wanted = case
     layout = Layout(wanted.shape[1])
     for columns in (slice(None), slice(-2, None), slice(1), slice(0), np.array([-1, 0])):
-        values, damaged, plain = parse_table(text, layout, columns)
+        values, damaged, only_integers = parse_table(text, layout, columns)
         np.testing.assert_array_equal(values, wanted[:, columns])
         assert not damaged
-        assert plain or b" " * 300 in text or re.search(rb"\d{16}", text)
-        again = plain_table(memoryview(text), layout, columns)
+        assert only_integers or b" " * 300 in text or re.search(rb"\d{16}", text)
+        again = read_integers(memoryview(text), layout, columns)
         np.testing.assert_array_equal(again, wanted[:, columns])
 
 
 def test_an_open_last_line_may_end_at_any_place():
     for blanks in range(130):
         text = b" " * blanks + b"12 -3"
-        assert parse_table(text, Layout(2), slice(0)).plain
-        assert plain_table(memoryview(text), Layout(2), slice(None)).tolist() == [[12, -3]]
+        assert parse_table(text, Layout(2), slice(0)).only_integers
+        assert read_integers(memoryview(text), Layout(2), slice(None)).tolist() == [[12, -3]]
 
 
 def test_any_wrong_byte_among_like_lines_is_noticed():

@@ -1,4 +1,9 @@
-"""`.easy`: a line of text for each sample, ending in a marker and a timestamp."""
+"""`.easy`: a line of text for each sample, ending in a marker and a timestamp.
+
+Opening scans the text once. It keeps only the rows that have a marker, and those where the step
+between timestamps changes. Between two kept rows the timestamps increase evenly, so these few rows
+give the exact time of every sample.
+"""
 
 from copy import copy
 from dataclasses import replace
@@ -28,7 +33,7 @@ from xneuro.parsers.numeric_text.lines import (
     Layout,
     LineIndex,
     LineReader,
-    Watch,
+    RowsToKeep,
     first_rows,
     index_lines,
 )
@@ -42,7 +47,7 @@ _EARLIEST_START = 10**11
 """A smaller timestamp is not in Unix milliseconds."""
 
 
-def _notable(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+def _find_notable_rows(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     """The rows that have a marker, and those where the step between timestamps changes."""
     notable = np.ones(len(values), bool)
     with np.errstate(invalid="ignore", over="ignore"):
@@ -51,22 +56,27 @@ def _notable(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     return notable
 
 
-_WATCH = Watch("easy", slice(-2, None), _notable)
+_ROWS_TO_KEEP = RowsToKeep("easy", slice(-2, None), _find_notable_rows)
 
 
 def recognises(file: File) -> bool:
+    """Whether the first lines are rows of numbers that end in a Unix time in milliseconds."""
     rows = first_rows(file, _LAYOUT)
-    named = file.name.lower().endswith(names.TEXT_ENDINGS)
-    known = any(rows.shape[1] - count in _OTHER_COLUMNS for count in _DEVICES)
-    if not len(rows) or not (known or (named and rows.shape[1] > 2)):
+    width = rows.shape[1]
+    has_our_name = file.name.lower().endswith(names.TEXT_ENDINGS)
+    has_known_width = any(width - count in _OTHER_COLUMNS for count in _DEVICES)
+    if not len(rows) or not (has_known_width or (has_our_name and width > 2)):
         return False
     stamps = rows[:, -1]
     if not np.all(np.isfinite(stamps)) or not _EARLIEST_START < stamps[0] < LATEST_START:
         return False
-    return named or (len(rows) > 2 and 1 <= np.median(np.diff(stamps.clip(0, LATEST_START))) <= 3)
+    if has_our_name:
+        return True
+    steps = np.diff(stamps.clip(0, LATEST_START))
+    return len(rows) > 2 and bool(1 <= np.median(steps) <= 3)
 
 
-class _Samples(Reader):
+class _SampleReader(Reader):
     """Some neighbouring columns, with NaN in the rows of lost samples."""
 
     def __init__(self, table: LineReader, columns: range, any_lost: bool) -> None:
@@ -78,7 +88,8 @@ class _Samples(Reader):
         chosen = self.first + np.arange(self.shape[1])[columns]
         if not self.any_lost:
             return self.table.read(start, stop, chosen)
-        values = self.table.read(start, stop, np.r_[chosen, self.table.shape[1] - 2]).astype(float)
+        marker_column = self.table.shape[1] - 2
+        values = self.table.read(start, stop, np.r_[chosen, marker_column]).astype(float)
         values[values[:, -1] == LOST] = np.nan
         return values[:, :-1]
 
@@ -89,32 +100,39 @@ class _Samples(Reader):
 
 
 class _Columns(NamedTuple):
+    """The columns of the table that belong to each signal."""
+
     eeg: range
     accelerometer: range
     extra: range
 
 
 def open_part(file: File, folder: Folder, identifying: bool) -> Part:
-    index = index_lines(file, _LAYOUT, _WATCH)
+    """Index an `.easy`, with the names and triggers of the `.info` beside it."""
+    index = index_lines(file, _LAYOUT, _ROWS_TO_KEEP)
     faults = index.faults()
     info_file = folder.find(f"{names.stem(file)}.info") if file.name else None
     info = Info() if info_file is None else read_info(info_file)
-    columns = _columns(index, info)
+    columns = _find_columns(index, info)
     if info_file is not None and info.number("Total number of channels") != len(columns.eeg):
         faults.append(
             f"{info_file}: this does not describe the {len(columns.eeg)} channels of "
             f"{file.name}, and is ignored"
         )
         info = Info()
-    index = _without_cut_row(index, faults)
-    rows, (markers, stamps) = index.noted_rows, index.noted_values.T
-    runs = _runs(file, rows, stamps, faults)
-    count, start = int(rows[-1]) + 1, round(stamps[0])
+    index = _drop_cut_row(index, faults)
+    rows = index.noted_rows
+    markers, stamps = index.noted_values.T
+    runs = _build_runs(file, rows, stamps, faults)
+    count = int(rows[-1]) + 1
+    start = round(stamps[0])
 
-    if (stated := info.number("Number of records of EEG") or 0) > count:
+    stated = info.number("Number of records of EEG") or 0
+    if stated > count:
         faults.append(f"{file}: the .info states {stated:,} samples, but there are {count:,}")
     is_lost = (markers == LOST) & (info.number("Number of packets lost") != 0)
-    if lost := np.count_nonzero(is_lost):
+    lost = np.count_nonzero(is_lost)
+    if lost:
         faults.append(f"{file}: {lost:,} samples were lost (marker {LOST}), and are NaN")
     table = LineReader(index, count)
     described = {
@@ -123,7 +141,7 @@ def open_part(file: File, folder: Folder, identifying: bool) -> Part:
         "extra": (["extra"], ""),
     }
     signals = {
-        kind: Signal(_Samples(table, place, bool(lost)), runs, *described[kind])
+        kind: Signal(_SampleReader(table, place, bool(lost)), runs, *described[kind])
         for kind, place in columns._asdict().items()
         if place
     }
@@ -134,7 +152,8 @@ def open_part(file: File, folder: Folder, identifying: bool) -> Part:
     return Part(file, start, length, signals, lambda: found, info.triggers, header, faults)
 
 
-def _columns(index: LineIndex, info: Info) -> _Columns:
+def _find_columns(index: LineIndex, info: Info) -> _Columns:
+    """Which columns hold what. Only their number tells, since an `.easy` has no heading."""
     width = index.layout.width or 0
     if not index.rows or index.damaged > max(index.rows, 8):
         raise FormatError(f"{index.file}: this is not a table of numbers, as an .easy file is")
@@ -149,49 +168,65 @@ def _columns(index: LineIndex, info: Info) -> _Columns:
     )
 
 
-def _without_cut_row(index: LineIndex, faults: list[str]) -> LineIndex:
+def _drop_cut_row(index: LineIndex, faults: list[str]) -> LineIndex:
     """The index less its last row, if the file ends inside that row's timestamp."""
     rows, values = index.noted_rows, index.noted_values
-    if not index.open_ended or len(rows) < 2 or values[-1, 1] > values[-2, 1] / 5:
+    if not index.open_ended or len(rows) < 2:
+        return index
+    # A timestamp that has lost a digit is about a tenth of the one before.
+    if values[-1, 1] > values[-2, 1] / 5:
         return index
     faults.append(f"{index.file}: the last row is cut short, and is left out")
     # The step changes at the row before, so that row is among those noted.
     return replace(index, noted_rows=rows[:-1], noted_values=values[:-1])
 
 
-def _runs(
+def _build_runs(
     file: File, rows: NDArray[np.int64], stamps: NDArray[np.float64], faults: list[str]
 ) -> NDArray[np.void]:
-    """The clock, from rows between which the timestamps rise evenly."""
-    if np.any(bad := ~((stamps > _EARLIEST_START) & (stamps < LATEST_START))):
+    """The runs of the clock, from rows between which the timestamps increase evenly."""
+    invalid = ~((stamps > _EARLIEST_START) & (stamps < LATEST_START))
+    if invalid.any():
         raise FormatError(
-            f"{file}: the last column of row {rows[bad][0] + 1:,} is {stamps[bad][0]:.15g}, "
-            "which is no Unix time in milliseconds"
+            f"{file}: the last column of row {rows[invalid][0] + 1:,} is "
+            f"{stamps[invalid][0]:.15g}, which is not a Unix time in milliseconds"
         )
+    milliseconds = np.rint(stamps).astype(np.int64)
     lengths = np.diff(rows)
-    stamps = np.rint(stamps).astype(np.int64)
-    steps = np.diff(stamps) // lengths
-    period = _PERIOD
-    if rows[-1] >= 10:
-        distinct, kind = np.unique(steps, return_inverse=True)
-        commonest = int(distinct[np.argmax(np.bincount(kind, lengths))])
-        if commonest <= 0:
-            raise FormatError(
-                f"{file}: the timestamps do not rise. A spreadsheet rounds them when it saves; "
-                "use the original file"
-            )
-        # Another rate is believed only if the mean step bears it out: corrections are 1 or 3 ms.
-        if lengths[steps == commonest].sum() > 0.9 * rows[-1]:
-            period = commonest
-    if np.any(back := steps <= 0):
+    steps = np.diff(milliseconds) // lengths
+    period = _find_period(file, steps, lengths)
+    backward = steps <= 0
+    if backward.any():
         faults.append(
-            f"{file}: the timestamp of row {rows[:-1][back][0] + 2:,} is not later than the one "
-            "before, so time does not rise throughout"
+            f"{file}: the timestamp of row {rows[:-1][backward][0] + 2:,} is not later than the "
+            "one before, so `time` does not always increase."
         )
-    # Each row that follows an odd step begins a run.
-    odd = np.flatnonzero(steps != period)
-    owner = np.repeat(odd, lengths[odd])
-    nth = np.arange(len(owner)) - np.searchsorted(owner, owner) + 1
-    heads = np.r_[0, rows[owner] + nth]
-    firsts = np.r_[0, stamps[owner] + nth * steps[owner] - stamps[0]]
-    return runs_of(firsts, np.diff(heads, append=rows[-1] + 1), period)
+
+    # Each row that follows an unusual step begins a run. A stretch can repeat such a step.
+    unusual = np.flatnonzero(steps != period)
+    stretch = np.repeat(unusual, lengths[unusual])
+    steps_taken = np.arange(len(stretch)) - np.searchsorted(stretch, stretch) + 1
+    first_rows_of_runs = np.r_[0, rows[stretch] + steps_taken]
+    stamps_of_runs = milliseconds[stretch] + steps_taken * steps[stretch]
+    starts = np.r_[0, stamps_of_runs - milliseconds[0]]
+    sizes = np.diff(first_rows_of_runs, append=rows[-1] + 1)
+    return runs_of(starts, sizes, period)
+
+
+def _find_period(file: File, steps: NDArray[np.int64], lengths: NDArray[np.int64]) -> int:
+    """The milliseconds between samples. Each of `steps` is taken `lengths` times in a row."""
+    total = lengths.sum()
+    if total < 10:
+        return _PERIOD
+    distinct, which = np.unique(steps, return_inverse=True)
+    counts = np.bincount(which, lengths)
+    commonest = int(distinct[counts.argmax()])
+    if commonest <= 0:
+        raise FormatError(
+            f"{file}: the timestamps do not increase. A spreadsheet rounds them when it saves. "
+            "Use the original file"
+        )
+    # NIC corrects its clock with steps of 1 or 3 ms, so another rate must hold almost throughout.
+    if counts.max() > 0.9 * total:
+        return commonest
+    return _PERIOD

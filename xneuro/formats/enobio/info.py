@@ -15,6 +15,8 @@ _TRIGGER = re.compile(r"\s*(\d{1,10})(?:\s+(.*))?")
 
 @dataclass
 class Info:
+    """What an `.info` says. `montage` is by channel number, and `triggers` by marker code."""
+
     settings: dict[str, str] = field(default_factory=dict)
     montage: dict[int, str] = field(default_factory=dict)
     triggers: dict[int, str] = field(default_factory=dict)
@@ -22,20 +24,25 @@ class Info:
     def number(self, key: str) -> int | None:
         """The whole number that a setting begins with. Blanks and case in `key` do not matter."""
         for name, value in self.settings.items():
-            if _folded(name) == _folded(key) and (match := re.match(r"\d{1,18}", value)):
+            if _normalise_key(name) == _normalise_key(key) and (
+                match := re.match(r"\d{1,18}", value)
+            ):
                 return int(match[0])
         return None
 
     def header(self, identifying: bool) -> dict[str, Any]:
-        settings = self.settings.items()
-        return {k: v for k, v in settings if identifying or k.lower() not in _IDENTIFYING}
+        """The settings. Those that identify a person or a device are kept only on request."""
+        if identifying:
+            return dict(self.settings)
+        return {key: text for key, text in self.settings.items() if key.lower() not in _IDENTIFYING}
 
 
-def _folded(key: str) -> str:
+def _normalise_key(key: str) -> str:
     return key.replace(" ", "").lower()
 
 
 def read_info(file: File) -> Info:
+    """Parse an `.info`: lines of `key: value`, in sections that a line `title:` opens."""
     lines = split_lines(decode_text(file.read_all(limits.HEADER_BYTES)))
     info, section, channel = Info(), "", None
     for number, line in enumerate(lines):
@@ -56,5 +63,7 @@ def read_info(file: File) -> Info:
             section, channel = key.lower(), None
         elif colon:
             of_channel = channel is not None and (line[0].isspace() or key.lower() == "type")
-            info.settings[f"Channel {channel} {key}" if of_channel else key] = value
+            if of_channel:
+                key = f"Channel {channel} {key}"
+            info.settings[key] = value
     return info

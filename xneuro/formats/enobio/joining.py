@@ -23,26 +23,36 @@ _SLIGHT_OVERLAP = 1000
 
 
 def in_time_order(parts: list[Part]) -> list[Part]:
-    """The parts by their first timestamps, which are truer than the stamps in their names."""
+    """The parts by their first timestamps, and without second copies."""
     ordered: list[Part] = []
     for part in sorted(parts, key=lambda part: part.start):
         if not part.start and len(parts) > 1:
-            warn(f"{part.file}: the start is unknown, so this file is left out")
+            warn(f"{part.file}: the start is unknown, so this file is left out.")
             continue
-        last = ordered[-1] if ordered else None
-        if last and (last.start, last.milliseconds) == (part.start, part.milliseconds):
-            warn(f"{part.file}: this covers the same time as {last.file.name}, and is left out")
-            continue
-        if last and (overlap := last.start + last.milliseconds - part.start) >= 0:
-            fault = f"{part.file}: this begins {overlap / 1000:g} s before {last.file.name} ends"
-            if overlap > _SLIGHT_OVERLAP:
-                raise FormatError(f"{fault}; open them one by one, or choose with tag=")
-            warn(f"{fault}, so time does not rise throughout")
+        if ordered:
+            last = ordered[-1]
+            if (last.start, last.milliseconds) == (part.start, part.milliseconds):
+                warn(
+                    f"{part.file}: this covers the same time as {last.file.name}, and is left out."
+                )
+                continue
+            _check_overlap(last, part)
         ordered.append(part)
     return ordered or parts[:1]
 
 
-class _Joined(Reader):
+def _check_overlap(earlier: Part, later: Part) -> None:
+    """Warn of a slight overlap in time, and refuse a larger one."""
+    overlap = earlier.start + earlier.milliseconds - later.start
+    if overlap < 0:
+        return
+    fault = f"{later.file}: this begins {overlap / 1000:g} s before {earlier.file.name} ends"
+    if overlap > _SLIGHT_OVERLAP:
+        raise FormatError(f"{fault}. Open the files one by one, or choose some with tag=")
+    warn(f"{fault}, so `time` does not always increase.")
+
+
+class _JoinedReader(Reader):
     """Readers end to end. Each that has a scale here gives scaled values."""
 
     def __init__(self, readers: Sequence[Reader], scales: Sequence[Scale | None]) -> None:
@@ -56,7 +66,7 @@ class _Joined(Reader):
         )
         self.block_bytes = max(reader.block_bytes for reader in readers)
 
-    def _pieces(self, start: int, stop: int) -> list[tuple[int, int, int]]:
+    def _split_rows(self, start: int, stop: int) -> list[tuple[int, int, int]]:
         """Each reader that has some of these rows, and its own numbers for them."""
         first, last = np.searchsorted(self.edges, [start, stop - 1], "right").tolist()
         edges = self.edges.tolist()
@@ -67,18 +77,21 @@ class _Joined(Reader):
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         def read_piece(piece: tuple[int, int, int]) -> NDArray[Any]:
-            stored = self.readers[piece[0]].read(*piece[1:], columns)
-            if (scale := self.scales[piece[0]]) is None:
+            number, low, high = piece
+            stored = self.readers[number].read(low, high, columns)
+            scale = self.scales[number]
+            if scale is None:
                 return stored
             values = np.empty(stored.shape)
             scale.decoder(values.dtype)(stored, values)
             return values
 
         threads = 1 if self.files[0].local else REQUESTS
-        return np.concatenate(map_threads(read_piece, self._pieces(start, stop), threads))
+        return np.concatenate(map_threads(read_piece, self._split_rows(start, stop), threads))
 
     def narrowed(self, start: int, stop: int) -> Self:
-        part, pieces = copy(self), self._pieces(start, stop)
+        part = copy(self)
+        pieces = self._split_rows(start, stop)
         first, last = pieces[0][0], pieces[-1][0] + 1
         part.readers = tuple(self.readers[n].narrowed(low, high) for n, low, high in pieces)
         part.scales, part.edges = self.scales[first:last], self.edges[first : last + 1].copy()
@@ -87,40 +100,54 @@ class _Joined(Reader):
 
 
 def groups(parts: Sequence[Part]) -> dict[str, Group | Family]:
+    """The signals and the events of parts that are in order of time."""
     zero = parts[0].start
     found: dict[str, Group | Family] = {}
     for kind in dict.fromkeys(kind for part in parts for kind in part.signals):
-        spells = _spells([part for part in parts if kind in part.signals], kind)
-        for name, (names, members) in zip(in_order(kind, len(spells)), spells, strict=True):
-            found[name] = Group(partial(_signal, members, kind, names, zero), unique_names(names))
-    found["events"] = Family(partial(_events, parts, zero), has_channels=False)
+        series = _split_by_montage([part for part in parts if kind in part.signals], kind)
+        for name, (channels, members) in zip(in_order(kind, len(series)), series, strict=True):
+            describe = partial(_describe_signal, members, kind, channels, zero)
+            found[name] = Group(describe, unique_names(channels))
+    found["events"] = Family(partial(_find_events, parts, zero), has_channels=False)
     return found
 
 
-def _spells(parts: Sequence[Part], kind: str) -> list[tuple[Sequence[str], list[Part]]]:
-    """Successive parts with one rate and montage. A part with no `.info` fits any montage."""
-    spells: list[tuple[Sequence[str], list[Part]]] = []
+def _split_by_montage(parts: Sequence[Part], kind: str) -> list[tuple[Sequence[str], list[Part]]]:
+    """Each series of successive parts with one rate and montage, and its channel names."""
+    series: list[tuple[Sequence[str], list[Part]]] = []
     for part in parts:
         signal = part.signals[kind]
-        if spells:
-            names, members = spells[-1]
-            unnamed = channel_names({}, len(names))
-            alike = len(names) == len(signal.names) and (
-                names == signal.names or unnamed in (names, signal.names)
-            )
-            if alike and members[0].signals[kind].runs["step"][0] == signal.runs["step"][0]:
+        if series:
+            names, members = series[-1]
+            shared = _shared_montage(names, signal.names)
+            same_rate = members[0].signals[kind].runs["step"][0] == signal.runs["step"][0]
+            if shared is not None and same_rate:
                 members.append(part)
-                spells[-1] = (signal.names if names == unnamed else names, members)
+                series[-1] = (shared, members)
                 continue
-        spells.append((signal.names, [part]))
-    return spells
+        series.append((signal.names, [part]))
+    return series
 
 
-def _signal(parts: Sequence[Part], kind: str, names: Sequence[str], zero: int) -> Contents:
+def _shared_montage(first: Sequence[str], second: Sequence[str]) -> Sequence[str] | None:
+    """The channel names of two parts, if they agree. A part with no `.info` fits any montage."""
+    if len(first) != len(second):
+        return None
+    unnamed = channel_names({}, len(first))
+    if first == unnamed:
+        return second
+    if second in (first, unnamed):
+        return first
+    return None
+
+
+def _describe_signal(parts: Sequence[Part], kind: str, names: Sequence[str], zero: int) -> Contents:
+    """One kind of signal of several parts. Time counts from the Unix millisecond `zero`."""
     signals = [part.signals[kind] for part in parts]
     runs = np.concatenate([signal.runs for signal in signals])
-    runs["first"] += np.repeat([p.start - zero for p in parts], [len(s.runs) for s in signals])
-    reader, scale = _reader(signals)
+    starts = [part.start - zero for part in parts]
+    runs["first"] += np.repeat(starts, [len(signal.runs) for signal in signals])
+    reader, scale = _join_readers(signals)
     attrs: dict[str, Any] = {"header": parts[0].header} if parts[0].header else {}
     if len(signals) > 1:
         attrs["samples_per_file"] = [signal.reader.shape[0] for signal in signals]
@@ -128,19 +155,23 @@ def _signal(parts: Sequence[Part], kind: str, names: Sequence[str], zero: int) -
     return kinds.signal(reader, Clock(runs), channels, scale, attrs)
 
 
-def _reader(signals: Sequence[Signal]) -> tuple[Reader, Scale | None]:
-    readers, scales = [s.reader for s in signals], [s.scale for s in signals]
+def _join_readers(signals: Sequence[Signal]) -> tuple[Reader, Scale | None]:
+    """One reader of all the signals, and the scale that is still to be applied."""
+    readers = [signal.reader for signal in signals]
+    scales = [signal.scale for signal in signals]
     if len(signals) == 1:
         return readers[0], scales[0]
     if all(scales):
-        return _Joined(readers, [None] * len(readers)), scales[0]
-    return _Joined(readers, scales), None
+        return _JoinedReader(readers, [None] * len(readers)), scales[0]
+    return _JoinedReader(readers, scales), None
 
 
-def _events(parts: Sequence[Part], zero: int) -> dict[str, Group]:
+def _find_events(parts: Sequence[Part], zero: int) -> dict[str, Group]:
+    """The markers of all parts as one group, which is in the tree only if it has any."""
     threads = 1 if parts[0].file.local else REQUESTS
     times, values, labels = [], [], []
-    for part, found in zip(parts, map_threads(lambda p: p.markers(), parts, threads), strict=True):
+    markers = map_threads(lambda part: part.markers(), parts, threads)
+    for part, found in zip(parts, markers, strict=True):
         times.append((found.milliseconds + (part.start - zero)) / 1000)
         values.append(found.codes)
         labels += [part.trigger_names.get(code) or f"{code:.15g}" for code in values[-1].tolist()]

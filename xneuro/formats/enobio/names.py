@@ -11,6 +11,7 @@ _EEG_STEP = re.compile(r"(?:\d{14}_?)?(?P<name>.*?)(?:_baseline)?_eeg_(?:trial_.
 
 
 def stem(file: File) -> str:
+    """The file's name without its extension, which may be `.easy.gz`."""
     return re.sub(r"(\.easy)?(\.gz)?$|\.\w+$", "", file.name, count=1, flags=re.I)
 
 
@@ -29,13 +30,13 @@ def recordings(folder: Folder) -> list[File]:
 
 def experiment(files: list[File], tag: str) -> list[File]:
     """The EEG steps whose subject ends in `tag`, without the stimulation steps between them."""
-    steps = [
-        (match["name"], file)
-        for file in files
-        if (match := _EEG_STEP.fullmatch(stem(file).lower()))
-        and match["name"].endswith(tag.lower())
-    ]
-    subjects = {name for name, _ in steps}
+    steps = []
+    for file in files:
+        match = _EEG_STEP.fullmatch(stem(file).lower())
+        if match and match["name"].endswith(tag.lower()):
+            steps.append((match["name"], file))
+    if tag:
+        return [file for _, file in steps]
     # Every name ends in the empty tag, but `rat_v2` beside `rat` is a tagged experiment.
-    tagged = {n for n in subjects for other in subjects if not tag and n.startswith(f"{other}_")}
-    return [file for name, file in steps if name not in tagged]
+    prefixes_of_tagged = tuple({f"{subject}_" for subject, _ in steps})
+    return [file for subject, file in steps if not subject.startswith(prefixes_of_tagged)]

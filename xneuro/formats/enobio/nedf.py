@@ -1,5 +1,11 @@
-"""`.nedf`: an XML header, then big-endian frames of five samples."""
+"""`.nedf`: an XML header, then big-endian frames of five samples.
 
+A frame begins with one reading of the accelerometer. Each of its samples then has the EEG, two
+readings of the stimulation currents, an extra channel and a marker. The header says which of these
+are present. All but the marker and the accelerometer are 24-bit numbers.
+"""
+
+import math
 import re
 from functools import partial
 from typing import Any
@@ -38,20 +44,23 @@ _OFF = ("", "OFF", "NONE")
 
 
 def recognises(file: File) -> bool:
+    """Whether the file begins with NIC's XML."""
     head = file.head(1024).removeprefix(b"\xef\xbb\xbf").lstrip()
     signs = (b"<NEDFversion>", b"<StartDateEEG>", b"<NumberOfRecordsOfEEG>")
     return head.startswith(b"<") and any(sign in head for sign in signs)
 
 
-class _Header:
+class _XmlHeader:
+    """The XML header. A key is looked for at any depth, since versions nest it differently."""
+
     def __init__(self, file: File) -> None:
         self.file = file
         text = decode_text(file.head(_HEADER_BYTES).partition(b"\x00")[0])
         # The root tag is the recording's name, which need not be legal XML and may name a person.
         body = re.fullmatch(r"\s*(?:<\?.*?\?>\s*)?<[^>]*>(.*)</[^>]*>\s*", text, re.S)
         if body is None:
-            state = "is not whole XML" if text.strip() else "is empty"
-            raise FormatError(f"{file}: the header {state}, so the samples cannot be laid out")
+            state = "is not complete XML" if text.strip() else "is empty"
+            raise FormatError(f"{file}: the header {state}, so the samples cannot be read")
         inner = re.sub(r"&(?!#?\w+;)", "&amp;", body[1])
         try:
             self.root = ElementTree.fromstring(f"<nedf>{inner}</nedf>")
@@ -69,6 +78,7 @@ class _Header:
         return int(match[0]) if match else None
 
     def numbered(self, section: str, prefix: str) -> dict[int, str]:
+        """The texts of elements such as `Channel1` and `Channel2`, by their number."""
         return {
             int(match[1]): (item.text or "").strip()
             for item in self.root.iterfind(f".//{section}/*")
@@ -76,6 +86,8 @@ class _Header:
         }
 
     def as_dict(self, identifying: bool) -> dict[str, Any]:
+        """The whole header as nested dictionaries of text."""
+
         def convert(element: ElementTree.Element, depth: int) -> Any:
             limits.require_at_most(depth, limits.NESTING, "the header's nesting", self.file)
             if not len(element):
@@ -86,10 +98,16 @@ class _Header:
         return convert(self.root, 0) or {}
 
 
+def _has_accelerometer(header: _XmlHeader) -> bool:
+    if header.has("AccelerometerData"):
+        return header.text("AccelerometerData").upper() == "ON"
+    return bool(header.number("NumberOfChannelsOfAccelerometer"))
+
+
 class _Frames:
     """Where the frames are, and what is in them."""
 
-    def __init__(self, header: _Header, stimulating: bool) -> None:
+    def __init__(self, header: _XmlHeader, stimulating: bool) -> None:
         old = not header.has("NEDFversion")
         self.stimulating = stimulating
         self.has_eeg = header.has("EEGSettings") or not header.has("STIMSettings")
@@ -109,19 +127,21 @@ class _Frames:
                 ("marker", "u1" if old else ">i4"),
             ]
         )
-        moving = header.text("AccelerometerData").upper() == "ON" or (
-            not header.has("AccelerometerData") and header.number("NumberOfChannelsOfAccelerometer")
-        )
-        axes = ("accelerometer", "u1", (3 if moving else 0, 3 if old else 2))
+        axis_count = 3 if _has_accelerometer(header) else 0
+        axis_bytes = 3 if old else 2
+        axes = ("accelerometer", "u1", (axis_count, axis_bytes))
         self.frame = np.dtype([axes, ("samples", sample, (_FRAME_SAMPLES,))])
         self.offset = _OLD_HEADER_BYTES if old else _HEADER_BYTES
 
     def bytes_for(self, samples: int) -> int:
-        frames, rest = divmod(samples, _FRAME_SAMPLES)
-        unused = (-rest % _FRAME_SAMPLES) * self.frame["samples"].base.itemsize
-        return self.offset + (frames + bool(rest)) * self.frame.itemsize - unused
+        """The size of a file with that many samples. Its last frame may be short."""
+        frames = math.ceil(samples / _FRAME_SAMPLES)
+        unused_samples = frames * _FRAME_SAMPLES - samples
+        unused_bytes = unused_samples * self.frame["samples"].base.itemsize
+        return self.offset + frames * self.frame.itemsize - unused_bytes
 
     def samples_in(self, size: int) -> int:
+        """How many whole samples a file of `size` bytes holds."""
         frames, rest = divmod(max(size - self.offset, 0), self.frame.itemsize)
         rest = max(rest - self.frame["accelerometer"].itemsize, 0)
         return frames * _FRAME_SAMPLES + rest // self.frame["samples"].base.itemsize
@@ -133,25 +153,25 @@ class _FrameReader(Reader):
     def __init__(self, file: File, frames: _Frames, samples: int, field: str) -> None:
         self.offset, self.frame, self.field = frames.offset, frames.frame, field
         self.stimulating, self.lost_packets = frames.stimulating, frames.lost_packets
-        self.record_rows = {"accelerometer": 1, "stimulation": 2 * _FRAME_SAMPLES}.get(
-            field, _FRAME_SAMPLES
-        )
+        rows_per_frame = {"accelerometer": 1, "stimulation": 2 * _FRAME_SAMPLES}
+        self.record_rows = rows_per_frame.get(field, _FRAME_SAMPLES)
         width = {"accelerometer": 3, "extra": 1, "marker": 1}.get(field, frames.channels)
-        shape = (-(-samples * self.record_rows // _FRAME_SAMPLES), width)
+        shape = (math.ceil(samples * self.record_rows / _FRAME_SAMPLES), width)
         super().__init__([file], shape, np.int32, self.frame.itemsize / self.record_rows)
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
-        first, last = start // self.record_rows, -(-stop // self.record_rows)
+        first = start // self.record_rows
+        last = math.ceil(stop / self.record_rows)
         file, size = self.files[0], self.frame.itemsize
         data = file.read(self.offset + first * size, min(self.offset + last * size, file.size))
         # The last frame is short, and each number is read with the bytes that follow it.
         frames = np.frombuffer(data.ljust((last - first) * size + 4), self.frame, last - first)
         if self.field == "accelerometer":
-            values = _signed(frames["accelerometer"])
+            values = _decode_signed(frames["accelerometer"])
         elif self.field == "marker":
             values = frames["samples"]["marker"]
         else:
-            values = _signed(frames["samples"][self.field])
+            values = _decode_signed(frames["samples"][self.field])
             if self.field == "eeg" and self.stimulating:
                 values[values == -1] = _MISSING
             if self.field != "stimulation" and self.lost_packets != 0:
@@ -170,7 +190,7 @@ def _uncounted_loss(file: File) -> str:
     )
 
 
-def _find_frames(header: _Header) -> _Frames:
+def _find_frames(header: _XmlHeader) -> _Frames:
     """The layout of the frames, which depends on whether they hold stimulation currents."""
     if header.has("STIMSettings"):
         return _Frames(header, stimulating=True)
@@ -185,7 +205,7 @@ def _find_frames(header: _Header) -> _Frames:
     return _Frames(header, stimulating=True)
 
 
-def _signed(digits: NDArray[np.uint8]) -> NDArray[np.int32]:
+def _decode_signed(digits: NDArray[np.uint8]) -> NDArray[np.int32]:
     """Big-endian integers whose 2 or 3 bytes lie along the last axis."""
     words = as_strided(digits, (*digits.shape[:-1], 4), digits.strides, writeable=False)
     values = words.view(">i4")[..., 0].astype(np.int32)
@@ -194,27 +214,28 @@ def _signed(digits: NDArray[np.uint8]) -> NDArray[np.int32]:
 
 
 def open_part(file: File, identifying: bool) -> Part:
-    header = _Header(file)
+    """Open a `.nedf`. Only its header is read."""
+    header = _XmlHeader(file)
     frames = _find_frames(header)
     faults: list[str] = []
-    samples = _sample_count(header, frames, faults)
+    samples = _count_samples(header, frames, faults)
     rate = header.number("EEGSamplingRate") or 500
-    if 1000 % (rate * (1 + frames.stimulating)):
+    fastest_rate = 2 * rate if frames.stimulating else rate
+    if 1000 % fastest_rate:
         raise FormatError(f"{file}: an EEGSamplingRate of {rate} is not one that NIC records at")
     period = 1000 // rate
-    starts = ("StartDate_firstEEGTimestamp", "StartDateEEG", "StartDate_firstSTIMTimestamp")
-    start = next((n for key in starts if (n := header.number(key)) and n < LATEST_START), 0)
+    start = _find_start(header)
     if not start:
         faults.append(f"{file}: the header has no valid start date")
     if lost := frames.lost_packets:
-        faults.append(f"{file}: {lost:,} packets were lost; samples with marker {LOST} are NaN")
+        faults.append(f"{file}: {lost:,} packets were lost. Samples with marker {LOST} are NaN")
 
     names = channel_names(header.numbered("EEGMontage", "Channel"), frames.channels)
-    plain = Scale.of(missing=_MISSING)
+    unscaled = Scale.of(missing=_MISSING)
     described = {
         "eeg": (names, "nV", Scale.of(_NANOVOLTS_PER_COUNT, missing=_MISSING)),
         "accelerometer": (AXES, ACCELERATION, None),
-        "extra": (["extra"], "", plain),
+        "extra": (["extra"], "", unscaled),
         "stimulation": (names, "uA", None),
     }
     signals = {}
@@ -224,7 +245,7 @@ def open_part(file: File, identifying: bool) -> Part:
             reader = _FrameReader(file, frames, samples, field)
             runs = runs_of(0, reader.shape[0], period * _FRAME_SAMPLES // reader.record_rows)
             signals[field] = Signal(reader, runs, *description)
-    markers = partial(_markers, _FrameReader(file, frames, samples, "marker"), period)
+    markers = partial(_scan_markers, _FrameReader(file, frames, samples, "marker"), period)
     triggers = header.numbered("TriggerInformation", "Trigger")
     length = period * (samples - 1)
     return Part(
@@ -232,7 +253,17 @@ def open_part(file: File, identifying: bool) -> Part:
     )
 
 
-def _sample_count(header: _Header, frames: _Frames, faults: list[str]) -> int:
+def _find_start(header: _XmlHeader) -> int:
+    """The first sample's Unix time in milliseconds, or 0 if the header has no valid one."""
+    for key in ("StartDate_firstEEGTimestamp", "StartDateEEG", "StartDate_firstSTIMTimestamp"):
+        start = header.number(key)
+        if start and start < LATEST_START:
+            return start
+    return 0
+
+
+def _count_samples(header: _XmlHeader, frames: _Frames, faults: list[str]) -> int:
+    """The samples that the header states, or those that the file holds if it is cut short."""
     file = header.file
     stated = header.number("NumberOfRecordsOfEEG") or 0
     if not frames.has_eeg:
@@ -242,8 +273,8 @@ def _sample_count(header: _Header, frames: _Frames, faults: list[str]) -> int:
         raise FormatError(f"{file}: the file ends before its first sample")
     if not stated or held < stated:
         faults.append(
-            f"{file}: the header states {stated:,} samples, but there are {held:,}; "
-            "the recording was cut short"
+            f"{file}: the header states {stated:,} samples, but there are {held:,}. "
+            "The recording was cut short"
         )
         return held
     if file.size - frames.bytes_for(stated) > frames.frame.itemsize:
@@ -254,7 +285,9 @@ def _sample_count(header: _Header, frames: _Frames, faults: list[str]) -> int:
     return stated
 
 
-def _markers(reader: _FrameReader, period: int) -> Markers:
+def _scan_markers(reader: _FrameReader, period: int) -> Markers:
+    """The markers, from the cache or from one pass over the file."""
+
     def scan() -> Arrays:
         rows, codes, total = [], [], reader.shape[0]
         block = max(int(2**23 / reader.row_bytes), 1)

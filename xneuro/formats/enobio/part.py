@@ -23,6 +23,8 @@ LATEST_START = 2**43
 
 
 class Signal(NamedTuple):
+    """One kind of signal in one file, such as its EEG."""
+
     reader: Reader
     runs: NDArray[np.void]
     """Its clock's runs, from the part's start."""
@@ -32,6 +34,8 @@ class Signal(NamedTuple):
 
 
 class Markers(NamedTuple):
+    """The markers of one file, without those that stand for lost samples."""
+
     milliseconds: NDArray[np.float64]
     """From the part's start."""
     codes: NDArray[np.float64]
@@ -39,6 +43,8 @@ class Markers(NamedTuple):
 
 @dataclass(frozen=True)
 class Part:
+    """One opened file. A folder's parts are joined into one recording."""
+
     file: File
     start: int
     """The first sample's Unix time in milliseconds, or 0 if that is not known."""
@@ -60,4 +66,5 @@ def runs_of(first: ArrayLike, size: ArrayLike, period: int) -> NDArray[np.void]:
 
 
 def channel_names(montage: Mapping[int, str], count: int) -> list[str]:
+    """The montage's name for each channel, or `Ch1`, `Ch2` and so on."""
     return [montage.get(number) or f"Ch{number}" for number in range(1, count + 1)]

@@ -1,8 +1,18 @@
 """Text of integers and white space, checked and parsed with array operations.
 
-The parsers of numpy and pandas convert every column, and a scan needs only the last ones. The
-operations here are few and large, since each may make a thread wait for Python's lock. They share
-their scratch memory, and never copy the text, since fresh memory takes twice as long to fill.
+The parsers of numpy and pandas convert every column, but a scan needs only the last ones. There
+are three steps here, and none loops over lines:
+
+- `line_ends` checks the text. It makes one bit for each byte that is a digit, a minus, a blank or a
+  line end, and packs them 64 to a word. Shifting these bits finds misplaced signs and the start of
+  each field. Counting the starts between line ends gives the fields in each line.
+- `last_columns` uses that most lines end alike, such as in a marker and a 13-digit timestamp. It
+  takes one line's end as a model, and reads the digits at the same places in every line.
+- `any_columns` finds the end of every field. It then builds all numbers at once, two digits at a
+  time, from the highest place to the lowest.
+
+The operations are few and large, since each may make a thread wait for the GIL. They share their
+scratch memory, and never copy the text, since fresh memory takes twice as long to fill.
 """
 
 import re
@@ -40,8 +50,10 @@ def line_ends(codes: _Codes, width: int) -> NDArray[np.intp] | None:
         after[:] = past_the_end
         return np.packbits(scratch, bitorder="little").view("<u8")
 
-    no_digit, no_minus = other_than(_as_digits(codes, body)), other_than(ord("-"))
-    blank, no_break = no_digit & no_minus, other_than(ord("\n"), past_the_end=False)
+    no_digit = other_than(_as_digits(codes, body))
+    no_minus = other_than(ord("-"))
+    no_break = other_than(ord("\n"), past_the_end=False)
+    blank = no_digit & no_minus
     unknown = blank & no_break
     for separator in b"\t\r ":
         others = other_than(separator)
@@ -53,22 +65,27 @@ def line_ends(codes: _Codes, width: int) -> NDArray[np.intp] | None:
     else:
         return None
 
-    filled, minus = np.invert(blank, out=blank), np.invert(no_minus, out=no_minus)
-    after_filled = _delayed(filled)
-    no_digit &= _delayed(minus)
+    filled = np.invert(blank, out=blank)
+    minus = np.invert(no_minus, out=no_minus)
+    after_filled = _shift_to_next_byte(filled)
+    # A minus must begin its field, and a digit must follow it.
+    no_digit &= _shift_to_next_byte(minus)
     minus &= after_filled
     if minus.max() or no_digit.max():
         return None
-    starts = _cleared(filled, after_filled)
-    breaks = _set_bits(_cleared(_delayed(no_break), no_break))
+    starts = _clear_bits(filled, after_filled)
+    breaks = _find_set_bits(_clear_bits(_shift_to_next_byte(no_break), no_break))
     # The fields before a line's end are those up to the end of its word, less the later ones.
-    word, later = breaks >> 6, (breaks & 63).view(np.uint64)
+    word = breaks >> 6
+    later = (breaks & 63).view(np.uint64)
     so_far = np.bitwise_count(starts).cumsum()[word] - np.bitwise_count(starts[word] >> later)
     counts = so_far.copy()
     counts[1:] -= so_far[:-1]
     if (counts == width).all():
         return breaks
-    return breaks[counts > 0] if ((counts == width) | (counts == 0)).all() else None
+    if ((counts == width) | (counts == 0)).all():
+        return breaks[counts > 0]
+    return None
 
 
 def _as_digits(codes: _Codes, out: _Codes) -> _Codes:
@@ -77,20 +94,20 @@ def _as_digits(codes: _Codes, out: _Codes) -> _Codes:
     return codes.clip(np.uint8(ord("0")), np.uint8(ord("9")), out=out)
 
 
-def _delayed(bits: _Bits) -> _Bits:
+def _shift_to_next_byte(bits: _Bits) -> _Bits:
     """Each bit moved to the next byte's place."""
     moved = bits << np.uint64(1)
     moved[1:] |= bits[:-1] >> 63
     return moved
 
 
-def _cleared(bits: _Bits, unwanted: _Bits) -> _Bits:
+def _clear_bits(bits: _Bits, unwanted: _Bits) -> _Bits:
     """`bits & ~unwanted`, in the memory of both."""
     bits &= np.invert(unwanted, out=unwanted)
     return bits
 
 
-def _set_bits(bits: _Bits) -> NDArray[np.intp]:
+def _find_set_bits(bits: _Bits) -> NDArray[np.intp]:
     """The places of the ones, which is quick if no two share a byte."""
     octets = bits.astype("<u8", copy=False).view(np.uint8)
     places = (octets != 0).nonzero()[0]
@@ -110,7 +127,8 @@ def last_columns(
     from_end = np.arange(-width, 0)[columns].tolist()
     if not from_end or not len(ends):
         return np.empty((len(ends), len(from_end)))
-    if (end := ends[len(ends) // 2]) < _TAIL:
+    end = ends[len(ends) // 2]
+    if end < _TAIL:
         return None
     model = codes[end - _TAIL : end].tobytes()
     fields = list(re.finditer(rb"(?<=\s)(-?)(\d+)", model))
@@ -118,9 +136,9 @@ def last_columns(
         return None
     size = _TAIL + 1 - fields[min(from_end)].start()
     windows = np.ndarray(len(codes) - size + 1, f"V{size}", codes, strides=(1,))
-    # A tail that is moved to lie inside the text has a line end in it, and so is not like.
+    # A tail that is moved to lie inside the text has a line end in it, so it fails the test below.
     tails = windows[np.maximum(ends - size, 0)].view(np.uint8).reshape(-1, size)
-    # Less the model with zeros for its digits, a like tail is digits, and zeros between them.
+    # Subtract the model with `0` for each digit. A matching tail leaves 0 to 9 there, and else 0.
     zeros = np.frombuffer(re.sub(rb"\d", b"0", model[-size:]), np.uint8)[:, None]
     digits = tails.T.copy()
     digits -= zeros
@@ -136,7 +154,8 @@ def last_columns(
     if len(odd):
         begins = np.where(odd, ends[odd - 1], 0)
         lines = b"".join(codes.data[a:b] for a, b in zip(begins, ends[odd], strict=True))
-        if (rest := any_columns(np.frombuffer(lines, np.uint8), width, columns)) is None:
+        rest = any_columns(np.frombuffer(lines, np.uint8), width, columns)
+        if rest is None:
             return None
         values.T[odd] = rest
     return values.T
@@ -188,7 +207,8 @@ def _strip_to_digits(
 ) -> NDArray[np.bool_]:
     """Which of the fields from those places on are negative. Takes all but digits off `lengths`."""
     firsts = codes.take(begins)
-    late, skipped = (firsts <= ord(" ")).nonzero()[0], 0
+    late = (firsts <= ord(" ")).nonzero()[0]  # The fields that follow more than one blank.
+    skipped = 0
     while len(late):
         skipped += 1
         lengths[late] -= 1
@@ -200,6 +220,7 @@ def _strip_to_digits(
 
 
 def _column_maxima(table: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    """`table.max(axis=0)`, but faster."""
     # numpy is slow over a short last axis, so many rows are treated as one.
     whole, width = len(table) // 64 * 64, table.shape[1]
     folded = table[:whole].reshape(whole // 64, 64 * width).max(axis=0, initial=0)

@@ -1,11 +1,15 @@
 """Numeric text with a line for each row: indexed in one scan, then parsed by range.
 
-index = index_lines(file, Layout(width=32, skip_lines=1, decimal=","))
-index.warn_of_damage()
-reader = LineReader(index)
+The scan cuts the text into pieces of whole lines, and notes each piece's first byte and first row.
+A read then parses only the pieces that hold its rows.
+
+    index = index_lines(file, Layout(width=32, skip_lines=1, decimal=","))
+    index.warn_of_damage()
+    reader = LineReader(index)
 """
 
 import codecs
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -31,7 +35,7 @@ from xneuro.parsers.numeric_text.numbers import (
     decimal_table,
     integer_table,
     parse_table,
-    plain_table,
+    read_integers,
     with_blanks,
 )
 from xneuro.parsers.numeric_text.storage import (
@@ -42,19 +46,19 @@ from xneuro.parsers.numeric_text.storage import (
     storage_of,
 )
 
-__all__ = ["Layout", "LineIndex", "LineReader", "Watch", "first_rows", "index_lines"]
+__all__ = ["Layout", "LineIndex", "LineReader", "RowsToKeep", "first_rows", "index_lines"]
 
 _PIECE_BYTES = 2**18
 """The spacing of the index."""
 
 _BATCH_PIECES = 16
-"""How many pieces of plain text are parsed at once. With fewer, threads wait for Python's lock."""
+"""How many undamaged pieces are parsed at once. With fewer, threads wait for the GIL."""
 
 _GLANCE_BYTES = 2**12
 _LINE_END = re.compile(rb"\r*\n|\r")
 
 
-class Watch(NamedTuple):
+class RowsToKeep(NamedTuple):
     """Rows for the scan to keep, so that a format need not pass over the file again."""
 
     name: str
@@ -83,13 +87,14 @@ class LineIndex:
     """Whether the last line has no line end, so that its last number may be cut."""
     cut: bool
     """Whether a gzip stream ends early."""
-    plain: bool
+    only_integers: bool
     """Whether the scan found only integers, so that reading need not check them."""
     noted_rows: NDArray[np.int64]
     noted_values: NDArray[np.float64]
 
     @property
     def rows(self) -> int:
+        """The number of rows."""
         return int(self.edges[-1])
 
     def faults(self) -> list[str]:
@@ -107,15 +112,16 @@ class LineIndex:
         return faults
 
     def warn_of_damage(self) -> None:
+        """Give a warning for each of the `faults`."""
         for fault in self.faults():
             warn(fault)
 
 
-def index_lines(file: File, layout: Layout, watch: Watch | None = None) -> LineIndex:
+def index_lines(file: File, layout: Layout, keep: RowsToKeep | None = None) -> LineIndex:
     """The index of a file, from the cache or from one scan. Blank lines are not rows."""
-    kind = f"lines {layout} {watch and watch.name}"
-    found = cached_scan(kind, [file], partial(_scan, file, layout, watch))
-    width, damaged, first_damage, open_ended, cut, plain = found["counts"].tolist()
+    kind = f"lines {layout} {keep and keep.name}"
+    found = cached_scan(kind, [file], partial(_scan, file, layout, keep))
+    width, damaged, first_damage, open_ended, cut, only_integers = found["counts"].tolist()
     storage, decimal = found["texts"].tolist()
     return LineIndex(
         file,
@@ -127,7 +133,7 @@ def index_lines(file: File, layout: Layout, watch: Watch | None = None) -> LineI
         first_damage,
         bool(open_ended),
         bool(cut),
-        bool(plain),
+        bool(only_integers),
         found["noted_rows"],
         found["noted_values"],
     )
@@ -139,11 +145,13 @@ def first_rows(file: File, layout: Layout) -> NDArray[np.float64]:
     with suppress(FormatError, EOFError):
         text = next(plain_spans(file, storage_of(file.head(16)), _GLANCE_BYTES), b"")
     lines = text.removeprefix(codecs.BOM_UTF8).splitlines()
-    text = b"\n".join(lines[layout.skip_lines : -1 if len(lines) > 1 else None])
-    return parse_table(text, _settled(layout, text)).values
+    if len(lines) > 1:
+        lines.pop()  # The last line may be cut.
+    text = b"\n".join(lines[layout.skip_lines :])
+    return parse_table(text, _complete_layout(layout, text)).values
 
 
-def _settled(layout: Layout, text: bytes) -> Layout:
+def _complete_layout(layout: Layout, text: bytes) -> Layout:
     """`layout`, with what it leaves open taken from the first lines of `text`."""
     decimal = layout.decimal
     if decimal is None:
@@ -155,7 +163,7 @@ def _settled(layout: Layout, text: bytes) -> Layout:
     return replace(layout, width=width, decimal=decimal)
 
 
-class _Text:
+class _TableText:
     """A file's text in spans of whole lines, without what precedes the table."""
 
     def __init__(self, file: File, skip_lines: int) -> None:
@@ -166,10 +174,13 @@ class _Text:
     def __iter__(self) -> Iterator[memoryview]:
         skip = self.skip_lines
         for number, span in enumerate(self._whole_lines()):
-            at = len(codecs.BOM_UTF8) if not number and bytes(span[:3]) == codecs.BOM_UTF8 else 0
+            at = 0
+            if number == 0 and bytes(span[:3]) == codecs.BOM_UTF8:
+                at = len(codecs.BOM_UTF8)
             while skip and at < len(span):
                 end = _LINE_END.search(span, at)
-                at, skip = end.end() if end else len(span), skip - 1
+                at = end.end() if end else len(span)
+                skip -= 1
             self.start += at
             if at < len(span):
                 yield span[at:]
@@ -189,7 +200,8 @@ class _Text:
             yield memoryview(rest)
 
 
-def _pieces(span: memoryview, size: int) -> Iterator[slice]:
+def _cut_into_pieces(span: memoryview, size: int) -> Iterator[slice]:
+    """Slices of whole lines that each have at least `size` bytes, except the last."""
     start = 0
     while start < len(span):
         end = _LINE_END.search(span, start + size)
@@ -198,58 +210,79 @@ def _pieces(span: memoryview, size: int) -> Iterator[slice]:
         start = stop
 
 
-class _Summary(NamedTuple):
-    """Some successive pieces."""
+class _ScannedPieces(NamedTuple):
+    """What the scan found in some successive pieces. `sizes` and `rows` are per piece."""
 
     sizes: NDArray[np.intp]
     rows: NDArray[np.intp]
     damaged: int
-    plain: bool
+    only_integers: bool
     noted_rows: NDArray[np.intp]
     noted_values: NDArray[np.float64]
 
 
-def _summaries(layout: Layout, watch: Watch | None, batch: memoryview) -> list[_Summary]:
-    """The pieces of a batch. Plain text is parsed in one go, and then cut up."""
-    columns = watch.columns if watch else slice(0)
-
-    def summary(sizes: ArrayLike, rows: ArrayLike, table: Table) -> _Summary:
-        values = table.values
-        noted = np.flatnonzero(watch.notable(values) if watch and len(values) else [])
-        return _Summary(np.asarray(sizes), np.asarray(rows), *table[1:], noted, values[noted])
-
-    def whole(piece: memoryview) -> _Summary:
-        table = parse_table(bytes(piece), layout, columns)
-        return summary([len(piece)], [len(table.values)], table)
-
+def _scan_batch(layout: Layout, keep: RowsToKeep | None, batch: memoryview) -> list[_ScannedPieces]:
+    """Scan some pieces. Undamaged text is parsed at once, and then cut into pieces."""
+    columns = keep.columns if keep else slice(0)
     found = None
     if b"." not in bytes(batch[:_GLANCE_BYTES]):
         found = integer_table(batch, layout, columns)
-    plain = found is not None
-    found = found or decimal_table(batch, layout, columns)
+    only_integers = found is not None
     if found is None:
-        return [whole(batch[piece]) for piece in _pieces(batch, _PIECE_BYTES)]
-    values, ends = found
-    step = max(-(-len(values) // _BATCH_PIECES), 1)
-    firsts = np.arange(step, len(values), step)
-    sizes = np.diff(ends[firsts - 1], prepend=0, append=len(batch))
-    return [summary(sizes, np.diff(firsts, prepend=0, append=len(values)), Table(values, 0, plain))]
+        found = decimal_table(batch, layout, columns)
+    if found is None:
+        scanned = []
+        for piece in _cut_into_pieces(batch, _PIECE_BYTES):
+            text = bytes(batch[piece])
+            table = parse_table(text, layout, columns)
+            scanned.append(_summarise(table, [len(text)], [len(table.values)], keep))
+        return scanned
+
+    values, line_ends = found
+    rows_per_piece = max(math.ceil(len(values) / _BATCH_PIECES), 1)
+    cuts = np.arange(rows_per_piece, len(values), rows_per_piece)
+    sizes = np.diff(line_ends[cuts - 1], prepend=0, append=len(batch))
+    rows = np.diff(cuts, prepend=0, append=len(values))
+    return [_summarise(Table(values, 0, only_integers), sizes, rows, keep)]
 
 
-def _scan(file: File, layout: Layout, watch: Watch | None) -> Arrays:
-    text = _Text(file, layout.skip_lines)
+def _summarise(
+    table: Table, sizes: ArrayLike, rows: ArrayLike, keep: RowsToKeep | None
+) -> _ScannedPieces:
+    """What the index keeps of `table`, whose pieces have `sizes` bytes and `rows` rows."""
+    noted = np.empty(0, np.intp)
+    if keep and len(table.values):
+        noted = np.flatnonzero(keep.notable(table.values))
+    return _ScannedPieces(
+        np.asarray(sizes),
+        np.asarray(rows),
+        table.damaged,
+        table.only_integers,
+        noted,
+        table.values[noted],
+    )
+
+
+def _scan(file: File, layout: Layout, keep: RowsToKeep | None) -> Arrays:
+    """The arrays from which `index_lines` builds the index."""
+    text = _TableText(file, layout.skip_lines)
     spans = iter(text)
     first = next(spans, memoryview(b""))
-    layout = _settled(layout, bytes(first[: 2**16]))
+    layout = _complete_layout(layout, bytes(first[: 2**16]))
     limits.require_at_most(layout.width or 0, limits.CHANNELS, "the number of columns", file)
-    parts = [] if first else _summaries(replace(layout, skip_columns=0), watch, first)
+    parts = []
+    if not first:  # An empty file still needs arrays of the right shapes.
+        parts = _scan_batch(replace(layout, skip_columns=0), keep, first)
     size = _BATCH_PIECES * _PIECE_BYTES
-    batches = (span[batch] for span in chain([first], spans) for batch in _pieces(span, size))
-    parts += chain(*map_stream(partial(_summaries, layout, watch), batches))
-    starts = list(zip(accumulate((p.rows.sum() for p in parts), initial=0), parts, strict=False))
+    batches = (
+        span[batch] for span in chain([first], spans) for batch in _cut_into_pieces(span, size)
+    )
+    parts += chain(*map_stream(partial(_scan_batch, layout, keep), batches))
+    first_rows_of_parts = accumulate((part.rows.sum() for part in parts), initial=0)
+    starts = list(zip(first_rows_of_parts, parts, strict=False))
     first_damage = next((row for row, part in starts if part.damaged), 0)
     damaged = sum(part.damaged for part in parts)
-    flags = text.open_ended, text.cut, all(part.plain for part in parts)
+    flags = text.open_ended, text.cut, all(part.only_integers for part in parts)
     return {
         "places": np.concatenate([[text.start], *(part.sizes for part in parts)]).cumsum(),
         "edges": np.concatenate([[0], *(part.rows for part in parts)]).cumsum(),
@@ -265,7 +298,11 @@ class LineReader(Reader):
 
     def __init__(self, index: LineIndex, rows: int | None = None) -> None:
         """`rows` keeps only that many."""
-        self.storage, self.layout, self.plain = index.storage, index.layout, index.plain
+        self.storage, self.layout, self.only_integers = (
+            index.storage,
+            index.layout,
+            index.only_integers,
+        )
         self.places, self.edges = index.places, index.edges
         self.undamaged = not index.damaged
         shape = (index.rows if rows is None else min(rows, index.rows), index.layout.width or 0)
@@ -275,6 +312,7 @@ class LineReader(Reader):
         self.block_bytes = SPAN_BYTES * (2 if self.storage == "gzip" else 1)
 
     def _covering(self, start: int, stop: int) -> slice:
+        """The part of `places` and `edges` that bounds the pieces with these rows."""
         first = int(np.searchsorted(self.edges, start, "right")) - 1
         return slice(first, int(np.searchsorted(self.edges, stop, "left")) + 1)
 
@@ -283,14 +321,16 @@ class LineReader(Reader):
         places, edges = self.places[covering].tolist(), self.edges[covering].tolist()
         if self.undamaged:
             pieces = len(places) - 1
-            step = -(-pieces // max(round(pieces / _BATCH_PIECES), 1))
-            places, edges = ([*cuts[:-1:step], cuts[-1]] for cuts in (places, edges))
+            batches = max(round(pieces / _BATCH_PIECES), 1)
+            step = math.ceil(pieces / batches)
+            places = [*places[:-1:step], places[-1]]
+            edges = [*edges[:-1:step], edges[-1]]
         text = memoryview(read_plain(self.files[0], self.storage, places[0], places[-1]))
         parts = []
         for (begin, end), (first, last) in zip(pairwise(places), pairwise(edges), strict=True):
             piece = text[begin - places[0] : end - places[0]]
-            if self.plain:
-                values = plain_table(piece, self.layout, columns)
+            if self.only_integers:
+                values = read_integers(piece, self.layout, columns)
             else:
                 values = parse_table(bytes(piece), self.layout, columns).values
             if len(values) != last - first:

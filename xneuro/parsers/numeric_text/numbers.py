@@ -1,4 +1,8 @@
-"""Lines of numbers, from text to a table."""
+"""Lines of numbers, from text to a table.
+
+Three parsers are tried in turn. Text of integers goes to `integers`, which is the fastest. Other
+undamaged text goes to pandas. Only text with a damaged line is parsed line by line.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,7 +20,7 @@ _AS_BLANKS = {".": bytes.maketrans(b',;"', b"   "), ",": bytes.maketrans(b',;".'
 
 @dataclass(frozen=True)
 class Layout:
-    """How a table is written. Blanks, tabs, semicolons and (unless decimal) commas part fields."""
+    """How a table is written. Blanks, tabs, semicolons and non-decimal commas separate fields."""
 
     width: int | None = None
     """The numbers in a line, after the skipped fields. None takes it from the first lines."""
@@ -29,11 +33,13 @@ class Layout:
 
 
 class Table(NamedTuple):
+    """Parsed text."""
+
     values: NDArray[np.float64]
     damaged: int
     """How many lines are not `width` numbers. Blank lines do not count."""
-    plain: bool = False
-    """Whether the text is only integers and white space, so that `plain_table` can read it."""
+    only_integers: bool = False
+    """Whether the text is only integers and white space, so that `read_integers` can read it."""
 
 
 def with_blanks(text: bytes, decimal: str | None) -> bytes:
@@ -46,17 +52,27 @@ def with_blanks(text: bytes, decimal: str | None) -> bytes:
 def parse_table(text: bytes, layout: Layout, columns: Columns = slice(None)) -> Table:
     """Some columns of whole lines of text."""
     assert layout.width is not None
-    given, text = text, with_blanks(text, layout.decimal)
-    if b"." not in text and (found := integer_table(text, layout, columns)) is not None:
-        return Table(found[0], 0, text is given)
-    decimals = parse_decimals(text, layout.skip_columns + layout.width)
+    spaced = with_blanks(text, layout.decimal)
+    if b"." not in spaced:
+        found = integer_table(spaced, layout, columns)
+        if found is not None:
+            return Table(found[0], 0, only_integers=spaced is text)
+    decimals = parse_decimals(spaced, layout.skip_columns + layout.width)
     if decimals is not None:
         return Table(decimals[:, layout.skip_columns :][:, columns], 0)
+    values, damaged = _parse_line_by_line(spaced, layout)
+    return Table(values[:, columns], damaged)
+
+
+def _parse_line_by_line(text: bytes, layout: Layout) -> tuple[NDArray[np.float64], int]:
+    """All columns, and the number of damaged lines."""
+    assert layout.width is not None
     numbers: list[float] = []
     damaged = 0
     for line in text.splitlines():
         # A crash leaves zeros at the end of a file, and DOS's `copy` an end-of-file mark.
-        if not (fields := line.strip(b"\x00\x1a").split()):
+        fields = line.strip(b"\x00\x1a").split()
+        if not fields:
             continue
         row: list[float] = []
         if len(fields) == layout.skip_columns + layout.width:
@@ -64,24 +80,29 @@ def parse_table(text: bytes, layout: Layout, columns: Columns = slice(None)) -> 
                 row = list(map(float, fields[layout.skip_columns :]))
         if not row:
             damaged += 1
-            row = [np.nan] * layout.width if layout.keep_damaged else []
+            if layout.keep_damaged:
+                row = [np.nan] * layout.width
         numbers += row
-    return Table(np.array(numbers, np.float64).reshape(-1, layout.width)[:, columns], damaged)
+    return np.array(numbers, np.float64).reshape(-1, layout.width), damaged
 
 
 def integer_table(
     text: bytes | memoryview, layout: Layout, columns: Columns
 ) -> tuple[NDArray[np.float64], NDArray[np.intp]] | None:
-    """Some columns and the place after each row's line end, if the text is plain."""
+    """Some columns and the place after each row's line end, if the text is only integers."""
     assert layout.width is not None
     if layout.skip_columns:
         return None
     codes = np.frombuffer(text, np.uint8)
-    if (ends := integers.line_ends(codes, layout.width)) is None:
+    ends = integers.line_ends(codes, layout.width)
+    if ends is None:
         return None
     values = integers.last_columns(codes, ends, layout.width, columns)
-    values = integers.any_columns(codes, layout.width, columns) if values is None else values
-    return None if values is None else (np.asarray(values, np.float64), ends + 1)
+    if values is None:
+        values = integers.any_columns(codes, layout.width, columns)
+    if values is None:
+        return None
+    return np.asarray(values, np.float64), ends + 1
 
 
 def decimal_table(
@@ -101,7 +122,9 @@ def decimal_table(
     return values[:, layout.skip_columns :][:, columns], ends
 
 
-def plain_table(text: memoryview, layout: Layout, columns: Columns) -> NDArray[Any]:
-    """The values of text that `parse_table` has found plain, without checking it again."""
+def read_integers(text: memoryview, layout: Layout, columns: Columns) -> NDArray[Any]:
+    """The values of text that is known to be only integers. It is not checked again."""
     values = integers.any_columns(np.frombuffer(text, np.uint8), layout.width or 0, columns)
-    return parse_table(bytes(text), layout, columns).values if values is None else values
+    if values is None:
+        return parse_table(bytes(text), layout, columns).values
+    return values

@@ -26,7 +26,8 @@ def storage_of(head: bytes) -> str:
     if encoding.startswith("utf-8"):
         return "u1"
     order = ">" if head[0] in (0, 0xFE) else "<"
-    return f"{order}u{4 if encoding == 'utf-32' else 2}"
+    character_bytes = 4 if encoding == "utf-32" else 2
+    return f"{order}u{character_bytes}"
 
 
 def read_plain(file: File, storage: str, start: int, stop: int) -> bytes:
@@ -58,18 +59,19 @@ def line_spans(file: File, storage: str, span: int) -> Iterator[tuple[memoryview
     if storage == "gzip":
         for following in plain_spans(file, storage, span):
             # Unlike `+`, joining lets other threads run.
-            lines, rest = _at_last_line_end(b"".join([rest, following]), file)
+            lines, rest = _split_at_last_line_end(b"".join([rest, following]), file)
             yield lines, rest
         return
     size = file.size // np.dtype(storage).itemsize
     for start in range(0, size, span):
         # Reading the unfinished line again costs less than copying the span to follow it.
         text = read_plain(file, storage, start - len(rest), min(start + span, size))
-        lines, rest = _at_last_line_end(text, file)
+        lines, rest = _split_at_last_line_end(text, file)
         yield lines, rest
 
 
-def _at_last_line_end(text: bytes, file: File) -> tuple[memoryview, bytes]:
+def _split_at_last_line_end(text: bytes, file: File) -> tuple[memoryview, bytes]:
+    """The whole lines of `text`, and the unfinished line after them."""
     # A final CR may be half of a CRLF.
     end = text.rfind(b"\n") + 1 or text.rfind(b"\r", 0, -1) + 1
     limits.require_at_most(len(text) - end, limits.HEADER_BYTES, "a line's length", file)
@@ -91,9 +93,12 @@ def _inflate(file: File, wanted: int, span: int = SPAN_BYTES) -> Iterator[tuple[
     checkpoints = _checkpoints(file.identity)
     place = saved = max(known for known in list(checkpoints) if known <= wanted)
     offset, inflater = checkpoints[place]
-    inflater, packed = inflater.copy(), b""
+    inflater = inflater.copy()
+    packed = b""
     while True:
-        packed = packed or file.read(offset, min(offset + min(span, _PACKED_BYTES), file.size))
+        if not packed:
+            read_size = min(span, _PACKED_BYTES)
+            packed = file.read(offset, min(offset + read_size, file.size))
         if inflater.eof:
             if not packed.strip(b"\x00"):
                 return
@@ -105,16 +110,20 @@ def _inflate(file: File, wanted: int, span: int = SPAN_BYTES) -> Iterator[tuple[
         if not packed and not text and not inflater.eof:
             raise EOFError
         rest = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
-        offset, packed, end = offset + len(packed) - len(rest), rest, place + len(text)
+        offset += len(packed) - len(rest)
+        packed = rest
+        end = place + len(text)
         most = max(limits.INFLATED_BYTES, 20 * file.size)
         limits.require_at_most(end, most, "the inflated size in bytes", file)
         if end >= saved + _PACKED_BYTES:
-            checkpoints[end], saved = (offset, inflater.copy()), end
+            checkpoints[end] = (offset, inflater.copy())
+            saved = end
         yield place, text
         place = end
 
 
 def _inflate_range(file: File, start: int, stop: int) -> bytes:
+    """The text from `start` to `stop` of a gzipped file."""
     parts = []
     for place, text in _inflate(file, start):
         parts.append(text[max(start - place, 0) : stop - place])

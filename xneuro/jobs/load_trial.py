@@ -16,6 +16,7 @@ from xneuro.core.lazy.datasets import Options
 from xneuro.core.lazy.groups import Groups
 from xneuro.core.model import roles
 from xneuro.core.model.attributes import with_history
+from xneuro.core.model.main_group import is_part_of
 from xneuro.core.model.recording import Recording
 from xneuro.core.model.row_numbers import POSITION_INDEX, guard_tree_selection
 from xneuro.core.time.clock import Clock
@@ -88,11 +89,21 @@ def load_trial(
 
     Returns
     -------
-    A tree of `position`, `tetrode_<n>`, `eeg` and `egf`. Its attributes are `header` (the `.set`),
-    `trial_start` and `trial_end` in seconds, and `absent`: the groups that were asked for and that
-    the trial lacks.
+    xarray.DataTree
+        The groups `position`, `tetrode_<n>`, `eeg` and `egf`. Its attributes are `header` (the
+        `.set`), `trial_start` and `trial_end` in seconds, and `absent`: the groups that were asked
+        for and that the trial lacks.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from xneuro.synthetic import axona_trial
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     trial = load_trial(axona_trial(folder, seconds=2), tetrodes=[1, 5])
+    >>> sorted(trial.children), trial.attrs["absent"]
+    (['position', 'tetrode_1'], ['tetrode_5'])
     """
-    bounds = None if discard_minutes is None else _seconds_of(discard_minutes)
+    bounds = None if discard_minutes is None else _discarded_seconds(discard_minutes)
     located = locate(source, storage_options)
     recording = axona.describe(
         located,
@@ -104,18 +115,20 @@ def load_trial(
     asked = {"position": position, "eeg": eeg or eeg_range, "egf": egf}
     wanted = [name for name in asked if asked[name]] + _tetrode_groups(tetrodes, recording)
     # The tracking's header is needed either way, for the trial's end and the spikes' frames.
-    groups = _open(recording, str(located), ["position", *wanted], volts)
-    track, end = groups.get("position"), _trial_end(groups)
-    absent = [w for w in wanted if not any(f"{name}_".startswith(f"{w}_") for name in groups)]
+    groups = _open_groups(recording, str(located), ["position", *wanted], volts)
+    track = groups.get("position")
+    end = _find_trial_end(groups)
+    absent = [whole for whole in wanted if not any(is_part_of(name, whole) for name in groups)]
 
     for name, group in groups.items():
         if "spike" in group.dims:
-            group = _spikes(group, waveforms, cut, read_times=bounds is not None)
-        group = group if chunks is None else chunk_dataset(group, chunks)
+            group = _select_spike_variables(group, waveforms, cut, read_times=bounds is not None)
+        if chunks is not None:
+            group = chunk_dataset(group, chunks)
         if "spike" in group.dims:
             group = _with_position_index(group, track, chunks)
         elif eeg_range and "signal" in group:
-            group = _with_range(group)
+            group = _with_eeg_range(group)
         groups[name] = group
     options = {
         "max_speed": max_speed,
@@ -144,7 +157,9 @@ def load_trial(
         arguments = {"discard_minutes": bounds / 60}
         advice = "discard_minutes are the minutes to remove, not those to keep."
         tree = remove_intervals(tree, inner, "load_trial", arguments, advice=advice)
-    return tree if position else tree.drop_nodes("position", errors="ignore")
+    if not position:
+        return tree.drop_nodes("position", errors="ignore")
+    return tree
 
 
 def with_processed_position(obj: xr.Dataset | xr.DataTree, **options: Any) -> Any:
@@ -165,6 +180,7 @@ def with_processed_position(obj: xr.Dataset | xr.DataTree, **options: Any) -> An
 
 
 def _tetrode_groups(tetrodes: int | Iterable[int] | None, recording: Recording) -> list[str]:
+    """The names of the groups that the `tetrodes` argument asks for."""
     if tetrodes is None:
         listed = (name for name, group in recording.groups.items() if getattr(group, "listed", 0))
         return [name for name in listed if name.startswith("tetrode_")]
@@ -174,7 +190,7 @@ def _tetrode_groups(tetrodes: int | Iterable[int] | None, recording: Recording) 
     return [f"tetrode_{number}" for number in np.unique(numbers)]
 
 
-def _open(
+def _open_groups(
     recording: Recording, source: str, names: list[str], volts: bool
 ) -> dict[str, xr.Dataset]:
     """The groups that the trial has among `names`. The root's name is empty."""
@@ -187,7 +203,9 @@ def _open(
     return groups
 
 
-def _trial_end(groups: Mapping[str, xr.Dataset]) -> float | None:
+def _find_trial_end(groups: Mapping[str, xr.Dataset]) -> float | None:
+    """The trial's last second: from the tracking, or else the LFP, or else the `.set`."""
+
     def stated(name: str) -> list[float]:
         header = groups[name].attrs.get("header", {}) if name in groups else {}
         return [Header(header).number("duration", default=math.nan)]
@@ -200,7 +218,10 @@ def _trial_end(groups: Mapping[str, xr.Dataset]) -> float | None:
     return next((end for end in ends if 0 < end < math.inf), None)
 
 
-def _spikes(group: xr.Dataset, waveforms: bool, cut: bool, read_times: bool) -> xr.Dataset:
+def _select_spike_variables(
+    group: xr.Dataset, waveforms: bool, cut: bool, read_times: bool
+) -> xr.Dataset:
+    """A tetrode without the waveforms or the clusters that were not asked for."""
     if not waveforms:
         group = group.drop_dims(["sample", "channel"], errors="ignore")
     if not cut:
@@ -212,9 +233,11 @@ def _spikes(group: xr.Dataset, waveforms: bool, cut: bool, read_times: bool) -> 
 
 
 def _with_track(position: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
+    """The raw LEDs together with the results of `process_position`."""
     if "pixels_per_metre" not in {**position.attrs, **options}:
         raise ValueError(
-            "the tracking does not state its scale; pass header_overrides={'pixels_per_metre': ...}"
+            "The tracking does not state its scale. "
+            "Pass header_overrides={'pixels_per_metre': ...}."
         )
     track = process_position(position, **options)
     variables = dict(track.data_vars.variables)
@@ -227,6 +250,7 @@ def _with_track(position: xr.Dataset, options: Mapping[str, Any]) -> xr.Dataset:
 def _with_position_index(
     spikes: xr.Dataset, position: xr.Dataset | None, chunks: Any
 ) -> xr.Dataset:
+    """`spikes` with the row of `position` at which each fell. It is lazy if chunked."""
     if "time" not in spikes.coords:
         return spikes
     clock = Clock.regular(_USUAL_FRAME_RATE, 0) if position is None else clock_of(position)
@@ -247,14 +271,15 @@ def _with_position_index(
     return spikes.assign_coords({POSITION_INDEX: (time.dims, rows, marks)})
 
 
-def _with_range(lfp: xr.Dataset) -> xr.Dataset:
+def _with_eeg_range(lfp: xr.Dataset) -> xr.Dataset:
+    """`lfp` with each channel's mean plus two standard deviations, as mTint gives it."""
     values = lfp["signal"].variable.astype(np.float64)
     spread = values.mean("time") + 2 * values.std("time", ddof=1)
     return lfp.assign(eeg_range=(spread.dims, spread.data, values.attrs))
 
 
-def _seconds_of(minutes: Any) -> NDArray[np.float64]:
-    """The rising, disjoint intervals that `discard_minutes` stands for."""
+def _discarded_seconds(minutes: Any) -> NDArray[np.float64]:
+    """The sorted, separate intervals that `discard_minutes` stands for."""
     try:
         items = list(minutes) if np.iterable(minutes) else [minutes]
         flat_pair = len(items) == 2 and not any(map(np.iterable, items))
@@ -275,4 +300,5 @@ def _seconds_of(minutes: Any) -> NDArray[np.float64]:
 
 
 def _is_given(end: Any) -> bool:
+    """Whether the end of a pair of minutes is there. None and NaN stand for one minute."""
     return end is not None and not (isinstance(end, Real) and math.isnan(end))

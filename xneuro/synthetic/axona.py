@@ -22,13 +22,15 @@ _COMMON = {
 }
 
 
-def _text(header: Mapping[str, Any]) -> bytes:
+def _header_bytes(header: Mapping[str, Any]) -> bytes:
     lines = (f"{key} {value}\r\n" for key, value in {**_COMMON, **header}.items())
     return "".join(lines).encode("latin-1")
 
 
-def _write(path: Path, header: Mapping[str, Any], records: NDArray[Any]) -> Path:
-    path.write_bytes(_text(header) + b"data_start" + records.tobytes() + b"\r\ndata_end\r\n")
+def _write_data_file(path: Path, header: Mapping[str, Any], records: NDArray[Any]) -> Path:
+    path.write_bytes(
+        _header_bytes(header) + b"data_start" + records.tobytes() + b"\r\ndata_end\r\n"
+    )
     return path
 
 
@@ -41,7 +43,7 @@ def write_set(path: Path, **header: Any) -> Path:
         settings |= {f"EEG_ch_{number}": 4 * number - 3, f"collectMask_{number}": int(number < 3)}
     settings |= {"rawRate": 48000, "pretrigSamps": 10, "stim_pwidth": 10000, "tracked_spots": 2}
     settings |= {"lightBearing_1": 0, "lightBearing_2": 180, "tracker_pixels_per_metre": 400}
-    path.write_bytes(_text(settings | header))
+    path.write_bytes(_header_bytes(settings | header))
     return path
 
 
@@ -50,7 +52,7 @@ def write_lfp(path: Path, samples: NDArray[Any], **header: Any) -> Path:
     kind, rate, width = ("EGF", 4800, 2) if "egf" in path.suffix.lower() else ("EEG", 250.0, 1)
     layout = {"num_chans": 1, "sample_rate": f"{rate} hz", "bytes_per_sample": width}
     count = {f"num_{kind}_samples": f"{len(samples):<10}"}
-    return _write(path, layout | count | header, samples.astype(f"<i{width}"))
+    return _write_data_file(path, layout | count | header, samples.astype(f"<i{width}"))
 
 
 def write_tetrode(path: Path, ticks: NDArray[Any], waveforms: NDArray[Any], **header: Any) -> Path:
@@ -68,7 +70,7 @@ def write_tetrode(path: Path, ticks: NDArray[Any], waveforms: NDArray[Any], **he
         "spike_format": "t,ch1,t,ch2,t,ch3,t,ch4",
         "num_spikes": f"{len(ticks):<10}",
     }
-    return _write(path, layout | header, records)
+    return _write_data_file(path, layout | header, records)
 
 
 def write_position(path: Path, words: NDArray[Any], **header: Any) -> Path:
@@ -88,22 +90,24 @@ def write_position(path: Path, words: NDArray[Any], **header: Any) -> Path:
         "pixels_per_metre": 400,
         "num_pos_samples": f"{len(words):<10}",
     }
-    return _write(path, layout | header, records)
+    return _write_data_file(path, layout | header, records)
 
 
 def write_inputs(path: Path, events: list[tuple[int, str, int]], **header: Any) -> Path:
     """`events` has a tick in milliseconds, a letter and a value for each record."""
     records = np.array(events, [("tick", ">u4"), ("kind", "S1"), ("value", ">u2")])
     layout = {"bytes_per_sample": 7, "timebase": "1000 hz", "data_format": "t,type,value"}
-    return _write(path, layout | {"num_inp_samples": len(events)} | header, records)
+    return _write_data_file(path, layout | {"num_inp_samples": len(events)} | header, records)
 
 
 def write_stimulation(path: Path, ticks: NDArray[Any], **header: Any) -> Path:
+    """Write a `.stm` with a pulse at each tick, in milliseconds."""
     layout = {"timebase": "1000 hz", "data_format": "t", "num_stm_samples": len(ticks)}
-    return _write(path, layout | header, ticks.astype(">u4"))
+    return _write_data_file(path, layout | header, ticks.astype(">u4"))
 
 
 def write_cut(path: Path, clusters: NDArray[Any], trials: str = "") -> Path:
+    """Write a Tint `.cut`. `trials` is the text of its `Exact_cut_for` line."""
     lines = [f"n_clusters: {clusters.max(initial=0) + 1}", "n_channels: 4", "n_params: 2"]
     lines.append(f"Exact_cut_for: {trials} spikes: {len(clusters)}")
     lines += [" ".join(map(str, clusters[at : at + 25])) for at in range(0, len(clusters), 25)]
@@ -136,7 +140,7 @@ def tracking_words(seconds: float, rng: np.random.Generator) -> NDArray[np.int64
     words = np.zeros((count, 8), np.int64)
     words[:, :4] = np.rint(np.c_[centre + nose, centre - nose] + rng.normal(0, 0.5, (count, 4)))
     words[:, 4:6] = rng.poisson([40, 12], (count, 2))
-    swapped, reflected, hidden = (rng.random(count) < share for share in (0.005, 0.004, 0.05))
+    swapped, reflected, hidden = (rng.random(count) < fraction for fraction in (0.005, 0.004, 0.05))
     words[swapped, :6] = words[swapped][:, [2, 3, 0, 1, 5, 4]]
     words[reflected, :2] = rng.integers(0, 400, (reflected.sum(), 2))
     words[hidden, 2:4], words[hidden, 5] = UNTRACKED, 0
@@ -151,6 +155,29 @@ def axona_trial(
 
     It has two-LED tracking, two channels of theta LFP, two tetrodes with three place cells each
     and their cuts, digital inputs and stimulation.
+
+    Parameters
+    ----------
+    folder
+        Where to write. It is made if it does not exist.
+    name
+        The stem of the files' names.
+    seconds
+        The length of the trial.
+    seed
+        The seed of the random numbers.
+
+    Returns
+    -------
+    pathlib.Path
+        The `.set` file.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     axona_trial(folder, "rat", seconds=2).name
+    'rat.set'
     """
     rng = np.random.default_rng(seed)
     Path(folder).mkdir(parents=True, exist_ok=True)
@@ -179,6 +206,7 @@ def axona_trial(
 
 
 def _place_cells(xy: NDArray[Any], rng: np.random.Generator) -> tuple[NDArray[Any], ...]:
+    """The ticks, waveforms and clusters of three place cells and some noise."""
     fields = rng.uniform(80, 320, (3, 2))
     rates = 25 * np.exp(-((xy[:, None] - fields) ** 2).sum(axis=2) / (2 * 45**2)) + 0.1
     frames, clusters = np.nonzero(rng.random((len(xy), 4)) < np.c_[np.full(len(xy), 3), rates] / 50)

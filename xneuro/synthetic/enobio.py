@@ -192,7 +192,7 @@ def enobio_experiment(
     Parameters
     ----------
     folder
-        Where to write. It is made if need be.
+        Where to write. It is made if it does not exist.
     name
         The subject in the files' names, with any tag.
     trials
@@ -202,7 +202,7 @@ def enobio_experiment(
     offset, drift_ppm
         The 1401's time at the first EEG sample, and how much faster its clock runs.
     missed
-        The share of the periodic pulses that the EEG lacks.
+        The fraction of the periodic pulses that the EEG lacks.
     burst
         Whether the EEG shows the three pulses that open the train at 1 s of 1401 time.
     seed
@@ -212,6 +212,13 @@ def enobio_experiment(
     -------
     pathlib.Path
         The folder.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     len(list(enobio_experiment(folder, trials=1, seconds=2).glob("*.easy")))
+    4
     """
     from xneuro.synthetic import spike2
 
@@ -245,6 +252,7 @@ def enobio_experiment(
 
 
 def _background(times: NDArray[np.float64], rng: np.random.Generator) -> NDArray[np.float64]:
+    """Eight channels of alpha rhythm, drift and noise, in nanovolts."""
     alpha = np.sin(2 * np.pi * 10 * times) * (1 + np.sin(times))
     wander = np.cumsum(rng.normal(0, 1e3, (len(times), 8)), axis=0)
     noise = rng.normal(0, 4e3, wander.shape)

@@ -237,7 +237,7 @@ def test_a_proxy_login_never_reaches_attributes(trial):
 
 def test_an_impossible_date(trial):
     axona.write_set(trial, trial_date="Monday, 31 Feb 2020")
-    with pytest.warns(DataWarning, match="no date"):
+    with pytest.warns(DataWarning, match="not a date"):
         assert "start_time" not in opened(trial).attrs
 
 

@@ -60,10 +60,12 @@ class Scale:
 
     @classmethod
     def of(cls, gain: ArrayLike = 1.0, offset: ArrayLike = 0.0, missing: int | None = None) -> Self:
+        """A scale from numbers or sequences. With no arguments it changes nothing."""
         return cls(np.asarray(gain, np.float64), np.asarray(offset, np.float64), missing)
 
     @property
     def is_identity(self) -> bool:
+        """Whether the stored numbers are already the values."""
         return bool(np.all(self.gain == 1) and np.all(self.offset == 0))
 
     def __getitem__(self, columns: Any) -> Self:
@@ -71,18 +73,21 @@ class Scale:
         return replace(self, gain=np.asarray(gain), offset=np.asarray(offset))
 
     def times(self, factor: NDArray[np.float64]) -> Self:
+        """The scale whose values are `factor` times these."""
         return replace(self, gain=self.gain * factor, offset=self.offset * factor)
 
     def lossless_dtype(self, stored: np.dtype[Any]) -> np.dtype[Any]:
         """float32 if that keeps every stored step well apart from the next, else float64."""
-        narrow = np.can_cast(stored, np.float32)
+        fits_float32 = np.can_cast(stored, np.float32)
         size = np.abs(self.gain[self.gain != 0])
         in_range = np.all((size > 1e-30) & (size < 1e30))
         small_offset = np.all(np.abs(self.offset) <= 2**17 * np.abs(self.gain))
-        return np.dtype(np.float32 if narrow and in_range and small_offset else np.float64)
+        if fits_float32 and in_range and small_offset:
+            return np.dtype(np.float32)
+        return np.dtype(np.float64)
 
     def decoder(self, dtype: np.dtype[Any]) -> Decoder:
-        """What turns stored numbers into values of `dtype`, with equal bits in any layout."""
+        """A function from stored numbers to values of `dtype`. Memory layout changes no bit."""
         zero, offset = np.zeros(()), self.offset
         if dtype == np.float32 and offset.any():
             # Rounding the two large terms apart would spoil the small values between them.
@@ -90,13 +95,12 @@ class Scale:
             zero = np.rint(-offset / np.where(self.gain == 0, np.inf, self.gain))
             zero = np.where(np.abs(zero) <= 2**23, zero, 0)
             offset = offset + zero * self.gain
-        terms = (np.subtract, zero, 0), (np.multiply, self.gain, 1), (np.add, offset, 0)
-        with np.errstate(over="ignore"):
-            steps = [
-                _step(ufunc, t.astype(dtype).ravel())
-                for ufunc, t, idle in terms
-                if np.any(t != idle)
-            ]
+        operations = (np.subtract, zero, 0), (np.multiply, self.gain, 1), (np.add, offset, 0)
+        steps = []
+        for ufunc, term, neutral in operations:
+            if np.any(term != neutral):
+                with np.errstate(over="ignore"):
+                    steps.append(_make_step(ufunc, term.astype(dtype).ravel()))
 
         def decode(stored: NDArray[Any], out: NDArray[Any]) -> None:
             # Stored floats may be signalling NaNs, or overflow; both are kept as they come.
@@ -110,8 +114,8 @@ class Scale:
         return decode
 
 
-def _step(ufunc: np.ufunc, term: NDArray[Any]) -> Callable[[NDArray[Any]], object]:
-    """What applies `ufunc` in place, with one term or one for each element of the last axis."""
+def _make_step(ufunc: np.ufunc, term: NDArray[Any]) -> Callable[[NDArray[Any]], object]:
+    """A function that applies `ufunc` in place, with one term or one for each column."""
     if np.all(term == term[0]):
         return lambda out: ufunc(out, term[0], out=out)
     # numpy is slow over a short last axis, so many rows are treated as one.

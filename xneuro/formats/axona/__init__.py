@@ -15,6 +15,7 @@ __all__ = ["describe", "recognises"]
 
 
 def recognises(source: Source) -> bool:
+    """Whether the named file begins as one of Axona's files does."""
     return source.file is not None and extension_by_content(source.file) is not None
 
 
@@ -27,6 +28,7 @@ def describe(
     header_overrides: Mapping[str, Any] | None = None,
     position_from_bin: bool = False,
 ) -> Recording:
+    """The groups of the trial that `source` belongs to. `AxonaBackend` describes the options."""
     trial = Trial(source, identifying)
     overrides = position.checked_overrides(header_overrides)
     files = trial.files
@@ -38,28 +40,42 @@ def describe(
         groups["raw"] = Group(partial(raw.describe, trial), raw.CHANNELS)
     if position_from_bin:
         if "bin" not in files:
-            raise FormatError(f"{source}: position_from_bin needs a .bin, and the trial has none")
+            raise FormatError(
+                f"{source}: the trial has no .bin file. Leave out position_from_bin=."
+            )
         groups["position"] = Group(partial(position.describe_bin, trial, overrides))
     elif "pos" in files:
         groups["position"] = Group(partial(position.describe, trial, overrides))
 
-    choice = ClusterChoice(cut_suffix, use_clu)
-    for number in trial.tetrodes():
-        describe_tetrode = partial(tetrodes.describe, trial, number, choice)
-        groups[f"tetrode_{number}"] = Group(describe_tetrode, tetrodes.channel_names(number))
-    unread = trial.unread()
-    for number, file in find_clusters(trial, choice).items():
-        if str(number) not in files:
-            # Clusters without their spikes' times are no part of the tree, unless asked for.
-            named = file is trial.named
-            alone = Group(partial(tetrodes.describe_clusters, file), listed=named)
-            groups[f"tetrode_{number}"] = alone
-            unread += [] if named else [file.name]
-
+    spike_groups, unread_cuts = _find_spike_groups(trial, ClusterChoice(cut_suffix, use_clu))
+    groups |= spike_groups
     if "inp" in files:
         groups["inputs"] = Group(partial(events.describe_inputs, trial))
     if "stm" in files:
         groups["stimulation"] = Group(partial(events.describe_stimulation, trial))
 
     attrs = {"source_format": "axona", **trial.attrs(trial.header)}
-    return Recording(groups, attrs | ({"unread_files": unread} if unread else {}), trial.default)
+    unread = trial.unread() + unread_cuts
+    if unread:
+        attrs["unread_files"] = unread
+    return Recording(groups, attrs, trial.default)
+
+
+def _find_spike_groups(trial: Trial, choice: ClusterChoice) -> tuple[dict[str, Group], list[str]]:
+    """The group of each tetrode, and the names of the cuts that have no tetrode file."""
+    groups = {}
+    for number in trial.tetrodes():
+        describe_tetrode = partial(tetrodes.describe, trial, number, choice)
+        groups[f"tetrode_{number}"] = Group(describe_tetrode, tetrodes.channel_names(number))
+
+    unread = []
+    for number, file in find_clusters(trial, choice).items():
+        if str(number) in trial.files:
+            continue
+        # Clusters without their spike times are left out of the tree, unless the user named them.
+        is_named = file is trial.named
+        describe_cut = partial(tetrodes.describe_clusters, file)
+        groups[f"tetrode_{number}"] = Group(describe_cut, listed=is_named)
+        if not is_named:
+            unread.append(file.name)
+    return groups, unread

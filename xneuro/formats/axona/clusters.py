@@ -24,13 +24,18 @@ class ClusterChoice(NamedTuple):
     use_clu: bool
 
     def ending(self, number: object) -> str:
+        """What follows the trial's stem in the name of tetrode `number`'s cluster file."""
         if not self.use_clu:
             return f"{self.cut_suffix}{number}.cut"
         # The default suffix is for cuts: KlustaKwik's files normally have none.
-        return f"{'' if self.cut_suffix == '_' else self.cut_suffix}.clu.{number}"
+        if self.cut_suffix == "_":
+            return f".clu.{number}"
+        return f"{self.cut_suffix}.clu.{number}"
 
 
 class Cut(NamedTuple):
+    """The content of a `.cut` or a `.clu`. Cluster 0 holds the unsorted spikes."""
+
     ids: NDArray[np.int32]
     trials: list[str]
     """The trials whose spikes the ids cover, end to end."""
@@ -39,10 +44,15 @@ class Cut(NamedTuple):
 
 def find_clusters(trial: Trial, choice: ClusterChoice) -> dict[int, File]:
     """The trial's own cluster files, by tetrode."""
-    before, _, after = f"{trial.stem}{choice.ending(chr(0))}".rpartition(chr(0))
+    placeholder = "\0"
+    before, _, after = (trial.stem + choice.ending(placeholder)).rpartition(placeholder)
     pattern = re.compile(rf"{re.escape(before)}([1-9]\d?){re.escape(after)}", re.I)
-    files = trial.folder.files(f"{before}{number}{after}" for number in trial.tetrodes())
-    found = {int(match[1]): file for file in files if (match := pattern.fullmatch(file.name))}
+    likely_names = [f"{before}{number}{after}" for number in trial.tetrodes()]
+    found = {}
+    for file in trial.folder.files(likely_names):
+        match = pattern.fullmatch(file.name)
+        if match:
+            found[int(match[1])] = file
     if trial.named_clusters is not None:
         found[trial.named_clusters] = trial.named
     return dict(sorted(found.items()))
@@ -52,34 +62,39 @@ def clusters_of(
     trial: Trial, number: int, count: int, choice: ClusterChoice
 ) -> tuple[NDArray[np.int32] | None, dict[str, Any]]:
     """The clusters of a tetrode's `count` spikes, and attributes that say where they are from."""
-    if number == trial.named_clusters:
-        file: File | None = trial.named
-    else:
-        file = trial.folder.find(trial.stem + choice.ending(number))
-    if file is None and choice.use_clu:
-        file = trial.folder.find(f"{trial.stem}{choice.cut_suffix}.clu.{number}")
-    elif file is None:
-        file = _shared_cut(trial, choice.ending(number))
+    file = _find_cluster_file(trial, number, choice)
     if file is None:
         if choice != ClusterChoice("_", False):
             name = trial.stem + choice.ending(number)
-            warn(f"{trial.named}: there is no {name}, so tetrode {number} is left unsorted")
+            warn(f"{trial.named}: there is no {name}, so tetrode {number} is left unsorted.")
         return None, {}
     try:
         cut = read_clusters(file)
-        return _share_of(cut, file, trial, number, count), cut.attrs
+        return _select_own_spikes(cut, file, trial, number, count), cut.attrs
     except FormatError as error:
         if file is trial.named:
             raise
-        warn(f"{error}. The spikes are left unsorted")
+        warn(f"{error}. The spikes are left unsorted.")
         return None, {}
 
 
+def _find_cluster_file(trial: Trial, number: int, choice: ClusterChoice) -> File | None:
+    if number == trial.named_clusters:
+        return trial.named
+    own = trial.folder.find(trial.stem + choice.ending(number))
+    if own is not None:
+        return own
+    if choice.use_clu:
+        return trial.folder.find(f"{trial.stem}{choice.cut_suffix}.clu.{number}")
+    return _find_shared_cut(trial, choice.ending(number))
+
+
 def read_clusters(file: File) -> Cut:
+    """Parse a `.cut` or a `.clu`, which its name tells apart."""
     text = decode_text(file.read_all(), "latin-1")
     attrs: dict[str, Any] = {"cluster_file": file.name}
     if re.search(r"\.clu\.\d+$", file.name, re.I):
-        numbers = _integers(text, file)
+        numbers = _parse_integers(text, file)
         if not len(numbers):
             raise FormatError(f"{file}: the file is empty")
         # In a .clu, 0 is artefact and 1 is noise. Both are Tint's cluster 0, the unsorted spikes.
@@ -88,34 +103,41 @@ def read_clusters(file: File) -> Cut:
     line = EXACT_CUT.search(text)
     if line is None:
         raise FormatError(f"{file}: there is no Exact_cut_for line, so no clusters are stored")
-    ids = _integers(text[line.end() :], file)
+    ids = _parse_integers(text[line.end() :], file)
     if len(ids) != int(line[2]):
-        raise FormatError(f"{file}: it promises {line[2]} spikes and lists {len(ids)}")
+        raise FormatError(f"{file}: it states {line[2]} spikes but lists {len(ids)}")
     if stated := re.search(r"n_clusters:[ \t]*(\d{1,9})", text[: line.start()]):
         attrs["stated_clusters"] = int(stated[1])
     return Cut(ids, split_trial_names(line[1]), attrs)
 
 
-def _integers(text: str, file: File) -> NDArray[np.int32]:
+def _parse_integers(text: str, file: File) -> NDArray[np.int32]:
+    """The whole numbers in `text`, which must hold nothing else."""
     text = text.rstrip("\x1a\x00")
-    if odd := re.search(r"[^0-9 \t\r\n]\S{0,16}|[0-9]{10}", text):
-        raise FormatError(f"{file}: {odd[0]!r} stands where a cluster number should")
-    return np.fromstring(text, np.int32, sep=" ") if text.strip() else np.empty(0, np.int32)
+    unexpected = re.search(r"[^0-9 \t\r\n]\S{0,16}|[0-9]{10}", text)
+    if unexpected:
+        raise FormatError(f"{file}: expected a cluster number, but found {unexpected[0]!r}")
+    if not text.strip():
+        return np.empty(0, np.int32)
+    return np.fromstring(text, np.int32, sep=" ")
 
 
-def _shared_cut(trial: Trial, ending: str) -> File | None:
+def _find_shared_cut(trial: Trial, ending: str) -> File | None:
     """A cut that is named after a neighbouring trial and lists this one too."""
     cuts = [file for file in trial.listing if file.name.casefold().endswith(ending.casefold())]
-    place = sum(file.name < trial.stem for file in cuts)
-    for _, file in sorted(enumerate(cuts), key=lambda item: abs(item[0] - place))[:_NEIGHBOURS]:
-        names, _ = read_exact_cut_line(file)
+    own_place = sum(file.name < trial.stem for file in cuts)
+    nearest_first = sorted(range(len(cuts)), key=lambda place: abs(place - own_place))
+    for place in nearest_first[:_NEIGHBOURS]:
+        names, _ = read_exact_cut_line(cuts[place])
         if len(names) > 1 and trial.stem.casefold() in names:
-            return file
+            return cuts[place]
     return None
 
 
-def _share_of(cut: Cut, file: File, trial: Trial, number: int, count: int) -> NDArray[np.int32]:
-    """This trial's part of a cut."""
+def _select_own_spikes(
+    cut: Cut, file: File, trial: Trial, number: int, count: int
+) -> NDArray[np.int32]:
+    """This trial's part of a cut, which may cover several trials end to end."""
     if len(cut.ids) == count:
         return cut.ids
     mismatch = f"{file}: it has {len(cut.ids)} spikes, but tetrode {number} has {count}"
@@ -126,10 +148,14 @@ def _share_of(cut: Cut, file: File, trial: Trial, number: int, count: int) -> ND
     for name in cut.trials:
         tetrode = trial.folder.find(f"{name}.{number}")
         if tetrode is None:
-            raise FormatError(f"{mismatch}; to split it, put {name}.{number} in the same folder")
+            raise FormatError(
+                f"{mismatch}. To split the cut, put {name}.{number} in the same folder"
+            )
         data = DataFile(tetrode)
-        own = name.casefold() == trial.stem.casefold()
-        counts.append(count if own else data.count(spike_record(data).itemsize, "num_spikes"))
+        if name.casefold() == trial.stem.casefold():
+            counts.append(count)
+        else:
+            counts.append(data.count(spike_record(data).itemsize, "num_spikes"))
     if sum(counts) != len(cut.ids):
         raise FormatError(f"{mismatch}, and the trials that it lists have {sum(counts)} in all")
     start = sum(counts[: names.index(trial.stem.casefold())])

@@ -15,11 +15,13 @@ _PULSE = np.dtype([("tick", ">u4")])
 
 
 def describe_inputs(trial: Trial) -> Contents:
+    """The events of the `.inp`: changes of the digital lines, and key presses."""
     data = DataFile(trial.files["inp"])
     data.one_of("bytes_per_sample", (_INPUT.itemsize,), _INPUT.itemsize)
-    records = _without_padding(data, _INPUT, "kind")
+    records = _read_without_padding(data, _INPUT, "kind")
     # dacqUSB does not count every kind of record, so only a shortfall is a fault.
-    if (stated := data.stated("num_inp_samples") or 0) > len(records):
+    stated = data.stated("num_inp_samples") or 0
+    if stated > len(records):
         warn(f"{data.file}: num_inp_samples is {stated}, but there are {len(records)} records")
     contents = kinds.events(
         records["tick"] / data.positive("timebase"),
@@ -32,9 +34,11 @@ def describe_inputs(trial: Trial) -> Contents:
 
 
 def describe_stimulation(trial: Trial) -> Contents:
+    """The events of the `.stm`: one for each pulse of the stimulator."""
     data = DataFile(trial.files["stm"])
-    records = _without_padding(data, _PULSE, "tick")
-    if (stated := data.stated("num_stm_samples")) not in (None, len(records)):
+    records = _read_without_padding(data, _PULSE, "tick")
+    stated = data.stated("num_stm_samples")
+    if stated is not None and stated != len(records):
         warn(f"{data.file}: num_stm_samples is {stated}, but there are {len(records)} records")
     contents = kinds.events(
         records["tick"] / data.positive("timebase"),
@@ -46,12 +50,13 @@ def describe_stimulation(trial: Trial) -> Contents:
     return contents
 
 
-def _without_padding(data: DataFile, record: np.dtype[Any], field: str) -> Any:
+def _read_without_padding(data: DataFile, record: np.dtype[Any], field: str) -> Any:
     """The records, less any run of them at the end whose `field` is zero."""
     data.one_of("bytes_per_timestamp", (4,), 4)
     records = data.records(data.count(record.itemsize), record)
-    # A lone pulse can be at tick 0.
-    count = max(len(np.trim_zeros(records[field], "b")), field == "tick" and len(records) == 1)
+    if field == "tick" and len(records) == 1:
+        return records  # A lone pulse can be at tick 0.
+    count = len(np.trim_zeros(records[field], "b"))
     if count < len(records):
         warn(f"{data.file}: {len(records) - count} records of zeros at the end are left out")
     return records[:count]

@@ -44,13 +44,8 @@ class Header(Mapping[str, str]):
         content: str | bytes | Mapping[str, Any] | Iterable[tuple[str, Any]] = (),
         overrides: Mapping[str, Any] | None = None,
     ) -> None:
-        if isinstance(content, bytes):
-            content = decode_text(content[: _text_length(content)], "latin-1")
-        if isinstance(content, str):
-            lines = (line.split(None, 1) for line in split_lines(content))
-            content = [(words[0], "".join(words[1:])) for words in lines if words]
         values: dict[str, str] = {}
-        for key, value in content.items() if isinstance(content, Mapping) else content:
+        for key, value in _as_pairs(content):
             values.setdefault(str(key), str(value).strip())
         values |= {str(key): str(value).strip() for key, value in (overrides or {}).items()}
         for key, value in values.items():
@@ -61,7 +56,9 @@ class Header(Mapping[str, str]):
     @classmethod
     def read(cls, source: Any, storage_options: Mapping[str, Any] | None = None) -> Self:
         """The header of a `.set` or of a data file, from a path, a URL or a file object."""
-        return cls(read_head(locate(source, storage_options).require_file("an Axona file"))[0])
+        file = locate(source, storage_options).require_file("an Axona file")
+        header, _ = read_head(file)
+        return cls(header)
 
     def __getitem__(self, key: str) -> str:
         return self._values[key]
@@ -76,7 +73,9 @@ class Header(Mapping[str, str]):
         return hash(frozenset(self._values.items()))
 
     def __repr__(self) -> str:
-        return f"Header({self._values!r})" if len(self) < 32 else f"<Header of {len(self)} keys>"
+        if len(self) < 32:
+            return f"Header({self._values!r})"
+        return f"<Header of {len(self)} keys>"
 
     def __str__(self) -> str:
         return self.to_text("\n").removesuffix("\n")
@@ -104,11 +103,15 @@ class Header(Mapping[str, str]):
 
         With no `default`, an absent key is a `KeyError` and a value with no number a `ValueError`.
         """
-        found = _LEADING_NUMBER.match(self[key] if default is None else self.get(key, ""))
+        if default is not None and key not in self:
+            return default
+        found = _LEADING_NUMBER.match(self[key])
         if found is not None:
             return dtype(float(found[0].replace(",", ".")))
         if default is None:
-            raise ValueError(f"{key} is {self[key]!r}, which is no number")
+            raise ValueError(
+                f"{key} is {self[key]!r}, which is not a number. To allow that, pass default=."
+            )
         return default
 
     def numbers(self, *keys: str, dtype: Any = float, default: Any = None) -> list[Any]:
@@ -127,13 +130,30 @@ class Header(Mapping[str, str]):
 def read_head(file: File) -> tuple[Header, int | None]:
     """A file's header, and where its data begins (None if it has no `data_start`)."""
     size = 2**16 if file.suffix == ".set" else 2**10
-    while not (marker := _DATA_START.search(head := file.head(size))) and size < file.size:
+    while True:
+        head = file.head(size)
+        marker = _DATA_START.search(head)
+        if marker:
+            return Header(head), marker.end()
+        if size >= file.size:
+            return Header(head), None
         if size >= limits.HEADER_BYTES:
-            raise FormatError(f"{file}: the header has no end (no data_start line)")
+            raise FormatError(f"{file}: the header does not end: there is no data_start line")
         size *= 16
-    return Header(head), marker.end() if marker else None
 
 
-def _text_length(data: bytes) -> int:
-    marker = _DATA_START.search(data)
-    return marker.start() if marker else len(data)
+def _as_pairs(
+    content: str | bytes | Mapping[str, Any] | Iterable[tuple[str, Any]],
+) -> Iterable[tuple[str, Any]]:
+    """The keys and values of anything that `Header` takes."""
+    if isinstance(content, bytes):
+        marker = _DATA_START.search(content)
+        if marker:
+            content = content[: marker.start()]
+        content = decode_text(content, "latin-1")
+    if isinstance(content, str):
+        lines = (line.split(None, 1) for line in split_lines(content))
+        return [(words[0], "".join(words[1:])) for words in lines if words]
+    if isinstance(content, Mapping):
+        return content.items()
+    return content

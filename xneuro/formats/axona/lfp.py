@@ -2,12 +2,14 @@
 
 from functools import partial
 
-from xneuro.core.errors import FormatError, warn
-from xneuro.core.files.threads import REQUESTS, map_threads
+from xneuro.core.errors import warn
+from xneuro.core.files.salvage import open_each
+from xneuro.core.files.threads import REQUESTS
 from xneuro.core.model import kinds
-from xneuro.core.model.readers import ColumnReader
+from xneuro.core.model.readers import ColumnReader, RecordReader
 from xneuro.core.model.recording import Contents, Group, by_rate
 from xneuro.core.time.clock import Clock
+from xneuro.formats.axona.channels import describe_channels
 from xneuro.formats.axona.records import DataFile
 from xneuro.formats.axona.trial import Trial
 
@@ -16,26 +18,21 @@ def groups(trial: Trial, kind: str) -> dict[str, Group]:
     """The group of all `eeg` or all `egf` slots, split if their rates differ."""
     slots = trial.slots(kind)
 
-    def head(slot: int) -> tuple[DataFile, float] | FormatError:
-        try:
-            data = DataFile(slots[slot])
-            return data, data.positive("sample_rate")
-        except FormatError as error:
-            return error
+    def open_slot(slot: int) -> tuple[int, DataFile, float]:
+        data = DataFile(slots[slot])
+        return slot, data, data.positive("sample_rate")
 
-    threads = 1 if trial.named.local else REQUESTS
-    heads = dict(zip(slots, map_threads(head, slots, threads), strict=True))
-    good = {slot: item for slot, item in heads.items() if not isinstance(item, FormatError)}
-    for slot, item in heads.items():
-        if isinstance(item, FormatError):
-            if not good or slots[slot] is trial.named:
-                raise item
-            warn(f"{item}. This channel is left out")
-
+    opened = open_each(
+        slots,
+        open_slot,
+        "This channel is left out.",
+        threads=1 if trial.named.local else REQUESTS,
+        is_required=lambda slot: slots[slot] is trial.named,
+    )
     found = {}
-    for rate, name in by_rate(kind, [rate for _, rate in good.values()]).items():
-        files = {slot: data for slot, (data, its_rate) in good.items() if its_rate == rate}
-        names = [f"{kind}{slot if slot != 1 else ''}" for slot in files]
+    for rate, name in by_rate(kind, [rate for _, _, rate in opened]).items():
+        files = {slot: data for slot, data, own_rate in opened if own_rate == rate}
+        names = [kind if slot == 1 else f"{kind}{slot}" for slot in files]
         found[name] = Group(partial(_describe, trial, kind, files, names, rate), names)
     return found
 
@@ -43,24 +40,37 @@ def groups(trial: Trial, kind: str) -> dict[str, Group]:
 def _describe(
     trial: Trial, kind: str, files: dict[int, DataFile], names: list[str], rate: float
 ) -> Contents:
-    readers = []
-    for data in files.values():
-        width = data.one_of("bytes_per_sample", (1, 2), 1 if kind == "eeg" else 2)
-        data.one_of("num_chans", (1,), 1)
-        keys = (f"num_{kind.upper()}_samples", "num_EEG_samples", "num_EGF_samples")
-        count = data.count(width, next((key for key in keys if key in data.header), keys[0]))
-        # Unlike the other files with a header, these are little-endian.
-        readers.append(data.reader(count, f"<i{width}"))
+    readers = [_open_samples(data, kind) for data in files.values()]
     reader = ColumnReader(readers)
-    if short := [one.files[0].name for one in readers if one.shape[0] < reader.shape[0]]:
-        warn(f"{trial.named}: {', '.join(short)} ends before the other channels, and is NaN after")
+    short = [one.files[0].name for one in readers if one.shape[0] < reader.shape[0]]
+    if short:
+        warn(
+            f"{trial.named}: {', '.join(short)} ends before the other channels. "
+            "Its missing samples are NaN."
+        )
 
-    sources = [trial.setting(f"EEG_ch_{slot}") for slot in files]
-    channels = [int(source) - 1 if 1 <= source <= 1024 else -1 for source in sources]
+    channels = [_recording_channel(trial, slot) for slot in files]
+    sample_bytes = [one.dtype.itemsize for one in readers]
     first = next(iter(files.values()))
-    coords, scale = trial.electrodes(
-        first.file, names, channels, [one.dtype.itemsize for one in readers]
-    )
+    coords, scale = describe_channels(trial, first.file, names, channels, sample_bytes)
     coords["slot"] = ("channel", list(files))
     clock = Clock.regular(rate, reader.shape[0], first=1)
     return kinds.signal(reader, clock, coords, scale, trial.attrs(first.header))
+
+
+def _open_samples(data: DataFile, kind: str) -> RecordReader:
+    usual_width = 1 if kind == "eeg" else 2
+    width = data.one_of("bytes_per_sample", (1, 2), usual_width)
+    data.one_of("num_chans", (1,), 1)
+    count_keys = (f"num_{kind.upper()}_samples", "num_EEG_samples", "num_EGF_samples")
+    count_key = next((key for key in count_keys if key in data.header), count_keys[0])
+    # Unlike the other files with a header, these are little-endian.
+    return data.reader(data.count(width, count_key), f"<i{width}")
+
+
+def _recording_channel(trial: Trial, slot: int) -> int:
+    """The amplifier channel that an LFP slot saves, from 0. It is -1 if the `.set` does not say."""
+    counted_from_one = trial.setting(f"EEG_ch_{slot}")
+    if 1 <= counted_from_one <= 1024:
+        return int(counted_from_one) - 1
+    return -1

@@ -34,7 +34,7 @@ _USED_KEYS = (
 _OTHER_SPELLINGS = {"pixels_per_meter": "pixels_per_metre"}  # As in mTint's manual.
 
 
-class _Words(Reader):
+class _WordReader(Reader):
     """Some of each record's eight words, in the shape that they have in the dataset."""
 
     def __init__(self, words: Reader, first: int, shape: tuple[int, ...]) -> None:
@@ -64,18 +64,19 @@ def checked_overrides(overrides: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def describe(trial: Trial, overrides: Mapping[str, Any]) -> Contents:
+    """The tracking of the `.pos`, at the camera's regular rate."""
     data = DataFile(trial.files["pos"], overrides)
     layout = data.header.get("pos_format", "").replace(" ", "").lower()
     if layout not in _LEDS:
         raise FormatError(
-            f"{data.file}: pos_format is {layout!r}, an unknown layout; "
-            f"header_overrides can set it to one of {list(_LEDS)}"
+            f"{data.file}: pos_format is {layout!r}, which is not a known layout. "
+            f"Use header_overrides to set it to one of {list(_LEDS)}"
         )
     data.one_of("bytes_per_timestamp", (4,), 4)
     data.one_of("bytes_per_coord", (2,), 2)
     count = data.count(RECORD.itemsize, "num_pos_samples")
     words = data.reader(count, RECORD, "words")
-    contents = _contents(trial, words, _LEDS[layout], data.header, overrides)
+    contents = _describe_leds(trial, words, _LEDS[layout], data.header, overrides)
     contents.clock = Clock.regular(data.positive("sample_rate"), count, first=1)
     contents.attrs["sampling_rate"] = contents.clock.rate
     return contents
@@ -88,43 +89,49 @@ def describe_bin(trial: Trial, overrides: Mapping[str, Any]) -> Contents:
     scale = {"pixels_per_metre": header.get("tracker_pixels_per_metre", "")}
     leds = _FOUR_SPOTS if trial.setting("tracked_spots") > 2 else _TWO_SPOTS
     header = header.with_overrides({**scale, **overrides})
-    contents = _contents(trial, MemoryReader(words), leds, header, overrides)
+    contents = _describe_leds(trial, MemoryReader(words), leds, header, overrides)
     contents.coords["time"] = ("time", times, kinds.SECONDS)
     return contents
 
 
-def _contents(
+def _describe_leds(
     trial: Trial,
     words: Reader,
     leds: tuple[str, ...],
     header: Header,
     overrides: Mapping[str, Any],
 ) -> Contents:
+    """The variables, coordinates and attributes of the tracking, without its time."""
     pixels = {"units": "pixels"}
     variables: dict[str, Variable] = {
         "led_xy": Field(
-            ("time", "led", "space"), _Words(words, 0, (len(leds), 2)), _UNTRACKED, pixels
+            ("time", "led", "space"), _WordReader(words, 0, (len(leds), 2)), _UNTRACKED, pixels
         )
     }
     if leds == _TWO_SPOTS:
-        variables["led_pixels"] = Field(("time", "led"), _Words(words, 4, (2,)), _UNTRACKED)
+        variables["led_pixels"] = Field(("time", "led"), _WordReader(words, 4, (2,)), _UNTRACKED)
 
-    def bearing(number: int) -> float:
-        key, in_settings = f"bearing_colour_{number}", trial.setting(f"lightBearing_{number}")
-        if key in overrides or math.isnan(in_settings):
-            in_settings = header.number(key, default=math.nan)
-        return Header(overrides).number(f"lightBearing_{number}", default=in_settings)
-
+    bearings = [_find_bearing(trial, header, overrides, led + 1) for led in range(len(leds))]
     coords: dict[str, Variable] = {
         "led": ("led", list(leds)),
         "space": ("space", ["x", "y"]),
-        "bearing": ("led", [bearing(n + 1) for n in range(len(leds))], {"units": "degrees"}),
+        "bearing": ("led", bearings, {"units": "degrees"}),
     }
     attrs = trial.attrs(header)
-    if 0 < (scale := header.number("pixels_per_metre", default=0.0)) < math.inf:
+    scale = header.number("pixels_per_metre", default=0.0)
+    if 0 < scale < math.inf:
         attrs["pixels_per_metre"] = scale
     elif "pixels_per_metre" in overrides:
         raise ValueError(
             f"pixels_per_metre must be positive, not {overrides['pixels_per_metre']!r}"
         )
     return Contents(variables, coords, attrs)
+
+
+def _find_bearing(trial: Trial, header: Header, overrides: Mapping[str, Any], led: int) -> float:
+    """An LED's angle on the head: from `overrides`, or else the `.set`, or else the `.pos`."""
+    set_key, pos_key = f"lightBearing_{led}", f"bearing_colour_{led}"
+    bearing = trial.setting(set_key)
+    if pos_key in overrides or math.isnan(bearing):
+        bearing = header.number(pos_key, default=math.nan)
+    return Header(overrides).number(set_key, default=bearing)

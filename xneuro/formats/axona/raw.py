@@ -1,4 +1,9 @@
-"""`.bin`: the raw stream of all 64 channels, in packets of three samples."""
+"""`.bin`: the raw stream of all 64 channels, in packets of three samples.
+
+Packets are numbered. A packet's number minus its place in the file is the count of packets lost
+before it, and that count never falls. So the first and the last packet show whether any is lost,
+and bisection finds each gap with a few small reads, however long the file is.
+"""
 
 from typing import Any
 
@@ -13,6 +18,7 @@ from xneuro.core.model import kinds
 from xneuro.core.model.readers import Columns, Reader, RecordReader
 from xneuro.core.model.recording import Contents
 from xneuro.core.time.clock import Clock
+from xneuro.formats.axona.channels import describe_channels
 from xneuro.formats.axona.trial import Trial
 
 PACKET = np.dtype(
@@ -28,7 +34,7 @@ PACKET = np.dtype(
         ("trailer", "V16"),
     ]
 )
-PLAIN, TRACKED = (int.from_bytes(magic, "little") for magic in (b"ADU1", b"ADU2"))
+UNTRACKED, TRACKED = (int.from_bytes(magic, "little") for magic in (b"ADU1", b"ADU2"))
 CHANNELS = tuple(f"{tetrode}{letter}" for tetrode in range(1, 17) for letter in "abcd")
 
 _STORED_GROUP = np.array([4, 0, 5, 1, 6, 2, 7, 3])
@@ -36,7 +42,9 @@ _TRACKING_ORDER = [1, 0, 3, 2, 5, 4, 7, 6]
 _USUAL_RATE = 48000.0
 
 
-class _Samples(Reader):
+class _SampleReader(Reader):
+    """The samples as `(time, channel)`, with the channels in their true order."""
+
     record_rows = 3
 
     def __init__(self, packets: RecordReader) -> None:
@@ -45,25 +53,27 @@ class _Samples(Reader):
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         first = start // 3
-        packets = self.packets.read(first, -(-stop // 3), slice(None))
-        _check(packets["magic"], self.files[0], first)
+        last = (stop - 1) // 3
+        packets = self.packets.read(first, last + 1, slice(None))
+        _check_packets(packets["magic"], self.files[0], first)
         samples = packets["groups"].take(_STORED_GROUP, axis=2).view("<i2").reshape(-1, 64)
         return samples[start - 3 * first : stop - 3 * first, columns]
 
 
 def describe(trial: Trial) -> Contents:
-    packets, clock = _packets(trial)
-    coords, scale = trial.electrodes(packets.files[0], CHANNELS, range(64), 2)
+    """The signal of all 64 channels."""
+    packets, clock = _open_packets(trial)
+    coords, scale = describe_channels(trial, packets.files[0], CHANNELS, range(64), 2)
     tetrodes = np.arange(64) // 4 + 1
     coords["tetrode"] = ("channel", tetrodes)
     if trial.settings is not None:
         coords["collected"] = ("channel", [trial.setting(f"collectMask_{n}") > 0 for n in tetrodes])
-    return kinds.signal(_Samples(packets), clock, coords, scale, trial.attrs(trial.header))
+    return kinds.signal(_SampleReader(packets), clock, coords, scale, trial.attrs(trial.header))
 
 
 def tracking(trial: Trial) -> tuple[NDArray[np.float64], NDArray[np.uint16]]:
     """The time of each packet that has a tracking record, and its words in a `.pos`'s order."""
-    packets, clock = _packets(trial)
+    packets, clock = _open_packets(trial)
     count, step = packets.shape[0], CHUNK_BYTES // PACKET.itemsize
 
     def scan() -> Arrays:
@@ -79,62 +89,66 @@ def tracking(trial: Trial) -> tuple[NDArray[np.float64], NDArray[np.uint16]]:
     return clock.times(3 * found["packet"]), found["words"]
 
 
-def _packets(trial: Trial) -> tuple[RecordReader, Clock]:
+def _open_packets(trial: Trial) -> tuple[RecordReader, Clock]:
+    """A reader of whole packets, and the clock of their samples."""
     file = trial.files["bin"]
     if file.head(4) not in (b"ADU1", b"ADU2"):
-        raise FormatError(f"{file}: this is no Axona .bin; it does not begin with ADU1 or ADU2")
+        raise FormatError(f"{file}: this is not an Axona .bin: it must begin with ADU1 or ADU2")
     if trial.setting("mode128channels") > 0:
         raise FormatError(f"{file}: this was recorded with 128 channels, whose layout is not known")
     count, spare = divmod(file.size, PACKET.itemsize)
     if spare:
-        warn(f"{file}: the last {spare} bytes make no whole packet and are left out")
+        warn(f"{file}: the last {spare} bytes are not a whole packet, and are left out.")
     rate = trial.setting("rawRate")
     if not 1 <= rate <= 1e9:
         warn(f"{file}: there is no .set with a rawRate, so {_USUAL_RATE:g} Hz is assumed")
         rate = _USUAL_RATE
-    starts, lost = _losses(file, count)
+    starts, lost = _find_losses(file, count)
     clock = Clock.regular(rate, 3 * np.diff(starts, append=count), first=3 * (starts + lost))
     return RecordReader(file, 0, count, PACKET), clock
 
 
-def _losses(file: File, count: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The first packet of each unbroken run, and how many were lost before it in all.
-
-    Packets are numbered, so the two ends show whether any is lost and bisection finds where.
-    """
-    unbroken = np.zeros(1, np.int64), np.zeros(1, np.int64)
-    places, lost, base = np.empty(0, np.int64), np.empty(0, np.int64), None
-    probes = np.array([0, count - 1] if count > 1 else [], np.int64)
+def _find_losses(file: File, count: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The first packet of each unbroken run, and how many were lost before it in all."""
+    one_run = np.zeros(1, np.int64), np.zeros(1, np.int64)
+    if count < 2:
+        return one_run
+    places = np.empty(0, np.int64)
+    numbers = np.empty(0, np.int64)
+    probes = np.array([0, count - 1], np.int64)
     while len(probes):
-        magic, numbers = file.gather(probes * PACKET.itemsize, 8).view("<u4").astype(np.int64).T
-        base = numbers[0] if base is None else base
-        order = np.argsort(np.r_[places, probes])
-        places = np.r_[places, probes][order]
-        lost = np.r_[lost, (numbers - base - probes) % 2**32][order]
-        if (
-            not np.isin(magic, (PLAIN, TRACKED)).all()
-            or np.any(np.diff(lost) < 0)
-            or lost[-1] >> 31
-        ):
+        heads = file.gather(probes * PACKET.itemsize, 8).view("<u4")
+        magic, probed_numbers = heads.astype(np.int64).T
+        places = np.concatenate([places, probes])
+        numbers = np.concatenate([numbers, probed_numbers])
+        order = np.argsort(places)
+        places, numbers = places[order], numbers[order]
+
+        lost = (numbers - numbers[0] - places) % 2**32
+        all_are_packets = np.isin(magic, (UNTRACKED, TRACKED)).all()
+        runs_backward = np.any(np.diff(lost) < 0) or lost[-1] >= 2**31
+        if runs_backward or not all_are_packets:
             warn(
                 f"{file}: the packets are not numbered in order to the end, so lost ones cannot "
-                "be found; time runs on as if none were lost"
+                "be found. The times assume that none were lost."
             )
-            return unbroken
-        unsettled = (np.diff(lost) > 0) & (np.diff(places) > 1)
-        probes = (places[:-1] + places[1:])[unsettled] // 2
+            return one_run
+        hides_a_gap = (np.diff(lost) > 0) & (np.diff(places) > 1)
+        probes = (places[:-1] + places[1:])[hides_a_gap] // 2
     if not lost.any():
-        return unbroken
-    heads = np.r_[True, np.diff(lost) > 0]
-    warn(f"{file}: {lost[-1]} packets were lost, in {heads.sum() - 1} gaps that `time` keeps")
-    return places[heads], lost[heads]
+        return one_run
+    begins_run = np.r_[True, np.diff(lost) > 0]
+    gaps = begins_run.sum() - 1
+    warn(f"{file}: {lost[-1]} packets were lost, in {gaps} gaps. `time` jumps at each gap.")
+    return places[begins_run], lost[begins_run]
 
 
-def _check(magic: NDArray[np.uint32], file: File, first: int) -> None:
-    odd = (magic != PLAIN) & (magic != TRACKED)
+def _check_packets(magic: NDArray[np.uint32], file: File, first: int) -> None:
+    """Refuse damaged packets, and warn of blank ones. `first` is the first one's place."""
+    odd = (magic != UNTRACKED) & (magic != TRACKED)
     if not odd.any():
         return
     if magic[odd].any():
         place = first + int(np.flatnonzero(odd & (magic != 0))[0])
-        raise FormatError(f"{file}: packet {place} is damaged; select a time before or after it")
+        raise FormatError(f"{file}: packet {place} is damaged. Select a time before or after it")
     warn(f"{file}: some packets were never written, and their samples read as zero")

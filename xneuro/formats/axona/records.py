@@ -23,8 +23,11 @@ class DataFile:
     def __init__(self, file: File, overrides: Mapping[str, Any] | None = None) -> None:
         header, start = read_head(file)
         if start is None:
-            cause = "it is cut short or not Axona's" if file.size else "the file is empty"
-            raise FormatError(f"{file}: there is no data_start line; {cause}")
+            if not file.size:
+                raise FormatError(f"{file}: the file is empty")
+            raise FormatError(
+                f"{file}: there is no data_start line. The file is cut short, or is not Axona's"
+            )
         self.file, self.start = file, start
         self.header = header.with_overrides(overrides)
 
@@ -35,11 +38,11 @@ class DataFile:
         value = self.header.number(key, default=math.nan)
         if not 1e-9 < value < 1e12:
             found = repr(self.header[key]) if key in self.header else "missing"
-            raise FormatError(f"{self.file}: {key} is {found}; it must be a positive number")
+            raise FormatError(f"{self.file}: {key} is {found}, but it must be a positive number")
         return value
 
     def one_of(self, key: str, known: Collection[int], default: int) -> int:
-        """A number that decides the layout."""
+        """A number that decides the layout, and so must be one of the `known` values."""
         value = self.positive(key, default)
         if value not in known:
             raise FormatError(f"{self.file}: {key} is {self.header[key]!r}, an unknown layout")
@@ -52,31 +55,42 @@ class DataFile:
 
     def count(self, record_bytes: int, key: str | None = None) -> int:
         """How many records to read: the lesser of those present and those stated under `key`."""
-        tail = self.file.read(max(self.file.size - 64, self.start), self.file.size)
-        end = _END_AT_TAIL.search(tail)
-        cut_marker = max(n for n in (0, *range(3, len(_END))) if tail.endswith(_END[:n]))
-        size = self.file.size - self.start - (len(end[0]) if end else cut_marker)
+        size, has_end_marker = self._measure_data()
         present, spare = divmod(size, record_bytes)
         stated = None if key is None else self.stated(key)
         count = present if stated is None else min(stated, present)
-        if end and spare and stated is not None and stated > present:
+        if has_end_marker and spare and stated is not None and stated > present:
             raise FormatError(
                 f"{self.file}: bytes are missing from the middle, so the records cannot be told "
-                "apart; a copy in text mode does this, so copy the file again as binary"
+                "apart. A transfer in text mode does this. Copy the file again as binary"
             )
 
         faults = []
-        if not end:
+        if not has_end_marker:
             faults.append("there is no end marker")
         if spare:
-            faults.append(f"{spare} bytes make no whole record")
+            faults.append(f"{spare} bytes are not a whole record")
         if key is not None and stated != present:
             faults.append(f"{key} is {self.header.get(key) or 'blank'} for {present} records")
         if faults:
             warn(f"{self.file}: {'; '.join(faults)}. Read {count} records")
         return count
 
+    def _measure_data(self) -> tuple[int, bool]:
+        """The bytes between the header and the end marker, and whether that marker is whole."""
+        size = self.file.size - self.start
+        tail = self.file.read(max(self.file.size - 64, self.start), self.file.size)
+        end = _END_AT_TAIL.search(tail)
+        if end:
+            return size - len(end[0]), True
+        # The file may stop inside the marker. Its first two bytes could as well be data.
+        for length in reversed(range(3, len(_END))):
+            if tail.endswith(_END[:length]):
+                return size - length, False
+        return size, False
+
     def reader(self, count: int, record: DTypeLike, field: str | None = None) -> RecordReader:
+        """A lazy reader of the first `count` records, or of one field of them."""
         return RecordReader(self.file, self.start, count, record, field)
 
     def records(self, count: int, record: np.dtype[Any]) -> Any:

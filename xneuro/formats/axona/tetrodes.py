@@ -11,6 +11,7 @@ from xneuro.core.lazy.array import LazyArray
 from xneuro.core.model import kinds, roles
 from xneuro.core.model.readers import Columns, Reader, RecordReader
 from xneuro.core.model.recording import Contents, Field
+from xneuro.formats.axona.channels import describe_channels
 from xneuro.formats.axona.clusters import ClusterChoice, clusters_of, read_clusters
 from xneuro.formats.axona.header import Header
 from xneuro.formats.axona.records import DataFile, spike_record
@@ -18,10 +19,13 @@ from xneuro.formats.axona.trial import Trial
 
 
 def channel_names(number: int) -> list[str]:
+    """The four wires of a tetrode, such as `2a` to `2d`."""
     return [f"{number}{letter}" for letter in "abcd"]
 
 
 class _Waveforms(Reader):
+    """The waveforms as `(spike, sample, channel)`."""
+
     column_major = True
 
     def __init__(self, wires: RecordReader) -> None:
@@ -35,6 +39,8 @@ class _Waveforms(Reader):
 
 
 class _Times(Reader):
+    """The time of each spike in seconds."""
+
     def __init__(self, wires: RecordReader, timebase: float, wire: int | None) -> None:
         """`wire` is the wire whose ticks to give, or None if all four should have the same."""
         self.wires, self.timebase, self.wire = wires, timebase, wire
@@ -69,13 +75,15 @@ def _holds_stereotrodes(trial: Trial, wires: RecordReader) -> bool:
 def _spike_times(
     data: DataFile, wires: RecordReader, wire: int | None
 ) -> Reader | NDArray[np.float64]:
+    """The seconds of each spike. They are read at once only if their ticks can wrap round."""
     timebase = data.positive("timebase")
     if data.header.number("duration", default=0.0) * timebase >= 2**32:
-        return _unwrapped(_Times(wires, 1.0, wire)) / timebase
+        return _unwrap_ticks(_Times(wires, 1.0, wire)) / timebase
     return _Times(wires, timebase, wire)
 
 
 def describe(trial: Trial, number: int, choice: ClusterChoice) -> Contents:
+    """The spikes of tetrode `number`, with the clusters that `choice` selects."""
     data = DataFile(trial.files[str(number)])
     record = spike_record(data)
     count = data.count(record.itemsize, "num_spikes")
@@ -85,13 +93,14 @@ def describe(trial: Trial, number: int, choice: ClusterChoice) -> Contents:
 
     first = 4 * (number - 1)
     waveforms = _Waveforms(wires)
-    coords, scale = trial.electrodes(
-        data.file, channel_names(number), range(first, first + 4), waveforms.dtype.itemsize
+    coords, scale = describe_channels(
+        trial, data.file, channel_names(number), range(first, first + 4), waveforms.dtype.itemsize
     )
     cluster, cluster_attrs = clusters_of(trial, number, count, choice)
     attrs = {"sampling_rate": data.positive("sample_rate", 48000), "tetrode": number}
-    if 0 <= (before := trial.setting("pretrigSamps")) < waveforms.shape[1]:
-        attrs["trigger_sample"] = int(before)
+    samples_before_trigger = trial.setting("pretrigSamps")
+    if 0 <= samples_before_trigger < waveforms.shape[1]:
+        attrs["trigger_sample"] = int(samples_before_trigger)
     contents = kinds.spikes(
         time,
         Field(("spike", "sample", "channel"), waveforms, scale),
@@ -121,7 +130,8 @@ def describe_clusters(file: File) -> Contents:
     return Contents(coords={"cluster": ("spike", cut.ids)}, attrs=cut.attrs, indexed=["cluster"])
 
 
-def _unwrapped(ticks: Reader) -> NDArray[np.float64]:
+def _unwrap_ticks(ticks: Reader) -> NDArray[np.float64]:
     """The ticks of a trial long enough (12.4 hours) for their 32 bits to wrap round."""
     values = LazyArray(ticks, ticks.dtype)[(slice(None),)]
-    return values + 2.0**32 * np.cumsum(np.diff(values, prepend=0) < -(2**31))
+    wraps = np.diff(values, prepend=0) < -(2**31)
+    return values + 2.0**32 * np.cumsum(wraps)

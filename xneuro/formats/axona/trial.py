@@ -2,20 +2,14 @@
 
 import math
 import re
-from collections.abc import Sequence
 from datetime import datetime
 from functools import cached_property
 from typing import Any
-
-import numpy as np
 
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.files.reading import File
 from xneuro.core.files.sources import Source
 from xneuro.core.files.text import decode_text
-from xneuro.core.model import kinds
-from xneuro.core.model.recording import Variable
-from xneuro.core.model.scaling import Scale
 from xneuro.formats.axona.cut_names import find_owner
 from xneuro.formats.axona.header import Header, read_head
 
@@ -85,17 +79,21 @@ class Trial:
         """The data files, by extension in lower case."""
         # Where names differ only in case, the named file's own spelling comes last and wins.
         for file in sorted(self.listing, key=lambda file: file.stem == self.stem):
-            ours = file.stem.casefold() == self.stem.casefold() and file.name != self.named.name
-            if ours and re.fullmatch(_DATA_EXTENSION, file.suffix[1:]):
-                self.files[file.suffix[1:]] = file
+            extension = file.suffix[1:]
+            has_our_stem = file.stem.casefold() == self.stem.casefold()
+            is_named = file.name == self.named.name
+            if has_our_stem and not is_named and re.fullmatch(_DATA_EXTENSION, extension):
+                self.files[extension] = file
         if self.named_clusters is None:
             self.files[self.named_kind] = self.named
 
     def _kind_of_named(self) -> str:
+        """The extension that the named file has, or would have if it was not renamed."""
         by_content, by_name = extension_by_content(self.named), self.named.suffix[1:]
         if by_content is None:
-            cause = "it does not begin as Axona's files do" if self.named.size else "it is empty"
-            raise FormatError(f"{self.named}: this is no Axona file; {cause}")
+            if not self.named.size:
+                raise FormatError(f"{self.named}: the file is empty")
+            raise FormatError(f"{self.named}: the file does not begin as Axona's files do")
         if by_content in ("cut", "clu", "bin"):
             return by_content
         if by_name in _UNKNOWN_LAYOUTS:
@@ -120,16 +118,22 @@ class Trial:
         kind = self.named_kind
         if self.named_clusters is not None or kind.isdigit():
             return f"tetrode_{self.named_clusters or kind}"
-        lfp = (name for name, pattern in _SLOT.items() if re.fullmatch(pattern, kind))
-        return next(lfp, _GROUP_OF.get(kind))
+        for lfp_group, pattern in _SLOT.items():
+            if re.fullmatch(pattern, kind):
+                return lfp_group
+        return _GROUP_OF.get(kind)
 
     def tetrodes(self) -> list[int]:
+        """The numbers of the tetrodes that have a file."""
         return sorted(int(extension) for extension in self.files if extension.isdigit())
 
     def slots(self, kind: str) -> dict[int, File]:
-        """The `eeg` or the `egf` files by slot."""
-        matches = ((re.fullmatch(_SLOT[kind], end), file) for end, file in self.files.items())
-        slots = {int(match[1] or 1): file for match, file in matches if match}
+        """The `eeg` or the `egf` files by slot. `.eeg` is slot 1 and `.eeg2` is slot 2."""
+        slots = {}
+        for extension, file in self.files.items():
+            match = re.fullmatch(_SLOT[kind], extension)
+            if match:
+                slots[int(match[1] or 1)] = file
         return dict(sorted(slots.items()))
 
     def unread(self) -> list[str]:
@@ -144,9 +148,10 @@ class Trial:
         if file is None or extension_by_content(file) != "set":
             return None
         header, _ = read_head(file)
-        last = [*header][-1]
-        unended = not re.search(rb"[\r\n][\0\x1a]*\Z", file.read(file.size - 4, file.size))
-        if unended and last.startswith(_CRITICAL_KEYS):
+        last = list(header)[-1]
+        tail = file.read(file.size - 4, file.size)
+        has_line_end = re.search(rb"[\r\n][\0\x1a]*\Z", tail)
+        if not has_line_end and last.startswith(_CRITICAL_KEYS):
             # A number that is cut short is still a number, and would scale everything wrongly.
             warn(f"{file}: the last line, {last}, may be cut short and is left out")
             return Header(list(header.items())[:-1])
@@ -157,10 +162,14 @@ class Trial:
         """The header that speaks for the whole trial."""
         if self.settings is not None:
             return self.settings
-        headed = self.named_kind not in ("bin", "cut", "clu")
-        others = (file for kind, file in self.files.items() if kind not in ("bin", "set"))
-        file = self.named if headed else next(others, None)
-        return Header() if file is None or not extension_by_content(file) else read_head(file)[0]
+        file: File | None = self.named
+        if self.named_kind in ("bin", "cut", "clu"):  # These have no header.
+            others = (file for kind, file in self.files.items() if kind not in ("bin", "set"))
+            file = next(others, None)
+        if file is None or not extension_by_content(file):
+            return Header()
+        header, _ = read_head(file)
+        return header
 
     def setting(self, key: str) -> float:
         """A number from the `.set`, or NaN."""
@@ -175,60 +184,35 @@ class Trial:
         return self.setting("duration")
 
     def attrs(self, header: Header) -> dict[str, Any]:
-        """The attributes that a header gives."""
-        hidden = _LOGIN_KEYS + (() if self._identifying else _PERSONAL_KEYS)
-        attrs = {"header": {k: v for k, v in header.items() if k.lower() not in hidden}}
-        return ({"start_time": self._start} if self._start else {}) | attrs
+        """`start_time`, and `header` without the keys that are private."""
+        hidden = set(_LOGIN_KEYS)
+        if not self._identifying:
+            hidden.update(_PERSONAL_KEYS)
+        attrs: dict[str, Any] = {}
+        if self._start_time:
+            attrs["start_time"] = self._start_time
+        attrs["header"] = {key: text for key, text in header.items() if key.lower() not in hidden}
+        return attrs
 
     @cached_property
-    def _start(self) -> str | None:
+    def _start_time(self) -> str | None:
         text = f"{self.header.get('trial_date', '')} {self.header.get('trial_time', '')}".strip()
-        parts = re.search(r"(\d\d?) +([a-z]{3})[a-z]* +(\d{4}) +(\d\d?):(\d\d):(\d\d)$", text, re.I)
-        try:
-            day, month, year, *clock = parts.groups() if parts else ()
-            hour, minute, second = map(int, clock)
-            date = int(year), _MONTHS.index(month.lower()) + 1, int(day)
-            return datetime(*date, hour, minute, second).isoformat()
-        except ValueError:
-            if text:
-                warn(f"{self.named}: {text!r} is no date and time, so start_time is left out")
-            return None
+        start = _parse_start(text)
+        if start is not None:
+            return start.isoformat()
+        if text:
+            warn(f"{self.named}: {text!r} is not a date and time, so start_time is left out.")
+        return None
 
-    def electrodes(
-        self, file: File, names: Sequence[str], channels: Sequence[int], sample_bytes: Any
-    ) -> tuple[dict[str, Variable], Scale]:
-        """The coordinates and the scale of recording channels (from 0; -1 if unknown)."""
-        gains = np.array([self.setting(f"gain_ch_{channel}") for channel in channels])
-        full_scale = self.setting("ADC_fullscale_mv")
-        known = (gains > 0) & (full_scale > 0)
-        if self.settings is None:
-            warn(f"{file}: there is no Axona .set to give the gains, so voltages are in counts")
-        elif not known.all():
-            lacking = ", ".join(name for name, ok in zip(names, known, strict=True) if not ok)
-            warn(f"{self.files['set']}: no gain or full scale for {lacking}, left in counts")
-        counts = 2.0 ** (8 * np.asarray(sample_bytes) - 1)
-        volts = np.where(known, full_scale / 1000 / np.where(known, gains, 1) / counts, 1.0)
 
-        extras: dict[str, Any] = {}
-        if self.settings is not None:
-            modes = np.array([self.setting(f"mode_ch_{channel}") for channel in channels])
-            extras["amplifier_gain"] = gains
-            extras["mode"] = np.where((modes >= 0) & (modes < 100), modes, -1).astype(np.int8)
-            extras["electrode"] = kinds.strings([self._wire_on(channel) for channel in channels])
-        units = ["V" if ok else "counts" for ok in known]
-        coords = kinds.channel_coords(names, units, recording_channel=channels, **extras)
-        return coords, Scale.of(volts)
-
-    def _wire_on(self, channel: int) -> str:
-        """The wire, such as `2a`, that an amplifier channel records. It is empty if not known."""
-        mode = self.setting(f"mode_ch_{channel}")
-        wire = float(channel)
-        if mode in (1, 3):
-            # The channel carries its B input: a reference, or in newer systems any wire.
-            wire = self.setting(f"b_in_ch_{channel}")
-            if self.setting("modeanalog32") != 1:
-                wire = self.setting(f"ref_{wire:g}")
-        if mode == 6 or not 0 <= wire < 1024:
-            return ""
-        tetrode, place = divmod(int(wire), 4)
-        return f"{tetrode + 1}{'abcd'[place]}"
+def _parse_start(text: str) -> datetime | None:
+    """The moment in text such as `Monday, 4 Mar 2024 10:00:00`, in any locale."""
+    parts = re.search(r"(\d\d?) +([a-z]{3})[a-z]* +(\d{4}) +(\d\d?):(\d\d):(\d\d)$", text, re.I)
+    if parts is None:
+        return None
+    day, month_name, year, hour, minute, second = parts.groups()
+    try:
+        month = _MONTHS.index(month_name.lower()) + 1
+        return datetime(int(year), month, int(day), int(hour), int(minute), int(second))
+    except ValueError:
+        return None

@@ -33,22 +33,29 @@ class Store:
     scale: str = "Unity"
 
     def without(self, rows: Any) -> "Store":
+        """A copy that lacks these records."""
         kept = np.delete(np.arange(len(self.records)), rows)
         return Store(self.name, self.records[kept], self.payloads[kept], self.settings, self.scale)
 
 
-def _code(name: str) -> int:
+def _encode_name(name: str) -> int:
     return int.from_bytes(name.encode("cp437"), "little")
 
 
-def _format(dtype: np.dtype[Any]) -> int:
+def _format_code(dtype: np.dtype[Any]) -> int:
     return next(code for code, stored in layout.FORMATS.items() if dtype == stored)
 
 
-def _store(name: str, kind: int, time: ArrayLike, payloads: Any = None, **fields: Any) -> Store:
+def _make_store(
+    name: str, kind: int, time: ArrayLike, payloads: Any = None, **fields: Any
+) -> Store:
     records = np.zeros(np.size(time), RECORD)
     payloads = np.empty((len(records), 0)) if payloads is None else np.ascontiguousarray(payloads)
-    fields = {"type": kind, "name": _code(name), "format": _format(payloads.dtype)} | fields
+    fields = {
+        "type": kind,
+        "name": _encode_name(name),
+        "format": _format_code(payloads.dtype),
+    } | fields
     fields["size"] = layout.HEADER_WORDS + payloads.shape[1] * payloads.itemsize // 4
     for key, values in (fields | {"time": layout.snapped(np.ravel(time))}).items():
         records[key] = values
@@ -64,22 +71,25 @@ def stream(
     column = (step - np.tile(np.arange(channels), steps)) % channels
     payloads = samples[: steps * points].reshape(steps, points, channels)[step, :, column]
     time = start + step * points / rate
-    return _store(name, layout.STREAM, time, payloads, channel=column + 1, rate=rate)
+    return _make_store(name, layout.STREAM, time, payloads, channel=column + 1, rate=rate)
 
 
 def snips(
     name: str, time: ArrayLike, waveforms: NDArray[Any], channel: ArrayLike, sort_code: ArrayLike
 ) -> Store:
+    """A snip store. `waveforms` is `(spike, sample)`."""
     fields = {"channel": channel, "sort_code": sort_code, "rate": TICK_RATE / 8}
-    return _store(name, layout.SNIP, time, waveforms, **fields)
+    return _make_store(name, layout.SNIP, time, waveforms, **fields)
 
 
 def onsets(name: str, time: ArrayLike, value: ArrayLike = 1.0, note: ArrayLike = 0) -> Store:
-    return _store(name, layout.ONSET, time, value=value, note=note)
+    """An epoc store with an onset at each time, in seconds."""
+    return _make_store(name, layout.ONSET, time, value=value, note=note)
 
 
 def offsets(name: str, onset_store: str, time: ArrayLike) -> Store:
-    store = _store(name, layout.OFFSET, time, onset_store=_code(onset_store))
+    """The store that ends the epocs of `onset_store`."""
+    store = _make_store(name, layout.OFFSET, time, onset_store=_encode_name(onset_store))
     store.settings = {"StrobeMode": 2, "StrobeBuddy": onset_store, "NumChan": 0}
     return store
 
@@ -91,11 +101,11 @@ def scalars(name: str, time: ArrayLike, values: NDArray[Any]) -> Store:
         "channel": np.tile(np.arange(channels, 0, -1), rows),
         "value": values[:, ::-1].ravel(),
     }
-    return _store(name, layout.SCALAR, np.repeat(time, channels), None, **fields)
+    return _make_store(name, layout.SCALAR, np.repeat(time, channels), None, **fields)
 
 
 def write_block(folder: Path, stores: Sequence[Store], start: datetime = START) -> Path:
-    """Write a block with Synapse's side files into `folder`, and return the path of its TSQ."""
+    """Write a block with Synapse's sidecar files into `folder`, and return the path of its TSQ."""
     folder.mkdir(parents=True, exist_ok=True)
     tsq = folder / f"{folder.parent.name}_{folder.name}.tsq"
     # Joined as bytes, since numpy would pull the overlapping fields apart.
@@ -133,6 +143,7 @@ def write_block(folder: Path, stores: Sequence[Store], start: datetime = START) 
 
 
 def write_lines(path: Path, lines: Iterable[str]) -> Path:
+    """Write text with Windows line ends, as TDT's programs do."""
     path.write_bytes("".join(f"{line}\r\n" for line in lines).encode())
     return path
 
@@ -198,11 +209,11 @@ def write_sevs(
             "size": SEV_HEADER.itemsize + column.nbytes,
             "magic": b"SEV",
             "version": version,
-            "name": _code(name[::-1] if version == 1 else name),
+            "name": _encode_name(name[::-1] if version == 1 else name),
             "channel": channel,
             "channels": samples.shape[1],
             "sample_bytes": samples.itemsize,
-            "format": 0xA0 | _format(samples.dtype),
+            "format": 0xA0 | _format_code(samples.dtype),
             "decimate": 1,
             "rate": 2,
         }
@@ -229,7 +240,7 @@ def write_sort(tsq: Path, sort: str, name: str, codes: ArrayLike, channels: Sequ
     records = np.fromfile(tsq, RECORD)[1:-1]
     data = np.zeros(1024 + len(records), np.uint8)
     data[list(channels)] = 1
-    data[1024:][records["name"] == _code(name)] = codes
+    data[1024:][records["name"] == _encode_name(name)] = codes
     path = tsq.parent / "sort" / sort / f"{name}.SortResult"
     path.parent.mkdir(parents=True, exist_ok=True)
     data.tofile(path)
@@ -246,6 +257,29 @@ def tdt_block(
     to each tone that is largest at 8 kHz and on channel 1. `EMG1` is one channel of integer
     microvolts. `eNe1` has the snips of two units on each of four channels, of which unit 1 fires
     after the tones. `Temp` is a scalar store and `Tick` counts the seconds.
+
+    Parameters
+    ----------
+    folder
+        The tank. It is made if it does not exist.
+    name
+        The block's name.
+    seconds
+        The length of the block, at least 1.
+    seed
+        The seed of the random numbers.
+
+    Returns
+    -------
+    pathlib.Path
+        The block's folder.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as tank:
+    ...     tdt_block(tank, seconds=2).name
+    'Block-1'
     """
     if not seconds >= 1:
         raise ValueError(f"seconds must be at least 1, not {seconds}")
@@ -279,6 +313,7 @@ def _field_potential(
     strengths: NDArray[np.float64],
     rng: np.random.Generator,
 ) -> NDArray[np.float32]:
+    """Four channels of noise in volts, with a response to each tone."""
     from scipy.signal import lfilter
 
     lag = np.arange(round(0.3 * rate)) / rate
@@ -295,6 +330,7 @@ def _units(
     strengths: NDArray[np.float64],
     rng: np.random.Generator,
 ) -> Store:
+    """Snips of noise and of two units, of which unit 1 fires after the tones."""
     driven = np.repeat(tones, rng.poisson(16 * strengths))
     driven += 0.015 + rng.gamma(2, 0.01, len(driven))
     spontaneous = rng.uniform(0, seconds, round(30 * seconds))

@@ -73,7 +73,7 @@ def test_a_tev_of_another_name_is_checked_against_the_index(tmp_path):
     tev = write(tmp_path).with_suffix(".tev").rename(tmp_path / "samples.tev")
     assert_array_equal(dataset(tev).signal, samples(32, 2))
     tev.write_bytes(b"\xff" + tev.read_bytes()[1:])
-    with pytest.warns(DataWarning, match="another block's"):
+    with pytest.warns(DataWarning, match="another block"):
         dataset(tev)
 
 

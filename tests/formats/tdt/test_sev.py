@@ -90,7 +90,7 @@ def test_logs_put_samples_at_their_true_times(stem):
 @pytest.mark.parametrize(
     ("start", "gaps", "stop", "message"),
     [
-        (1, [(20, 10)], 40, "do not rise"),
+        (1, [(20, 10)], 40, "do not increase"),
         (1, [(50, 60)], 70, "accounts for 61"),
         ("", [], 1, "cut"),
     ],

@@ -154,7 +154,7 @@ def test_a_gap_that_is_no_whole_packet(tmp_path):
         ("time", slice(-2, None), -4 / RATE, "begin before"),
         ("time", slice(2, 3), 2 / RATE, "samples apart"),
         ("time", slice(-2, None), -16 / RATE, "share time and channel"),
-        ("rate", slice(None), RATE / 50, "stray"),
+        ("rate", slice(None), RATE / 50, "differ by up to"),
         ("offset", slice(0, 1), -(2**40), "NaN"),
         ("type", slice(0, 2), 2**16, "2 records are blank, invalid"),
     ],
@@ -178,7 +178,7 @@ def test_odd_records_are_told_of(tmp_path, field, rows, change, message):
         ("size", slice(None), 10, "no samples"),
         ("size", slice(None), -4, "cannot hold"),
         ("rate", slice(None), np.nan, "sampling rate"),
-        ("channel", slice(None), np.arange(100), "next to no times"),
+        ("channel", slice(None), np.arange(100), "almost no times"),
         ("type", slice(None), layout.STREAM | layout.IN_SEV, "SEV files, which are missing"),
     ],
 )
@@ -269,7 +269,7 @@ def test_a_slow_store_is_read_in_bounded_spans(tmp_path, monkeypatch):
     # Even a read that is larger than a chunk holds no more than that of the file at once.
     tev = xneuro.core.files.sources.locate(Counted.url(tsq.with_suffix(".tev"))).file
     store = index.read_index(LocalFile(str(tsq))).stores[1]
-    packet = packets.Layout.of(store, "Slow")
+    packet = packets.PacketFormat.of(store, "Slow")
     reader = packets.StreamReader(tev, store.columns["offset"][:, None], packet, "")
     assert_array_equal(reader.read(0, len(slow), slice(None)), slow)
     assert max(size for _, size in Counted.reads) <= 2**16

@@ -29,19 +29,23 @@ class Epocs:
 
     @classmethod
     def of(cls, time: NDArray[np.float64], value: NDArray[Any], note: NDArray[Any]) -> Self:
+        """Events that each last until the next one begins. The last one never ends."""
         return cls(time, value, note, np.r_[time[1:], np.inf], np.zeros(len(time), bool))
 
     def take(self, rows: NDArray[Any]) -> Self:
+        """The events in these rows."""
         return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def ended_by(self, offsets: Arrays, where: str) -> "Epocs":
         """These events with the offsets that an offset store recorded."""
-        ends, epocs = offsets["time"], self
+        ends = offsets["time"]
+        epocs = self
         if ends[0] < self.onset[0]:
             # The line was already high when the block began.
             onset = np.r_[min(0.0, ends[0]), self.onset]
             epocs = Epocs.of(onset, np.r_[self.value[0], self.value], np.r_[0, self.note])
-        count, paired = len(epocs.onset), np.arange(len(epocs.onset))
+        count = len(epocs.onset)
+        paired = np.arange(count)
         alternate = len(ends) in (count - 1, count) and np.all(
             (epocs.onset[: len(ends)] <= ends) & (ends <= epocs.offset[: len(ends)])
         )
@@ -73,8 +77,8 @@ class Epocs:
         on, off = self.value == _ICON_ON, self.value == _ICON_OFF
         if not np.all(on | off) or not on.any():
             raise FormatError(
-                f"{where}: its values are not an iCon's {_ICON_ON} and {_ICON_OFF}; "
-                "leave it out of icon="
+                f"{where}: its values are not an iCon's {_ICON_ON} and {_ICON_OFF}. "
+                "Leave it out of icon="
             )
         epocs = Epocs.of(self.onset[on], np.ones(on.sum()), self.note[on])
         offsets = {"time": self.onset[off], "note": self.note[off]}
@@ -83,19 +87,25 @@ class Epocs:
     def by_bit(self, where: str) -> "Epocs":
         """An event for each time that a bit is high, with the bit's number as its value."""
         if not np.all((self.value >= -(2**31)) & (self.value < 2**32)) or np.any(self.value % 1):
-            raise FormatError(f"{where}: its values are no 32-bit words; leave it out of bitwise=")
-        words, ends = self.value.astype(np.int64), np.r_[self.onset, np.inf]
+            raise FormatError(
+                f"{where}: its values are not 32-bit whole numbers. Leave it out of bitwise="
+            )
+        words = self.value.astype(np.int64)
+        ends = np.r_[self.onset, np.inf]
         rises, falls, bits = [], [], []
         for bit in range(32):
-            edges = np.flatnonzero(np.diff(words >> bit & 1, prepend=0, append=0))
+            is_high = (words >> bit) & 1
+            edges = np.flatnonzero(np.diff(is_high, prepend=0, append=0))
             rises.append(edges[0::2])
             falls.append(edges[1::2])
             bits.append(np.full(len(edges) // 2, float(bit)))
-        rise, offset = np.concatenate(rises), ends[np.concatenate(falls)]
+        rise = np.concatenate(rises)
+        offset = ends[np.concatenate(falls)]
         epocs = Epocs(ends[rise], np.concatenate(bits), self.note[rise], offset, offset < np.inf)
         return epocs.take(np.argsort(rise, kind="stable"))
 
     def contents(self, labels: str | Sequence[str] | NDArray[Any]) -> Contents:
+        """The events as a group."""
         duration = self.offset - self.onset
         extras = {"offset_recorded": self.recorded}
         return kinds.events(self.onset, labels, self.value, duration, extras)

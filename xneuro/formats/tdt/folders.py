@@ -15,22 +15,24 @@ from xneuro.formats.tdt.sidecars import TBK_MAGIC
 _SUFFIXES = (".tsq", ".tev", ".Tbk", ".tnt", ".tin")
 _TEXTS = ("StoresListing.txt", "Notes.txt")
 _MEMBER = re.compile(r"(\.(tsq|tev|sev|tbk|tdx|tnt|tin)|(^storeslisting|^notes|_log)\.txt)$", re.I)
-_TELLING = (".tsq", ".sev", ".tbk", ".tev")
+_BLOCK_SUFFIXES = (".tsq", ".sev", ".tbk", ".tev")
 _FILES_TO_SNIFF, _FOLDERS_TO_SNIFF = 4, 64
 
 
 def is_tdt(source: Source) -> bool:
+    """Whether `source` is a block, a file of one, or a tank, judging by content."""
     if source.file is None:
         near = source.folder.folders()[:_FOLDERS_TO_SNIFF]
-        return any(_shows_block(folder.files()) for folder in [source.folder, *near])
+        return any(_has_block_file(folder.files()) for folder in [source.folder, *near])
     if _has_signature(source.file):
         return True
     # The other files of a block have no signature of their own.
-    return bool(_MEMBER.search(source.file.name)) and _shows_block(_listing(source))
+    return bool(_MEMBER.search(source.file.name)) and _has_block_file(_list_files(source))
 
 
 def is_block(folder: Folder) -> bool:
-    return any(file.suffix in _TELLING for file in folder.files())
+    """Whether `folder` holds a block, judging by the names of its files."""
+    return any(file.suffix in _BLOCK_SUFFIXES for file in folder.files())
 
 
 def blocks_in(tank: Folder) -> dict[str, Folder]:
@@ -57,24 +59,28 @@ def _start_of_block(folder: Folder) -> float | None:
         start = start_mark(tsq) if tsq else None
     except PermissionError:
         start = None
-    return start if start is not None and start >= 0 else float("inf")
+    if start is not None and start >= 0:
+        return start
+    return float("inf")
 
 
 def _has_signature(file: File) -> bool:
+    """Whether `file` begins as a TSQ, a SEV file or a Tbk does."""
     if start_mark(file) is not None or sev.is_sev(file):
         return True
     return file.suffix == ".tbk" and file.head(len(TBK_MAGIC)) == TBK_MAGIC
 
 
-def _shows_block(files: list[File]) -> bool:
+def _has_block_file(files: list[File]) -> bool:
     return any(
         _has_signature(file)
-        for suffix in _TELLING[:-1]
+        for suffix in _BLOCK_SUFFIXES[:-1]
         for file in [file for file in files if file.suffix == suffix][:_FILES_TO_SNIFF]
     )
 
 
-def _listing(source: Source) -> list[File]:
+def _list_files(source: Source) -> list[File]:
+    """The files of the source's folder, with the named file first."""
     named = source.file
     if named is None:
         return source.folder.files()
@@ -86,19 +92,23 @@ class BlockFiles:
     """The files of one block. People rename folders, so nothing goes by the folder's name."""
 
     def __init__(self, source: Source) -> None:
-        self.source, self.all = source, _listing(source)
+        self.source, self.all = source, _list_files(source)
         named = source.file
-        indexes = self._with(".tsq")
+        indexes = self._with_suffix(".tsq")
         self._shared = len(indexes) > 1
         """Whether the folder holds several blocks, which only the files' names tell apart."""
-        if named is not None and named.suffix not in _TELLING and start_mark(named) is not None:
+        if (
+            named is not None
+            and named.suffix not in _BLOCK_SUFFIXES
+            and start_mark(named) is not None
+        ):
             indexes, self._shared = [named], bool(indexes)
         elif self._shared:
             own = [tsq for tsq in indexes if named and _belongs(named, tsq)]
             if not own:
                 raise FormatError(
                     f"{source.folder}: there are several TSQ files "
-                    f"({listed(tsq.name for tsq in indexes)}); name the one to open"
+                    f"({listed(tsq.name for tsq in indexes)}). Give the path of the one to open"
                 )
             indexes = [max(own, key=lambda tsq: len(tsq.stem))]
         self.tsq = indexes[0] if indexes else None
@@ -108,35 +118,47 @@ class BlockFiles:
                 "hours were not found. To open them too, allow listing or download the folder."
             )
 
-    def _with(self, suffix: str) -> list[File]:
+    def _with_suffix(self, suffix: str) -> list[File]:
         return [file for file in self.all if file.suffix == suffix]
 
-    def companion(self, suffix: str) -> File | None:
+    def sidecar(self, suffix: str) -> File | None:
         """The file with the TSQ's stem, or else the folder's only one of that kind."""
-        files = self._with(suffix)
-        stem = self.tsq.stem.casefold() if self.tsq else None
-        only = files[0] if len(files) == 1 and not self._shared else None
-        return next((file for file in files if file.stem.casefold() == stem), only)
+        files = self._with_suffix(suffix)
+        for file in files:
+            if self.tsq is not None and file.stem.casefold() == self.tsq.stem.casefold():
+                return file
+        if len(files) == 1 and not self._shared:
+            return files[0]
+        return None
 
     def text(self, name: str) -> File | None:
-        """A side file with a fixed name. Among several blocks there is no telling whose it is."""
-        found = (file for file in self.all if file.name.casefold() == name.casefold())
-        return None if self._shared else next(found, None)
+        """A sidecar file with a fixed name. Among several blocks, its owner is not known."""
+        if self._shared:
+            return None
+        return next((file for file in self.all if file.name.casefold() == name.casefold()), None)
 
     def tev(self, stated_bytes: int | None) -> File | None:
-        file = self.companion(".tev")
-        renamed = file and self.tsq and file.stem.casefold() != self.tsq.stem.casefold()
-        if file and renamed and int.from_bytes(file.head(8), "little") != stated_bytes:
-            warn(f"{file}: neither its name nor its length is the TSQ's; it may be another block's")
+        """The TEV. `stated_bytes` is the size that the TSQ expects it to state."""
+        file = self.sidecar(".tev")
+        if file is None or self.tsq is None or file.stem.casefold() == self.tsq.stem.casefold():
+            return file
+        if int.from_bytes(file.head(8), "little") != stated_bytes:
+            warn(
+                f"{file}: this file's name and size do not match the .tsq index. "
+                "It may belong to another block."
+            )
         return file
 
     @cached_property
     def sevs(self) -> list[File]:
-        files, named = self._with(".sev"), self.source.file
+        """The block's SEV files."""
+        files, named = self._with_suffix(".sev"), self.source.file
         if named is not None and named.suffix != ".sev" and sev.is_sev(named):
             files.insert(0, named)
         if self._shared and self.tsq is not None:
-            rivals = [tsq for tsq in self._with(".tsq") if len(tsq.stem) > len(self.tsq.stem)]
+            rivals = [
+                tsq for tsq in self._with_suffix(".tsq") if len(tsq.stem) > len(self.tsq.stem)
+            ]
             own = [file for file in files if _belongs(file, self.tsq)]
             return [file for file in own if not any(_belongs(file, tsq) for tsq in rivals)]
         return files
@@ -145,15 +167,16 @@ class BlockFiles:
         """A store's files, less those of other recordings that were copied into the folder."""
         if len({(found.channel, found.hour) for found in files}) == len(files):
             return files
-        named, tsq = self.source.file, self.tsq
-        prefix = sev.prefix_of(named) if named else None
-        return (
-            [found for found in files if sev.prefix_of(found.file) == prefix]
-            or [found for found in files if tsq and _belongs(found.file, tsq)]
-            or files
-        )
+        if self.source.file is not None:
+            prefix = sev.prefix_of(self.source.file)
+            like_named = [found for found in files if sev.prefix_of(found.file) == prefix]
+            if like_named:
+                return like_named
+        like_tsq = [found for found in files if self.tsq and _belongs(found.file, self.tsq)]
+        return like_tsq or files
 
 
 def _belongs(file: File, tsq: File) -> bool:
+    """Whether the name of `file` says that it is from the same block as `tsq`."""
     stem, own = tsq.stem.casefold(), file.stem.casefold()
     return own == stem or (file.suffix == ".sev" and own.startswith(f"{stem}_"))

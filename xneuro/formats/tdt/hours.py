@@ -16,7 +16,7 @@ from xneuro.core.time.clock import Clock
 from xneuro.formats.tdt import layout
 from xneuro.formats.tdt.logs import read_log
 from xneuro.formats.tdt.sev import SevFile
-from xneuro.formats.tdt.sidecars import optional
+from xneuro.formats.tdt.sidecars import read_if_usable
 from xneuro.formats.tdt.streams import Stream
 
 _ASSUMED_RATE = layout.TICK_RATE / 8
@@ -24,14 +24,16 @@ _HEADER_BYTES = layout.SEV_HEADER.itemsize
 
 
 @dataclass(frozen=True)
-class Settings:
+class SevSettings:
     """A store's rate and format, as far as they are known."""
 
     rate: float | None = None
     format: int | None = None
 
 
-class _Hours(Reader):
+class _HourReader(Reader):
+    """The files of successive hours as one array. `parts` has each one's first row."""
+
     column_major = True
 
     def __init__(self, hours: Sequence[Reader]) -> None:
@@ -42,19 +44,23 @@ class _Hours(Reader):
         dtype = np.result_type(*{hour.dtype for hour in hours})
         super().__init__(files, (edges[-1], hours[0].shape[1]), dtype)
 
-    def _between(self, start: int, stop: int) -> tuple[tuple[int, Reader], ...]:
-        return tuple((at, h) for at, h in self.parts if max(start, at) < min(stop, at + h.shape[0]))
+    def _hours_between(self, start: int, stop: int) -> tuple[tuple[int, Reader], ...]:
+        return tuple(
+            (first, hour)
+            for first, hour in self.parts
+            if max(start, first) < min(stop, first + hour.shape[0])
+        )
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         pieces = [
             hour.read(max(start - at, 0), min(stop - at, hour.shape[0]), columns)
-            for at, hour in self._between(start, stop)
+            for at, hour in self._hours_between(start, stop)
         ]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
     def narrowed(self, start: int, stop: int) -> Self:
         part = copy.copy(self)
-        part.parts = self._between(start, stop)
+        part.parts = self._hours_between(start, stop)
         part.files = tuple(file for _, hour in part.parts for file in hour.files)
         return part
 
@@ -62,24 +68,26 @@ class _Hours(Reader):
 def sev_stream(
     files: Sequence[SevFile],
     logs: Mapping[int, File],
-    given: Settings,
-    indexed: Settings,
+    given: SevSettings,
+    indexed: SevSettings,
     where: str,
 ) -> Stream:
-    """`given` is what the caller says of the store, and `indexed` what the Tbk or TSQ does."""
-    rate, dtype = _rate(files, given, indexed, where), _dtype(files, given, indexed, where)
+    """A store's stream. `given` is from the user's options, and `indexed` from the Tbk or TSQ."""
+    rate = _choose_rate(files, given, indexed, where)
+    dtype = _choose_dtype(files, given, indexed, where)
     if all(sev.format is None for sev in files) and None in (given.rate, given.format):
         warn(
             f"{where}: its SEV headers are empty, so the samples are taken to be {dtype.name} at "
-            f"{rate:.10g} Hz; sev_format= and sev_rate= say otherwise"
+            f"{rate:.10g} Hz. If that is wrong, pass sev_format= and sev_rate=."
         )
     channels = sorted({sev.channel for sev in files})
     hours: dict[int, dict[int, Reader]] = {hour: {} for hour in sorted({f.hour for f in files})}
     for sev in files:
-        if other := hours[sev.hour].get(sev.channel):
+        other = hours[sev.hour].get(sev.channel)
+        if other is not None:
             raise FormatError(
                 f"{where}: {other.files[0].name} and {sev.file.name} both hold channel "
-                f"{sev.channel}; name a file of the recording that you mean, or move the other"
+                f"{sev.channel}. Open a file of the recording that you mean, or move the other"
             )
         rows = (sev.file.size - _HEADER_BYTES) // dtype.itemsize
         hours[sev.hour][sev.channel] = RecordReader(sev.file, _HEADER_BYTES, rows, dtype)
@@ -88,11 +96,14 @@ def sev_stream(
     readers = [ColumnReader([own.get(c, nothing) for c in channels]) for own in hours.values()]
     _warn_of_losses(files, channels, readers, dtype, where)
     sizes = {hour: reader.shape[0] for hour, reader in zip(hours, readers, strict=True)}
-    reader = readers[0] if len(readers) == 1 else _Hours(readers)
-    return Stream(reader, _clock(sizes, logs, rate, where), channels, dtype)
+    reader = readers[0] if len(readers) == 1 else _HourReader(readers)
+    return Stream(reader, _build_clock(sizes, logs, rate, where), channels, dtype)
 
 
-def _rate(files: Sequence[SevFile], given: Settings, indexed: Settings, where: str) -> float:
+def _choose_rate(
+    files: Sequence[SevFile], given: SevSettings, indexed: SevSettings, where: str
+) -> float:
+    """The user's rate, or else the block's, or else that of the SEV headers."""
     if given.rate is not None:
         return given.rate
     rates = sorted({sev.rate for sev in files if sev.rate is not None})
@@ -102,17 +113,20 @@ def _rate(files: Sequence[SevFile], given: Settings, indexed: Settings, where: s
         if rates:
             warn(
                 f"{where}: its SEV headers give {layout.listed(rates)} Hz, but the block gives "
-                f"{indexed.rate:.10g} Hz, which is used; sev_rate= says otherwise"
+                f"{indexed.rate:.10g} Hz, which is used. To use another rate, pass sev_rate=."
             )
         return indexed.rate
-    if len(rates) == 1 or all(sev.format is None for sev in files):
-        return rates[0] if rates else _ASSUMED_RATE
-    raise FormatError(f"{where}: its SEV headers give no one sampling rate; pass sev_rate=")
+    if len(rates) == 1:
+        return rates[0]
+    if all(sev.format is None for sev in files):
+        return _ASSUMED_RATE
+    raise FormatError(f"{where}: its SEV headers do not agree on a sampling rate. Pass sev_rate=")
 
 
-def _dtype(
-    files: Sequence[SevFile], given: Settings, indexed: Settings, where: str
+def _choose_dtype(
+    files: Sequence[SevFile], given: SevSettings, indexed: SevSettings, where: str
 ) -> np.dtype[Any]:
+    """The user's sample type, or else that of the SEV headers, or else the block's."""
     if given.format is not None:
         return layout.sample_type(given.format, where)
     codes = {sev.format for sev in files if sev.format is not None}
@@ -120,7 +134,7 @@ def _dtype(
     if not codes or indexed.format == layout.PACKED:
         return layout.sample_type(indexed.format or 0, where)
     if len(codes) > 1:
-        raise FormatError(f"{where}: its SEV headers differ in sample format; pass sev_format=")
+        raise FormatError(f"{where}: its SEV headers differ in sample format. Pass sev_format=")
     return layout.sample_type(codes.pop(), where)
 
 
@@ -131,6 +145,7 @@ def _warn_of_losses(
     dtype: np.dtype[Any],
     where: str,
 ) -> None:
+    """Warn of channels with no file, of files that are cut short, and of short channels."""
     stated = max(sev.channels for sev in files)
     if len(channels) < stated:
         absent = layout.listed(sorted(set(range(1, stated + 1)) - set(channels)))
@@ -156,11 +171,15 @@ def _warn_of_losses(
         )
 
 
-def _clock(sizes: Mapping[int, int], logs: Mapping[int, File], rate: float, where: str) -> Clock:
+def _build_clock(
+    sizes: Mapping[int, int], logs: Mapping[int, File], rate: float, where: str
+) -> Clock:
     """The times of each hour's samples: as its log has them, or else following the hour before."""
-    runs, end, expected = [], 0, 0
+    runs = []
+    end = 0  # The sample after the previous hour's last.
+    expected = 0  # The hour that should come next.
     for hour, size in sizes.items():
-        log = optional(read_log, logs.get(hour))
+        log = read_if_usable(read_log, logs.get(hour))
         if log is None:
             end += round((hour - expected) * 3600 * rate)
             firsts, lengths = np.array([end]), np.array([size])

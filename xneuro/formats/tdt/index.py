@@ -1,4 +1,9 @@
-"""`.tsq`: one pass over the index, for all stores."""
+"""`.tsq`: one pass over the index, for all stores.
+
+The index has a 40-byte record for each packet or event, with all stores mixed. It is read in slabs,
+in parallel. Within a slab the records are sorted by store, and only the fields that each kind of
+store needs are kept, as columns. The slabs' columns are then joined.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -51,11 +56,14 @@ class Store:
     def in_time_order(self) -> Arrays:
         """The columns that have a row for each record, with snapped times."""
         time = layout.snapped(self.columns["time"])
-        order = slice(None) if np.all(time[1:] >= time[:-1]) else np.argsort(time, kind="stable")
+        order: slice | NDArray[np.intp] = slice(None)
+        if not np.all(time[1:] >= time[:-1]):
+            order = np.argsort(time, kind="stable")
         columns = self.columns | {"time": time}
         return {name: column[order] for name, column in columns.items() if name != "layouts"}
 
     def channels(self) -> NDArray[np.intp]:
+        """The numbers of the channels that have any record, in increasing order."""
         seen = np.zeros(2**16, bool)
         seen[self.columns["channel"]] = True
         return np.flatnonzero(seen)
@@ -73,6 +81,14 @@ class Index:
     stores: list[Store]
 
 
+def find_store(stores: list[Store], kind: int, name: str | None) -> Store | None:
+    """The store of that kind whose name, without its padding, is `name`."""
+    for store in stores:
+        if store.kind == kind and layout.unpadded(store.name) == name:
+            return store
+    return None
+
+
 def start_mark(file: File) -> float | None:
     """The Unix time at which the block began, or None if `file` is no TSQ."""
     head = file.head(2 * RECORD.itemsize)
@@ -84,17 +100,19 @@ def start_mark(file: File) -> float | None:
 
 
 def read_index(file: File) -> Index:
+    """Scan a TSQ, or take the scan from the cache."""
     start = start_mark(file)
     if start is None:
         cause = "it has no start mark" if file.size else "it is empty"
-        raise FormatError(f"{file}: this is no TDT index; {cause}")
+        raise FormatError(f"{file}: this is not a TDT index: {cause}")
     if not 0 <= start < 2**35:
-        raise FormatError(f"{file}: the start mark's time, {start}, is no date; it is damaged")
+        raise FormatError(f"{file}: the file is damaged: its start time, {start}, is not a date")
     if file.local and file.size < _SMALLEST_CACHED_BYTES:
         arrays = _scan(file, start)
     else:
         arrays = dict(cached_scan("tdt index", [file], partial(_scan, file, start)))
-    if dropped := int(arrays.pop("dropped")):
+    dropped = int(arrays.pop("dropped"))
+    if dropped:
         warn(f"{file}: {dropped:,} records are blank, invalid or of no known kind and are left out")
 
     columns: dict[_Key, Arrays] = defaultdict(dict)
@@ -107,15 +125,19 @@ def read_index(file: File) -> Index:
     if stop is None:
         warn(
             f"{file}: there is no stop mark, so the block did not end cleanly or the file is cut "
-            "short; what is indexed is read, and the stop time is not known"
+            "short. Everything in the index is read, but the stop time is not known"
         )
         return Index(start, None, None, stores)
-    if extra := file.size % RECORD.itemsize:
+    extra = file.size % RECORD.itemsize
+    if extra:
         warn(f"{file}: the last {extra} bytes are not a whole record and are left out")
-    return Index(start, float(stop["time"][-1]), int(stop["offset"][-1]) + RECORD.itemsize, stores)
+    duration = float(stop["time"][-1])
+    tev_bytes = int(stop["offset"][-1]) + RECORD.itemsize
+    return Index(start, duration, tev_bytes, stores)
 
 
 def _scan(file: File, start: float) -> Arrays:
+    """Every store's columns, under the names `<name> <kind> <field>`, and the count `dropped`."""
     count = file.size // RECORD.itemsize
     step = _SLAB_RECORDS if file.local else _REMOTE_SLAB_RECORDS
     slabs = map_threads(
@@ -137,29 +159,32 @@ def _scan_slab(file: File, start: float, first: int, last: int) -> tuple[dict[_K
     """The columns of each store among some records, and how many records they come from."""
     data = file.read(first * RECORD.itemsize, last * RECORD.itemsize)
     records = np.frombuffer(data, RECORD)
-    keys = _keys(records, start)
-    heads = _run_heads(keys)
+    keys = _store_keys(records, start)
+    heads = _find_run_starts(keys)
     distinct, owners = np.unique(keys[heads], return_inverse=True)
     limits.require_at_most(len(distinct) - 1, MOST_STORES, "the number of stores", file)
     # numpy sorts 16-bit numbers in linear time.
     owners = np.repeat(owners.astype(np.uint16), np.diff(heads, append=len(keys)))
-    places = np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1])
+    by_store = np.argsort(owners, kind="stable")
+    places = np.split(by_store, np.cumsum(np.bincount(owners))[:-1])
+    in_file_order = sorted(zip(distinct.tolist(), places, strict=True), key=lambda pair: pair[1][0])
 
     # Rows of plain words are copied many times as fast as structures are.
     words = np.frombuffer(data, np.int64).reshape(len(records), -1)
     stores, kept = {}, 0
-    for key, place in sorted(zip(distinct.tolist(), places, strict=True), key=lambda at: at[1][0]):
+    for key, place in in_file_order:
         name, kind = divmod(key, 2**16)
         if name and kind in _KEPT_FIELDS:
             own = words.take(place, 0).view(RECORD)[:, 0]
-            stores[name, kind] = _columns(own, kind, start, first + place)
+            stores[name, kind] = _extract_columns(own, kind, start, first + place)
             kept += len(place)
     return stores, kept
 
 
-def _keys(records: NDArray[np.void], start: float) -> NDArray[np.int64]:
+def _store_keys(records: NDArray[np.void], start: float) -> NDArray[np.int64]:
     """Each record's name and kind in one number, which is 0 for an invalid record."""
-    names, types = records["name"].astype(np.int64), records["type"].copy()
+    names = records["name"].astype(np.int64)
+    types = records["type"].copy()
     kinds = types & layout.KIND_BITS
     kinds[(kinds == MARK) & (names > layout.STOP_MARK)] = ONSET
     with np.errstate(invalid="ignore"):
@@ -167,7 +192,10 @@ def _keys(records: NDArray[np.void], start: float) -> NDArray[np.int64]:
     return (names << 16 | kinds) * valid
 
 
-def _columns(records: NDArray[np.void], kind: int, start: float, numbers: NDArray[Any]) -> Arrays:
+def _extract_columns(
+    records: NDArray[np.void], kind: int, start: float, numbers: NDArray[Any]
+) -> Arrays:
+    """The columns that `Store` describes. `numbers` are the records' places in the TSQ."""
     columns = {field: records[field].copy() for field in _KEPT_FIELDS[kind]}
     columns["time"] = records["time"] - start
     if kind in (STREAM, SNIP):
@@ -180,11 +208,12 @@ def _columns(records: NDArray[np.void], kind: int, start: float, numbers: NDArra
     if kind == SNIP:
         columns["number"] = numbers
     if kind == STREAM:
-        heads = _run_heads(columns["time"])
+        heads = _find_run_starts(columns["time"])
         columns["repeats"] = np.diff(heads, append=len(records)).astype(np.int32)
         columns["time"] = columns["time"][heads]
     return columns
 
 
-def _run_heads(values: NDArray[Any]) -> NDArray[np.intp]:
+def _find_run_starts(values: NDArray[Any]) -> NDArray[np.intp]:
+    """Where each run of equal values begins."""
     return np.flatnonzero(np.r_[True, values[1:] != values[:-1]])

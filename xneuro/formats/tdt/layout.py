@@ -61,6 +61,7 @@ TICK_RATE = 25e6 / 128
 
 
 def sample_type(code: int, where: object) -> np.dtype[Any]:
+    """The numpy type of a format code. `where` names the store in an error."""
     if code not in FORMATS:
         raise FormatError(f"{where}: the sample format {code} is not known")
     return np.dtype(FORMATS[code])
@@ -72,6 +73,7 @@ def snapped(seconds: ArrayLike) -> NDArray[np.float64]:
 
 
 def is_rate(rate: float) -> bool:
+    """Whether a number can be a sampling rate in Hz. NaN cannot."""
     return 1e-6 < rate < 1e9
 
 
@@ -87,21 +89,30 @@ def store_name(code: int) -> str:
 
 
 def unpadded(name: str) -> str:
+    """A store's name without the zeros or blanks that fill it to four characters."""
     return name.rstrip("\0 ")
 
 
 def python_name(name: str) -> str:
     """A store's name as the vendor's Python reader spells it. It is safe as a part of a path."""
-    return re.sub(r"\W|^(?=\d)", "_", name if re.match(r"\w", name) else f"x{name}")
+    if not re.match(r"\w", name):
+        name = f"x{name}"
+    return re.sub(r"\W|^(?=\d)", "_", name)
 
 
 def spellings(name: str) -> list[str]:
     """What a user may call a store: its true name, and the vendor's Python and MATLAB names."""
     python = python_name(name)
-    return [name, unpadded(name), python, f"x{python[1:]}" if name[:1].isdigit() else python]
+    matlab = python
+    if name[:1].isdigit():
+        matlab = f"x{python[1:]}"
+    return [name, unpadded(name), python, matlab]
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
     """The first few of some items, for a message."""
     names = [str(item) for item in items]
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most} more"
+    return text

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.files.reading import File
-from xneuro.formats.tdt.sidecars import lines_of
+from xneuro.formats.tdt.sidecars import read_lines
 
 _NUMBER = r"\s*(\d{1,15})\b"
 
@@ -32,7 +32,7 @@ class Log:
         if logged is not None and abs(logged - samples) > 1:
             warn(
                 f"{self.file}: it accounts for {logged:,} samples and the SEV files hold "
-                f"{samples:,}; they are placed from the start on"
+                f"{samples:,}. They are placed from the start on"
             )
         return np.diff(np.minimum(edges, samples), append=samples)
 
@@ -40,20 +40,26 @@ class Log:
 def find_logs(files: Iterable[File], store: str, others: Collection[str]) -> dict[int, File]:
     """A store's logs by hour. Its name may be in any letter case but that of `others`."""
     pattern = re.compile(rf"(?:.*_)?({re.escape(store)})(?:-(\d{{1,4}})h)?_log\.txt", re.I)
-    matches = ((pattern.fullmatch(file.name), file) for file in files)
-    return {int(match[2] or 0): file for match, file in matches if match and match[1] not in others}
+    logs = {}
+    for file in files:
+        match = pattern.fullmatch(file.name)
+        if match and match[1] not in others:
+            hour = int(match[2] or 0)
+            logs[hour] = file
+    return logs
 
 
 def read_log(file: File) -> Log:
-    text = "\n".join(" ".join(line.split()) for line in lines_of(file)).lower()
+    """Parse a log: the first sample, each gap, and the last sample."""
+    text = "\n".join(" ".join(line.split()) for line in read_lines(file)).lower()
     start = re.search(f"recording started at sample:{_NUMBER}", text)
     stops = re.findall(f"recording stopped at sample:{_NUMBER}", text)
     pairs = re.findall(f"last saved sample:{_NUMBER}, ?new saved sample:{_NUMBER}", text)
     unknown = "so gaps are not known and times may be early"
     if start is None or len(pairs) < text.count("gap detected"):
-        raise FormatError(f"{file}: the log is cut short or is no RS4's, {unknown}")
+        raise FormatError(f"{file}: the log is cut short or is not from an RS4, {unknown}")
     gaps = np.array([[int(number) for number in pair] for pair in pairs], np.int64).reshape(-1, 2)
     firsts = np.r_[max(int(start[1]), 1), gaps[:, 1]] - 1
     if np.any(gaps[:, 0] < firsts[:-1]) or np.any(firsts[1:] < gaps[:, 0]):
-        raise FormatError(f"{file}: the log's sample numbers do not rise, {unknown}")
+        raise FormatError(f"{file}: the log's sample numbers do not increase, {unknown}")
     return Log(file, firsts, gaps[:, 0], int(stops[-1]) if stops else None)

@@ -1,4 +1,4 @@
-"""A block's attributes, from its marks and side files."""
+"""A block's attributes, from its marks and sidecar files."""
 
 import math
 import re
@@ -13,7 +13,13 @@ from xneuro.formats.tdt import layout, times
 from xneuro.formats.tdt.folders import BlockFiles
 from xneuro.formats.tdt.index import Index
 from xneuro.formats.tdt.notes import Notes, read_notes
-from xneuro.formats.tdt.sidecars import Listing, optional, read_listing, read_summary, read_tbk
+from xneuro.formats.tdt.sidecars import (
+    Listing,
+    read_if_usable,
+    read_listing,
+    read_summary,
+    read_tbk,
+)
 
 _FACTORS = {"milli": 1e3, "micro": 1e6, "nano": 1e9}
 # The subject can be a patient, and a path holds the name of a user's account.
@@ -21,24 +27,28 @@ _PERSONAL = ("Subject", "User", "BlockPath")
 
 
 class Metadata:
-    """What the side files say of a block and of its stores. Stores go by their unpadded names."""
+    """What the sidecar files say of a block and of its stores."""
 
     def __init__(self, files: BlockFiles, index: Index | None) -> None:
         self._index = index
-        self._summary = optional(read_summary, files.companion(".tin")) or {}
-        self._listing = optional(read_listing, files.text("StoresListing.txt")) or Listing()
+        self._summary = read_if_usable(read_summary, files.sidecar(".tin")) or {}
+        self._listing = read_if_usable(read_listing, files.text("StoresListing.txt")) or Listing()
         mark = index.start if index else None
-        self.notes = optional(partial(read_notes, mark=mark), files.text("Notes.txt")) or Notes()
+        self.notes = (
+            read_if_usable(partial(read_notes, mark=mark), files.text("Notes.txt")) or Notes()
+        )
         self.declared: dict[str, dict[str, str]] = {}
-        for entry in optional(read_tbk, files.companion(".tbk")) or []:
+        for entry in read_if_usable(read_tbk, files.sidecar(".tbk")) or []:
             self.declared.setdefault(layout.unpadded(entry["StoreName"]), {}).update(entry)
         for name, entry in self._listing.stores.items():
             self.declared.setdefault(name, {}).update(entry)
 
     def settings(self, store: str) -> dict[str, str]:
+        """A store's entries in the Tbk and in `StoresListing.txt`."""
         return self.declared.get(layout.unpadded(store), {})
 
     def number(self, store: str, key: str) -> float | None:
+        """One of a store's settings as a number, or None."""
         try:
             value = float(self.settings(store).get(key, "").replace(",", "."))
         except ValueError:
@@ -51,6 +61,7 @@ class Metadata:
         return layout.unpadded(head[-4:]) if "|" in head else None
 
     def flags_sev(self, store: str) -> bool:
+        """Whether the Tbk says that a store's samples are in SEV files."""
         return bool(int(self.number(store, "TankEvType") or 0) & layout.IN_SEV)
 
     def expects_sev(self, store: str) -> bool:
@@ -69,6 +80,7 @@ class Metadata:
         return _FACTORS.get(word.lower())
 
     def times(self) -> dict[str, Any]:
+        """`start_time`, `stop_time` and `duration`, as far as the TSQ has their marks."""
         if self._index is None:
             return {}
         listed = self._listing.block
@@ -89,6 +101,7 @@ class Metadata:
         }
 
     def header(self, identifying: bool) -> dict[str, str]:
+        """The block's `header` attribute. Where files disagree, the `.tin` wins."""
         summary = self._summary
         header = self.notes.fields | self._listing.block | summary.get("Recording", {})
         for section in ("Experiment", "Subject", "User"):

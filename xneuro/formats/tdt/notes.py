@@ -13,7 +13,7 @@ from xneuro.core.errors import FormatError, warn
 from xneuro.core.files.reading import File
 from xneuro.core.model import kinds
 from xneuro.formats.tdt import times
-from xneuro.formats.tdt.sidecars import lines_of, optional
+from xneuro.formats.tdt.sidecars import read_if_usable, read_lines
 
 _FIELD = re.compile(r"(Experiment|Subject|User|Start|Stop) ?:(.*)", re.I)
 _NOTE = re.compile(r"Note-\d+ ?:(.*)", re.I)
@@ -29,8 +29,11 @@ class NoteFile:
 
     @cached_property
     def _texts(self) -> list[str]:
-        lines = (optional(lines_of, self.file) or [])[1:]
-        return ["", *map(str.strip, lines if lines[-1:] != [""] else lines[:-1])]
+        lines = read_if_usable(read_lines, self.file) or []
+        notes = lines[1:]  # The first line states the file's version.
+        if notes and not notes[-1]:
+            notes.pop()
+        return ["", *map(str.strip, notes)]
 
     def labels(self, numbers: NDArray[Any], where: str) -> NDArray[Any]:
         """The note of each number, or nothing for 0."""
@@ -54,7 +57,8 @@ class Notes:
 
 
 def read_notes(file: File, mark: float | None) -> Notes:
-    fields, bodies = _sections(lines_of(file))
+    """Parse `Notes.txt`. `mark` is the block's start as a Unix time, if that is known."""
+    fields, bodies = _split_notes(read_lines(file))
     start = times.local_start(fields.get("Start", ""), mark)
     # Without a date, times of day still give the seconds from the start.
     clock = times.time_of_day(fields.get("Start", ""))
@@ -78,11 +82,12 @@ def read_notes(file: File, mark: float | None) -> Notes:
         button = (parts["button"] or "none").strip()
         labels.append(text if button == "none" else button)
         moments.append(latest)
-    seconds = None if start is None else [(moment - start).total_seconds() for moment in moments]
-    return Notes(fields, labels, seconds)
+    if start is None:
+        return Notes(fields, labels)
+    return Notes(fields, labels, [(moment - start).total_seconds() for moment in moments])
 
 
-def _sections(lines: list[str]) -> tuple[dict[str, str], list[str]]:
+def _split_notes(lines: list[str]) -> tuple[dict[str, str], list[str]]:
     """The fields, and the text of each note from its time on."""
     fields: dict[str, str] = {}
     notes: list[list[str]] = []

@@ -18,7 +18,7 @@ Names = str | Iterable[str]
 _ALL = None
 
 
-class Choices:
+class TdtOptions:
     """The options, checked. Each is a mapping by store, in which None stands for every store."""
 
     def __init__(
@@ -33,10 +33,13 @@ class Choices:
         self.identifying = identifying
         self.sort = ONLINE_SORT if sort is None else sort
         self._options: dict[str, dict[str | None, Any]] = {
-            "scale": {key: _positive(n, "scale") for key, n in _by_store(scale)},
-            "sev_rate": {key: _positive(n, "sev_rate") for key, n in _by_store(sev_rate)},
+            "scale": {key: _require_positive(n, "scale") for key, n in _by_store(scale)},
+            "sev_rate": {key: _require_positive(n, "sev_rate") for key, n in _by_store(sev_rate)},
             "sev_format": {key: _format_code(dtype) for key, dtype in _by_store(sev_format)},
-            **{option: dict.fromkeys(_names(own, option), True) for option, own in stores.items()},
+            **{
+                option: dict.fromkeys(_as_names(own, option), True)
+                for option, own in stores.items()
+            },
         }
 
     def named(self, option: str, names: Iterable[str]) -> Any:
@@ -50,27 +53,29 @@ class Choices:
         return self._options[option].get(_ALL) if value is None else value
 
     def require_known(self, spellings: Collection[str], stores: Iterable[str], where: str) -> None:
+        """Raise if an option names a store that is not among `spellings`."""
         for option, values in self._options.items():
             if unknown := [name for name in values if name is not _ALL and name not in spellings]:
                 raise ValueError(
-                    f"{where}: {option}= names {unknown[0]!r}, which is no store. "
+                    f"{where}: {option}= names {unknown[0]!r}, which is not a store. "
                     f"The stores are: {', '.join(stores)}"
                 )
 
 
 def _by_store(value: Any) -> list[tuple[str | None, Any]]:
+    """An option's value for each store, from a mapping or from one value for all."""
     if isinstance(value, Mapping):
         return [(str(name), item) for name, item in value.items()]
     return [] if value is None else [(_ALL, value)]
 
 
-def _names(names: object, option: str) -> list[str]:
+def _as_names(names: object, option: str) -> list[str]:
     if not isinstance(names, Iterable):
         raise ValueError(f"{option} must be the name of a store, or several, not {names!r}")
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
-def _positive(value: Any, option: str) -> float:
+def _require_positive(value: Any, option: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ValueError(
             f"{option} must be a positive number, or a mapping of them by store, not {value!r}"

@@ -24,7 +24,7 @@ _PIECE_BYTES = 2**20
 
 
 @dataclass(frozen=True)
-class Layout:
+class PacketFormat:
     """What all packets of a store have in common."""
 
     format: int
@@ -38,10 +38,11 @@ class Layout:
 
     @classmethod
     def of(cls, store: Store, where: str) -> Self:
+        """The format of a store's packets. `where` names the store in an error."""
         layouts = store.columns["layouts"][:, :3]
         if np.any(layouts != layouts[0]):
             raise FormatError(
-                f"{where}: its packets differ in size, format or rate; the index is damaged"
+                f"{where}: its packets differ in size, format or rate. The index is damaged"
             )
         size = 4 * (int(layouts[0, 0]) - layout.HEADER_WORDS)
         code, rate = stated_format(store), stated_rate(store)
@@ -55,26 +56,29 @@ class Layout:
 
 
 def stated_format(store: Store) -> int:
+    """The code of the sample format in the store's first record."""
     return int(store.columns["layouts"][0, 1])
 
 
 def stated_rate(store: Store) -> float | None:
+    """The sampling rate in the store's first record, or None if it is not usable."""
     rate = store.columns["layouts"][0, 2].astype(np.uint32).view(np.float32).item()
     return layout.exact_rate(rate) if layout.is_rate(rate) else None
 
 
 def is_in_sev(store: Store) -> bool:
+    """Whether the store's records say that its samples are in SEV files."""
     return bool(store.columns["layouts"][:, 3].any())
 
 
-class _Packets(Reader):
+class _PacketReader(Reader):
     """A reader of the packets in a table of offsets, whose first axis is time."""
 
     def __init__(
         self,
         tev: File | None,
         offsets: NDArray[np.int64],
-        packet: Layout,
+        packet: PacketFormat,
         shape: tuple[int, int],
         origin: str,
     ) -> None:
@@ -84,11 +88,15 @@ class _Packets(Reader):
         """The number of the table's first row."""
         self.last_offset = (tev.size if tev else 0) - packet.bytes
         self.whole = not packet.bytes or 0 <= offsets.min() <= offsets.max() <= self.last_offset
+        """Whether the TEV holds every packet, so that no sample is NaN."""
         # A range is read through the other stores' packets, where those are few enough.
         self.reach = packet.bytes + (tev.request_cost if tev else 0)
 
-        middle = offsets[len(offsets) // 2 :][: max(2**13 * len(offsets) // offsets.size, 2)]
-        row_bytes = float(self._costs(np.sort(middle, axis=None)).mean()) * offsets.size / shape[0]
+        # Some thousand packets from the middle show how much of the file one row spans.
+        sampled_rows = max(2**13 * len(offsets) // offsets.size, 2)
+        middle = offsets[len(offsets) // 2 :][:sampled_rows]
+        bytes_per_packet = float(self._costs(np.sort(middle, axis=None)).mean())
+        row_bytes = bytes_per_packet * offsets.size / shape[0]
         dtype = packet.dtype if self.whole else np.promote_types(packet.dtype, np.float32)
         super().__init__([tev] if tev else [], shape, dtype, row_bytes)
 
@@ -102,7 +110,9 @@ class _Packets(Reader):
         return part
 
     def _offsets_of(self, start: int, stop: int) -> NDArray[np.int64]:
-        low, high = start // self.record_rows, -(-stop // self.record_rows)
+        """The offsets of the packets that hold these rows."""
+        low = start // self.record_rows
+        high = (stop + self.record_rows - 1) // self.record_rows
         return self.offsets[low - self.first : high - self.first]
 
     def _costs(self, rising: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -111,13 +121,20 @@ class _Packets(Reader):
 
     def _gather(self, offsets: NDArray[np.int64]) -> NDArray[Any]:
         """The samples at each offset, along a new last axis."""
+        if not self.whole:
+            return self._gather_in_batches(offsets)
+        span = int(np.ptp(offsets))
+        if span > CHUNK_BYTES:
+            return self._gather_in_batches(offsets)
+        tev, packet = self.files[0], self.packet
+        are_close = span <= offsets.size * 2 * self.reach
+        if tev.local and packet.bytes and are_close:
+            return _read_through(tev, offsets, packet, span)
+        return tev.gather(offsets, packet.bytes).view(packet.dtype)
+
+    def _gather_in_batches(self, offsets: NDArray[np.int64]) -> NDArray[Any]:
+        """`_gather` for packets that are far apart or missing. It holds one chunk at a time."""
         packet = self.packet
-        span = int(np.ptp(offsets)) if self.whole else 0
-        if self.whole and span <= CHUNK_BYTES:
-            tev = self.files[0]
-            if tev.local and packet.bytes and span <= offsets.size * 2 * self.reach:
-                return _read_through(tev, offsets, packet, span)
-            return tev.gather(offsets, packet.bytes).view(packet.dtype)
         flat = offsets.ravel()
         samples = np.empty((len(flat), packet.points), self.dtype)
         present = (flat >= 0) & (flat <= self.last_offset)
@@ -125,27 +142,31 @@ class _Packets(Reader):
             samples[~present] = np.nan
         places = np.flatnonzero(present)
         places = places[np.argsort(flat[places], kind="stable")]
-        # However the packets are spread, no more than a chunk of the file is held at once.
-        batches = np.cumsum(self._costs(flat[places])) // CHUNK_BYTES
-        for batch in np.split(places, np.flatnonzero(np.diff(batches)) + 1) if len(places) else ():
-            samples[batch] = self.files[0].gather(flat[batch], packet.bytes).view(packet.dtype)
+        batch_numbers = np.cumsum(self._costs(flat[places])) // CHUNK_BYTES
+        for batch in np.split(places, np.flatnonzero(np.diff(batch_numbers)) + 1):
+            if len(batch):
+                samples[batch] = self.files[0].gather(flat[batch], packet.bytes).view(packet.dtype)
         return samples.reshape(*offsets.shape, packet.points)
 
     def warn_of_lost_samples(self, where: str) -> None:
+        """Warn if the TEV is missing, or ends before some packets."""
         if self.whole:
             return
         if not self.files:
             warn(f"{where}: the block's TEV file is missing, so all samples are NaN")
             return
         lost = (self.offsets > self.last_offset) | ((self.offsets < 0) & (self.offsets != ABSENT))
-        if count := np.count_nonzero(lost):
+        count = np.count_nonzero(lost)
+        if count:
             warn(
-                f"{where}: {self.files[0].name} is cut short; {count:,} of {lost.size:,} packets "
+                f"{where}: {self.files[0].name} is cut short. {count:,} of {lost.size:,} packets "
                 "lie beyond its end, and their samples are NaN"
             )
 
 
-def _read_through(tev: File, offsets: NDArray[np.int64], packet: Layout, span: int) -> NDArray[Any]:
+def _read_through(
+    tev: File, offsets: NDArray[np.int64], packet: PacketFormat, span: int
+) -> NDArray[Any]:
     """The samples of packets that lie close together, whose last axis is in order of time.
 
     It is quicker to read everything between them, in pieces that fit the CPU's cache, than to ask
@@ -168,13 +189,13 @@ def _read_through(tev: File, offsets: NDArray[np.int64], packet: Layout, span: i
     return packets[..., np.newaxis].view(packet.dtype)
 
 
-class StreamReader(_Packets):
+class StreamReader(_PacketReader):
     """`(time, channel)`, from offsets by `(packet, channel)`."""
 
     column_major = True
 
     def __init__(
-        self, tev: File | None, offsets: NDArray[np.int64], packet: Layout, origin: str
+        self, tev: File | None, offsets: NDArray[np.int64], packet: PacketFormat, origin: str
     ) -> None:
         self.record_rows = packet.points
         shape = len(offsets) * packet.points, offsets.shape[1]
@@ -187,11 +208,11 @@ class StreamReader(_Packets):
         return samples[:, skipped : skipped + stop - start].T
 
 
-class SnipReader(_Packets):
+class SnipReader(_PacketReader):
     """`(spike, sample)`, from an offset for each spike."""
 
     def __init__(
-        self, tev: File | None, offsets: NDArray[np.int64], packet: Layout, origin: str
+        self, tev: File | None, offsets: NDArray[np.int64], packet: PacketFormat, origin: str
     ) -> None:
         super().__init__(tev, offsets, packet, (len(offsets), packet.points), origin)
 

@@ -16,16 +16,17 @@ from xneuro.formats.tdt.streams import require_mostly_filled
 
 
 def describe(store: Store, notes: NoteFile, where: str) -> Contents:
+    """A scalar store as a signal with irregular times. `where` names it in messages."""
     records = store.in_time_order()
     channels, columns, counts = np.unique(
         records["channel"], return_inverse=True, return_counts=True
     )
-    times, rows = _rows(records["time"], columns, counts)
+    times, rows = _assign_rows(records["time"], columns, counts)
     require_mostly_filled(len(times), len(channels), len(rows), where)
     values = np.full((len(times), len(channels)), np.nan)
     values[rows, columns] = records["value"]
     if lacking := values.size - len(rows):
-        warn(f"{where}: its channels are uneven; {lacking:,} values have no record and are NaN")
+        warn(f"{where}: its channels are uneven. {lacking:,} values have no record and are NaN")
 
     coords = {
         "time": ("time", times, kinds.SECONDS),
@@ -40,7 +41,7 @@ def describe(store: Store, notes: NoteFile, where: str) -> Contents:
     )
 
 
-def _rows(
+def _assign_rows(
     times: NDArray[np.float64], columns: NDArray[np.intp], counts: NDArray[np.intp]
 ) -> tuple[NDArray[np.float64], NDArray[Any]]:
     """The time of each row, and the row of each record."""
@@ -58,5 +59,6 @@ def _rows(
     fresh = np.r_[True, (np.diff(times[order]) != 0) | (np.diff(columns[order]) != 0)]
     places = np.arange(len(order))
     ranks[order] = places - np.maximum.accumulate(places * fresh)
+    # A complex number holds the pair (time, rank), and sorts by time first.
     instants, rows = np.unique(times + 1j * ranks, return_inverse=True)
     return instants.real.copy(), rows

@@ -18,8 +18,8 @@ _DELIMITER = b"[USERNOTEDELIMITER]"
 _Parsed = TypeVar("_Parsed")
 
 
-def optional(read: Callable[[File], _Parsed], file: File | None) -> _Parsed | None:
-    """What `read` makes of a side file, or None if it is absent or unusable."""
+def read_if_usable(read: Callable[[File], _Parsed], file: File | None) -> _Parsed | None:
+    """What `read` makes of a sidecar file, or None if it is absent or unusable."""
     try:
         return None if file is None else read(file)
     except (FormatError, PermissionError) as error:
@@ -27,7 +27,8 @@ def optional(read: Callable[[File], _Parsed], file: File | None) -> _Parsed | No
         return None
 
 
-def lines_of(file: File) -> list[str]:
+def read_lines(file: File) -> list[str]:
+    """The lines of a small text file, in any usual encoding."""
     return split_lines(decode_text(file.read_all(limits.HEADER_BYTES)))
 
 
@@ -36,7 +37,8 @@ def read_tbk(file: File) -> list[dict[str, str]]:
     # The text is short, and a long index that we have no use for follows it.
     for size in (2**14, 2**18, limits.HEADER_BYTES):
         head = file.head(size)
-        if len(parts := head.split(_DELIMITER)) > 3 or len(head) < size:
+        parts = head.split(_DELIMITER)
+        if len(parts) > 3 or len(head) < size:
             break
     if len(parts) <= 3:
         raise FormatError(f"{file}: the list of stores is missing or cut short")
@@ -59,17 +61,18 @@ class Listing:
 
 
 def read_listing(file: File) -> Listing:
+    """Parse `StoresListing.txt`: the block's fields, then each gizmo with its stores."""
     listing, gizmo = Listing(), {}
     section = listing.block
-    for line in lines_of(file):
+    for line in read_lines(file):
         key, colon, value = (part.strip() for part in line.partition(":"))
-        plain = "".join(key.split()).lower()
-        if plain == "flatlisting":
+        keyword = "".join(key.split()).lower()
+        if keyword == "flatlisting":
             break
-        if plain == "objectid":
+        if keyword == "objectid":
             # What stands between a gizmo and its first store is about the device.
             section, gizmo = {}, {"Gizmo": value}
-        elif plain == "storeid":
+        elif keyword == "storeid":
             section = listing.stores.setdefault(value, dict(gizmo))
         elif colon:
             section.setdefault(key.title(), value)
@@ -89,7 +92,7 @@ def read_summary(file: File) -> dict[str, dict[str, str]]:
                 data = member.read(limits.HEADER_BYTES)
     # zipfile passes on whatever its decompressors raise.
     except Exception as error:
-        raise FormatError(f"{file}: it is no readable zip archive ({error})") from None
+        raise FormatError(f"{file}: it is not a readable zip archive ({error})") from None
     sections: dict[str, dict[str, str]] = {}
     section: dict[str, str] = {}
     for line in split_lines(decode_text(data)):

@@ -31,10 +31,11 @@ def sort_file(block: Folder, sort: str, store: Store, where: str) -> File | None
     if sort == ONLINE_SORT:
         return None
     folder = sorts_in(block).get(sort)
-    results = {f.stem: f for f in (folder.files() if folder else ()) if f.suffix == ".sortresult"}
+    files = folder.files() if folder else []
+    results = {file.stem: file for file in files if file.suffix == ".sortresult"}
     file = next((results[name] for name in layout.spellings(store.name) if name in results), None)
     if file is None:
-        warn(f"{where}: it is no part of the sort {sort!r}, so its clusters are the online ones")
+        warn(f"{where}: the sort {sort!r} lacks it, so its clusters are the online ones")
     return file
 
 
@@ -45,6 +46,7 @@ def describe(
     sort: str,
     result: File | None,
 ) -> Contents:
+    """Snips as spikes. `factor` divides them into volts, and `result` is an offline sort."""
     cluster = columns["sort_code"]
     attrs: dict[str, Any] = {"sampling_rate": reader.packet.rate, "sort": ONLINE_SORT}
     if result is not None:
@@ -62,8 +64,10 @@ def _offline_codes(file: File, records: NDArray[np.int64]) -> tuple[NDArray[np.u
     needed = _FLAG_BYTES + int(records.max())
     if file.size < needed:
         raise FormatError(
-            f"{file}: it has {file.size:,} bytes and the snips need {needed:,}; it is cut short "
+            f"{file}: it has {file.size:,} bytes and the snips need {needed:,}. It is cut short "
             "or belongs to another block. Leave out sort= for the online clusters"
         )
     data = np.frombuffer(file.read(0, needed), np.uint8)
-    return data[_FLAG_BYTES - 1 + records], (np.flatnonzero(data[1:_FLAG_BYTES]) + 1).tolist()
+    codes = data[_FLAG_BYTES - 1 + records]
+    sorted_channels = np.flatnonzero(data[1:_FLAG_BYTES]) + 1
+    return codes, sorted_channels.tolist()

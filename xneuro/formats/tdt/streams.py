@@ -1,4 +1,9 @@
-"""Streams: placing a store's packets in time, and what streams from TEV and SEV have in common."""
+"""Streams: placing a store's packets in time, and what streams from TEV and SEV have in common.
+
+Each channel of a stream has its own packets. Those that begin at one time make a step. The offsets
+of the packets go into a table by step and channel, from which any range of samples can be read.
+Where a step does not begin as the one before it ends, `time` has a gap.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,7 +20,7 @@ from xneuro.core.model.scaling import Scale
 from xneuro.core.time.clock import Clock
 from xneuro.formats.tdt import layout
 from xneuro.formats.tdt.index import Store
-from xneuro.formats.tdt.packets import ABSENT, Layout, StreamReader
+from xneuro.formats.tdt.packets import ABSENT, PacketFormat, StreamReader
 
 BANDS = {"SU": 16, "LFP": 0}
 """The vendor's names for the halves of a packed sample, and the lowest bit of each."""
@@ -35,15 +40,21 @@ class Stream:
     """The type in the files. The reader's is wider if it has to give NaN."""
 
     def band(self, name: str) -> "Stream":
-        return replace(self, reader=_Band(self.reader, BANDS[name]), stored=np.dtype(np.int16))
+        """One of the two `BANDS` of a stream of packed samples."""
+        return replace(
+            self, reader=_BandReader(self.reader, BANDS[name]), stored=np.dtype(np.int16)
+        )
 
     def contents(self, factor: float | None) -> Contents:
+        """The stream as a signal. Dividing by `factor` gives volts, if it is known."""
         names = [str(channel) for channel in self.channels]
         coords = kinds.channel_coords(names, "V" if factor else "")
         return kinds.signal(self.reader, self.clock, coords, Scale.of(1 / (factor or 1)))
 
 
-class _Band(Reader):
+class _BandReader(Reader):
+    """The 16 bits of each packed sample that begin at bit `shift`."""
+
     def __init__(self, packed: Reader, shift: int) -> None:
         self.packed, self.shift = packed, shift
         self.record_rows, self.column_major = packed.record_rows, packed.column_major
@@ -54,37 +65,38 @@ class _Band(Reader):
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         words = self.packed.read(start, stop, columns)
         half = (np.nan_to_num(words).astype(np.int32) >> self.shift).astype(np.int16)
-        return (
-            np.where(np.isnan(words), np.float32("nan"), half) if self.dtype.kind == "f" else half
-        )
+        if self.dtype.kind == "f":
+            return np.where(np.isnan(words), np.float32("nan"), half)
+        return half
 
     def narrowed(self, start: int, stop: int) -> Reader:
-        return _Band(self.packed.narrowed(start, stop), self.shift)
+        return _BandReader(self.packed.narrowed(start, stop), self.shift)
 
 
 def tev_stream(store: Store, tev: File | None, origin: str, where: str) -> Stream:
     """The packets of a stream, or snips that are consecutive pieces of sweeps."""
-    packet = Layout.of(store, where)
+    packet = PacketFormat.of(store, where)
     if not packet.points:
         raise FormatError(f"{where}: its packets hold no samples")
     channels = store.channels()
-    times, rows = _steps(store, len(channels), packet, where)
-    offsets = _table(store, rows, len(times), channels, where)
+    times, rows = _find_steps(store, len(channels), packet, where)
+    offsets = _build_offset_table(store, rows, len(times), channels, where)
     reader = StreamReader(tev, offsets, packet, origin)
     reader.warn_of_lost_samples(where)
-    return Stream(reader, _clock(times, packet, where), channels.tolist(), packet.dtype)
+    return Stream(reader, _build_clock(times, packet, where), channels.tolist(), packet.dtype)
 
 
 def require_mostly_filled(rows: int, channels: int, records: int, where: str) -> None:
     """Refuse a table by time and channel that is far larger than the records that fill it."""
     if rows * channels > _MOST_CELLS_PER_RECORD * records:
         raise FormatError(
-            f"{where}: its {channels:,} channels share next to no times; the index is damaged"
+            f"{where}: its {channels:,} channels have almost no times in common. "
+            "The index is damaged"
         )
 
 
-def _steps(
-    store: Store, channels: int, packet: Layout, where: str
+def _find_steps(
+    store: Store, channels: int, packet: PacketFormat, where: str
 ) -> tuple[NDArray[np.float64], NDArray[np.int32]]:
     """The times at which packets begin, and which of them is each record's."""
     times, rows = np.unique(layout.snapped(store.columns["time"]), return_inverse=True)
@@ -92,16 +104,17 @@ def _steps(
         # Packets this close cannot follow each other, so they are channels of one step.
         opens = np.diff(times, prepend=-np.inf) * packet.rate > packet.points / 4
         steps = np.cumsum(opens) - 1
-        if (lag := np.max(times - times[opens][steps]) * packet.rate) > 0.5:
+        lag = np.max(times - times[opens][steps]) * packet.rate
+        if lag > 0.5:
             warn(
-                f"{where}: its channels' packets begin up to {lag:.1f} samples apart; "
-                "they are given the earliest one's time"
+                f"{where}: its channels' packets begin up to {lag:.1f} samples apart. "
+                "They are given the earliest one's time"
             )
         times, rows = times[opens], steps[rows]
     return times, np.repeat(rows.astype(np.int32), store.columns.get("repeats", 1))
 
 
-def _table(
+def _build_offset_table(
     store: Store, rows: NDArray[np.int32], count: int, channels: NDArray[np.intp], where: str
 ) -> NDArray[np.int64]:
     """The offsets by step and channel."""
@@ -115,27 +128,30 @@ def _table(
         table.ravel()[cells] = store.columns["offset"][part]
 
     absent = table == ABSENT
-    if lacking := np.count_nonzero(absent):
+    lacking = np.count_nonzero(absent)
+    if lacking:
         warn(
-            f"{where}: its channels are uneven; the index lacks {lacking:,} packets of channel "
+            f"{where}: its channels are uneven. The index lacks {lacking:,} packets of channel "
             f"{layout.listed(channels[absent.any(axis=0)])}, and their samples are NaN"
         )
-    if repeated := len(rows) - (table.size - lacking):
+    repeated = len(rows) - (table.size - lacking)
+    if repeated:
         warn(
             f"{where}: {repeated:,} packets share time and channel with a later one, which is kept"
         )
     return table
 
 
-def _clock(times: NDArray[np.float64], packet: Layout, where: str) -> Clock:
-    """Steps are judged one by one, so that the drift of a rounded rate is not taken for a gap."""
+def _build_clock(times: NDArray[np.float64], packet: PacketFormat, where: str) -> Clock:
+    """The samples' times. Each step is judged alone, so that drift is not taken for a gap."""
     samples = (times - times[0]) * packet.rate
     slips = np.diff(samples) - packet.points
     tolerance = max(0.5, 1.01 * packet.rate / layout.TICK_RATE)
-    if overlaps := np.count_nonzero(slips < -tolerance):
+    overlaps = np.count_nonzero(slips < -tolerance)
+    if overlaps:
         warn(
-            f"{where}: {overlaps:,} packets begin before the one before them ends; "
-            "each is left at its recorded time, so time does not always increase"
+            f"{where}: {overlaps:,} packets begin before the previous packet ends. "
+            "Each is left at its recorded time, so time does not always increase"
         )
     heads = np.flatnonzero(np.r_[True, np.abs(slips) > tolerance])
     sizes = np.diff(heads, append=len(times)) * packet.points
@@ -144,7 +160,7 @@ def _clock(times: NDArray[np.float64], packet: Layout, where: str) -> Clock:
     drift = np.abs(clock.times(np.arange(len(times)) * packet.points) - times)
     if np.any(drift > 2 * tolerance / packet.rate + 2.0**-23 * (times - times[0])):
         warn(
-            f"{where}: the packets' times stray up to {drift.max():.3g} s from the stated rate of "
-            f"{packet.rate:g} Hz, which time follows"
+            f"{where}: the packets' times differ by up to {drift.max():.3g} s from the stated rate "
+            f"of {packet.rate:g} Hz. `time` follows the stated rate."
         )
     return clock

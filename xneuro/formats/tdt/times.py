@@ -1,4 +1,4 @@
-"""Wall times: the marks are in UTC, and the side files are in an unstated zone and date order."""
+"""Dates and times. The marks are in UTC, but sidecar files state no zone and no date order."""
 
 import re
 from contextlib import suppress
@@ -28,10 +28,15 @@ def days(text: str) -> list[datetime]:
     if match is None:
         return []
     a, b, c = map(int, match.groups())
+    readings = [(c, a, b), (c, b, a)]
+    if a > 31:
+        readings = [(a, b, c)]
     found = []
-    for year, month, day in [(a, b, c)] if a > 31 else [(c, a, b), (c, b, a)]:
+    for year, month, day in readings:
+        if year < 100:
+            year += 2000
         with suppress(ValueError):
-            found.append(datetime(year + 2000 * (year < 100), month, day))
+            found.append(datetime(year, month, day))
     return [day for day in found if day.year < date.max.year]
 
 

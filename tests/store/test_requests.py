@@ -1,67 +1,23 @@
 """How many requests it takes to open and read a store, and which rights."""
 
-import asyncio
-from typing import ClassVar
-
-import fsspec
 import numpy as np
 import pytest
 import s3fs
 import xarray as xr
-from fsspec.asyn import AsyncFileSystem
-from fsspec.implementations.local import LocalFileSystem
 from numpy.testing import assert_array_equal
 from xarray.testing import assert_identical
 
 import xneuro
 from tests.store.samples import signal
+from tests.support.rounds import InRounds
 from tests.support.watching import Counted
 from xneuro.store import layout
-
-
-class InRounds(AsyncFileSystem):
-    """Local files. Requests are held until no further one comes, and then answered together."""
-
-    protocol = "rounds"
-    root_marker = "/"
-    rounds: ClassVar[list[list[str]]] = []
-    answer = None
-
-    async def _wait(self, path):
-        if self.answer is None:
-            self.rounds.append([])
-            self.answer = asyncio.create_task(self._until_quiet())
-        self.rounds[-1].append(path)
-        await self.answer
-
-    async def _until_quiet(self):
-        seen = 0
-        while seen < len(self.rounds[-1]):
-            seen = len(self.rounds[-1])
-            await asyncio.sleep(0.25)
-        self.answer = None
-
-    async def _ls(self, path, detail=True, **options):
-        await self._wait(path)
-        return LocalFileSystem().ls(path, detail=detail)
-
-    async def _info(self, path, **options):
-        await self._wait(path)
-        return LocalFileSystem().info(path)
-
-    async def _cat_file(self, path, start=None, end=None, **options):
-        await self._wait(path)
-        return LocalFileSystem().cat_file(path, start=start, end=end)
-
-
-fsspec.register_implementation("rounds", InRounds, clobber=True)
 
 
 def test_a_store_of_60_groups_opens_in_few_rounds(tmp_path):
     group = signal(gain=0.5).drop_vars("unit")
     xneuro.to_zarr(xr.DataTree.from_dict({f"g{n}": group for n in range(60)}), tmp_path / "a.zarr")
-    InRounds.rounds.clear()
-    tree = xneuro.open_datatree(f"rounds://{tmp_path.as_posix()}/a.zarr")
+    tree = xneuro.open_datatree(InRounds.url(tmp_path / "a.zarr"))
     assert len(tree.children) == 60
     assert len(InRounds.rounds) <= 5
 
@@ -71,7 +27,7 @@ def test_a_store_of_60_groups_opens_in_few_rounds(tmp_path):
 
 def test_a_whole_array_is_read_as_whole_shards_side_by_side(tmp_path, small_shards):
     xneuro.to_zarr(signal(gain=0.5).isel(time=slice(575)), tmp_path / "a.zarr")
-    opened = xneuro.open_dataset(f"rounds://{tmp_path.as_posix()}/a.zarr")
+    opened = xneuro.open_dataset(InRounds.url(tmp_path / "a.zarr"))
     InRounds.rounds.clear()
     assert_array_equal(opened.signal, signal(gain=0.5).signal[:575])
     assert sorted(path.partition("signal/")[2] for path in InRounds.rounds[0]) == [

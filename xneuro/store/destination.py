@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from xneuro.core.files.threads import REQUESTS, map_threads
 from xneuro.store import catalog
 from xneuro.store.catalog import Catalog, Node
 from xneuro.store.fetching import require_known_version
@@ -37,7 +36,7 @@ def outermost_store(target: Target, group: str) -> tuple[Target, str]:
     Writing to the path as a store of its own would leave the outer root's metadata out of date.
     """
     parents = target.parents()
-    roots = map_threads(_root_of, parents, REQUESTS if target.is_object_store else 1)
+    roots = _read_roots(target, parents)
     for parent, root in reversed(list(zip(parents, roots, strict=True))):
         if root is None or parent.state() == "foreign":
             continue
@@ -53,17 +52,27 @@ def outermost_store(target: Target, group: str) -> tuple[Target, str]:
     return target, group
 
 
-def _root_of(folder: Target) -> Node | None:
-    """A folder's consolidated root. It is empty for an unfinished store, and None for others."""
-    try:
-        root = folder.get_json(METADATA)
-        if root is None and folder.get(UNFINISHED) is not None:
-            return {}
-    except OSError:
-        return None  # The right to write to a folder gives no right to read above it.
-    if root and catalog.is_consolidated(root):
-        return root
-    return None
+def _read_roots(target: Target, folders: list[Target]) -> list[Node | None]:
+    """Each folder's consolidated root. It is empty for an unfinished store, and None for others."""
+
+    def read(request: tuple[Target, str]) -> Node | None:
+        folder, key = request
+        try:
+            return folder.get_json(key)
+        except OSError:
+            return None  # The right to write to a folder gives no right to read above it.
+
+    requests = [(folder, key) for folder in folders for key in (METADATA, UNFINISHED)]
+    contents = target.map_requests(read, requests)
+    roots: list[Node | None] = []
+    for root, mark in zip(contents[::2], contents[1::2], strict=True):
+        if root is None and mark is not None:
+            roots.append({})
+        elif root and catalog.is_consolidated(root):
+            roots.append(root)
+        else:
+            roots.append(None)
+    return roots
 
 
 def inspect(target: Target, group: str) -> Existing:

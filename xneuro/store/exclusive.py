@@ -14,7 +14,7 @@ from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from xneuro.core.files.disk import create_new
-from xneuro.core.files.remote import http_status
+from xneuro.core.files.remote import http_status, read_whole
 
 _BAD_REQUEST = 400
 _CONFLICT = 409
@@ -86,7 +86,7 @@ def _write_and_read_back(fs: AbstractFileSystem, path: str, content: bytes) -> b
 def _read(fs: AbstractFileSystem, path: str) -> bytes | None:
     """The content of a file, or None if it does not exist."""
     try:
-        return fs.cat_file(path)
+        return read_whole(fs, path)
     except FileNotFoundError:
         return None
 

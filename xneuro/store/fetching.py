@@ -7,15 +7,12 @@ from urllib.parse import quote
 
 from xneuro.core.errors import FormatError
 from xneuro.core.files.reading import File
-from xneuro.core.files.remote import is_web, read_bytes
+from xneuro.core.files.remote import CONNECTIONS, is_web, read_bytes
 from xneuro.core.files.sources import locate
 from xneuro.core.files.threads import map_threads
 from xneuro.store import layout
 from xneuro.store.catalog import Catalog, describe_arrays
 from xneuro.store.target import Target
-
-_SMALL_REQUESTS = 512
-"""How many requests for small files are made at once. The filesystem may allow fewer."""
 
 
 class MissingFileError(FormatError):
@@ -61,7 +58,7 @@ class Fetcher:
                 self._ahead[request] = self._request(*request, None)
 
         if not self.target.local:
-            map_threads(fetch, set(wanted) - set(self._ahead), _SMALL_REQUESTS)
+            map_threads(fetch, set(wanted) - set(self._ahead), CONNECTIONS)
 
     def forget(self, fetched: Iterable[tuple[str, int]]) -> None:
         """Drop some of what was fetched ahead."""

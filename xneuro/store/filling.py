@@ -66,18 +66,19 @@ def fill(
     plan: Plan,
     identity: Identity,
     old: Mapping[str, Node] | None,
+    earlier: Progress | None,
     overwrite: bool,
 ) -> tuple[Plan, Progress]:
     """Write all arrays of `plan`. Returns the plan that was followed in the end.
 
     `old` are the nodes that the job replaces, or None if nothing in its folder must be kept.
+    `earlier` is the mark that an unfinished write has left there, if any.
     """
     target, job = lease.target, plan.job
     storage = catalog.digest([_storage_of(node) for node in plan.nodes.values()])
     progress = Progress(
         identity.fingerprint, release.running_release(), job.top, storage, identity.recipe
     )
-    earlier = Progress.read(target, job.folder)
     action = Action.WRITE
     done = None
 

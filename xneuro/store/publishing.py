@@ -44,13 +44,13 @@ def publish(
     target.remove_empty_folders(folder)
 
 
-def undo_publishing(target: Target, folder: str, old: Mapping[str, Node]) -> None:
-    """If a write was killed while it published, put back the metadata of the `old` nodes."""
-    progress = Progress.read(target, folder)
-    if progress is not None and progress.publishing:
-        _replace_metadata(target, folder, old)
-        progress.publishing = False
-        progress.write(target, folder)
+def undo_publishing(
+    target: Target, folder: str, old: Mapping[str, Node], progress: Progress
+) -> None:
+    """Put back the metadata of the `old` nodes, after a write was killed while it published."""
+    _replace_metadata(target, folder, old)
+    progress.publishing = False
+    progress.write(target, folder)
 
 
 def sealed_catalog(

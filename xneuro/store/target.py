@@ -4,22 +4,25 @@ import json
 import os
 import posixpath
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem, make_path_posix
 
 from xneuro.core.files.disk import is_system_file, rename
 from xneuro.core.files.reading import base_name
-from xneuro.core.files.remote import plain_errors, without_secrets
+from xneuro.core.files.remote import CONNECTIONS, is_s3, plain_errors, read_whole, without_secrets
 from xneuro.core.files.sources import filesystem_of
-from xneuro.core.files.threads import REQUESTS, map_threads
+from xneuro.core.files.threads import map_threads
 from xneuro.store.adapter import StoreFileSystem, filesystem_of_store, is_store_object
 from xneuro.store.exclusive import create_exclusively
 from xneuro.store.layout import LOCK, METADATA, UNFINISHED, join, parent_of
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 _ROOT_MARKS = {METADATA, ".zgroup"}
 _ROOT_FILES = {*_ROOT_MARKS, ".zattrs", ".zmetadata", LOCK, UNFINISHED}
@@ -108,6 +111,18 @@ class Target:
             path = parent_of(path)
         return parents
 
+    def is_absent_from_s3(self) -> bool:
+        """A quick test before `state`. Listing a missing folder on S3 would list its parent too."""
+        if not is_s3(self.fs):
+            return False
+        self.fs.invalidate_cache()
+        try:
+            with plain_errors(str(self)):
+                self.fs.info(self.path)
+        except FileNotFoundError:
+            return True
+        return False
+
     def state(self) -> Literal["vacant", "unfinished", "finished", "foreign"]:
         """What is there. Anything `foreign` is not a store, or holds more than one."""
         self.fs.invalidate_cache()
@@ -161,7 +176,7 @@ class Target:
         """The content of `key`, or None if there is no such file."""
         try:
             with plain_errors(str(self)):
-                return self.fs.cat_file(f"{self.path}/{key}")
+                return read_whole(self.fs, f"{self.path}/{key}")
         except FileNotFoundError:
             return None
 
@@ -209,12 +224,12 @@ class Target:
     def put_all(self, files: Mapping[str, bytes]) -> None:
         """Write small files. No group's metadata is written before everything in the group."""
         for keys in _deepest_first(files):
-            self._each(lambda key: self.put(key, files[key]), keys)
+            self.map_requests(lambda key: self.put(key, files[key]), keys)
 
     def remove(self, keys: Iterable[str]) -> None:
         """Delete files, the root's metadata first, so that no remnant opens as a whole store."""
         for layer in reversed(_deepest_first(keys)):
-            self._each(self._remove_one, layer)
+            self.map_requests(self._remove_one, layer)
 
     def _remove_one(self, key: str) -> None:
         with suppress(FileNotFoundError), plain_errors(str(self)):
@@ -233,8 +248,13 @@ class Target:
                     self.fs.rm_file(f"{path}/{name}")
                 self.fs.rmdir(path)
 
-    def _each(self, action: Any, keys: Iterable[str]) -> None:
-        map_threads(action, keys, REQUESTS if self.is_object_store else 1)
+    def map_requests(
+        self, function: Callable[[_Item], _Result], items: Iterable[_Item]
+    ) -> list[_Result]:
+        """Make one small request for each item: all at once on a server, in turn on a disk."""
+        if self.is_object_store:
+            return map_threads(function, items, CONNECTIONS)
+        return [function(item) for item in items]
 
 
 def _is_litter(name: str, kind: str) -> bool:

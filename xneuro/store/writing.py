@@ -17,7 +17,7 @@ from xneuro.store.destination import (
     replaced_nodes,
     require_room,
 )
-from xneuro.store.filling import fill
+from xneuro.store.filling import Progress, fill
 from xneuro.store.fingerprint import Identity, identify
 from xneuro.store.finished import compare_finished
 from xneuro.store.job import datasets_of, group_path, make_job
@@ -86,7 +86,10 @@ def to_zarr(
     datasets = datasets_of(obj)
     target, path = outermost_store(Target.to_write(store, storage_options), group_path(group))
     request = _Request(target, datasets, path, raw, write_time, overwrite)
-    write = request.prepare(inspect(target, path))
+    if target.is_absent_from_s3():
+        write = request.prepare(Existing(finished=False))
+    else:
+        write = request.prepare(inspect(target, path))
 
     if target.has_transactions:
         plan = write_to_session(target, write.plan, write.identity, write.existing.catalog)
@@ -157,8 +160,11 @@ def _write_under_lock(lease: Lease, write: _Write, overwrite: bool) -> Plan:
         root = before.nodes[""]
         root["attributes"] = {**before.attrs(""), layout.REVISION_KEY: before.revision + 1}
         lease.target.put(layout.METADATA, before.consolidated_root())
-    undo_publishing(lease.target, write.plan.job.folder, write.old or {})
-    plan, progress = fill(lease, write.plan, write.identity, write.old, overwrite)
+    folder = write.plan.job.folder
+    earlier = Progress.read(lease.target, folder)
+    if earlier is not None and earlier.publishing:
+        undo_publishing(lease.target, folder, write.old or {}, earlier)
+    plan, progress = fill(lease, write.plan, write.identity, write.old, earlier, overwrite)
     publish(lease, plan, write.identity, before, progress)
     return plan
 

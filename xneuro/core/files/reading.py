@@ -239,16 +239,24 @@ class RemoteFile(File):
         self.url = url
         self.name = base_name(path)
         # An HTTP listing has names alone, so sizes are asked for when first needed.
+        self._known_state: tuple[int, str] | None = None
         if info is not None and info.get("size") is not None:
-            self._state = self._state_of(info)
+            self._known_state = self._state_of(info)
 
     def __str__(self) -> str:
         return self.url
 
-    @cached_property
+    # On Python 3.11, `cached_property` would let only one thread at a time ask the server.
+    @property
     def _state(self) -> tuple[int, str]:
         """The size and the version, when the file was first seen."""
-        return self._state_of(self._info())
+        if self._known_state is None:
+            self._learn_state()
+        assert self._known_state is not None
+        return self._known_state
+
+    def _learn_state(self) -> None:
+        self._known_state = self._state_of(self._info())
 
     @property
     def size(self) -> int:

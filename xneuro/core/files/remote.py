@@ -21,12 +21,29 @@ _Result = TypeVar("_Result")
 RETRY_DELAYS: tuple[float, ...] = (0.1, 0.2, 0.4, 0.8, 1.6, 3.2)
 """The longest pause in seconds before each new try, unless the server asks for a longer one."""
 
+
+def _count_connections() -> int:
+    """256, or fewer where a process may open only few files, as on macOS."""
+    if sys.platform == "win32":
+        return 256
+    import resource
+
+    open_files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if open_files == resource.RLIM_INFINITY:
+        return 256
+    return min(max(open_files // 4, 10), 256)
+
+
+CONNECTIONS = _count_connections()
+"""How many small requests may be in flight at once."""
+
 _RETRY_SECONDS = 60
 """No new try starts later than this after the first."""
 
 _MISSING = (400, 404, 410)
 _DENIED = (401, 403)
 _BUSY = (408, 429)
+_RANGE_NOT_SATISFIABLE = 416
 _NOT_IMPLEMENTED = 501
 
 _THREAD_SAFE = (AsyncFileSystem, LocalFileSystem, MemoryFileSystem, ZipFileSystem)
@@ -81,7 +98,30 @@ def forget_listings(fs: AbstractFileSystem, path: str) -> None:
         fs.invalidate_cache(parent)
 
 
-def turn_on(fs: AbstractFileSystem) -> AbstractContextManager[object]:
+def is_s3(fs: AbstractFileSystem) -> bool:
+    """Whether `fs` is s3fs."""
+    return "s3" in fs.protocol and hasattr(fs, "config_kwargs")
+
+
+def allow_many_connections(fs: AbstractFileSystem) -> None:
+    """Raise S3's limit of 10 connections, unless the user has set one or `fs` is connected."""
+    if is_s3(fs):
+        fs.config_kwargs = {"max_pool_connections": CONNECTIONS, **fs.config_kwargs}
+
+
+def read_whole(fs: AbstractFileSystem, path: str) -> bytes:
+    """The content of a file, in one request."""
+    if not is_s3(fs):
+        return fs.cat_file(path)
+    try:
+        return fs.cat_file(path, start=0)  # With no start, s3fs would first ask for the size.
+    except OSError as error:
+        if http_status(error) == _RANGE_NOT_SATISFIABLE:
+            return b""
+        raise
+
+
+def lock_of(fs: AbstractFileSystem) -> AbstractContextManager[object]:
     """The lock to hold while using `fs`. Tar, FTP and others would mix the bytes of threads."""
     if isinstance(fs, _THREAD_SAFE):
         return nullcontext()
@@ -92,7 +132,7 @@ def request(fs: AbstractFileSystem, url: str, call: Callable[[], _Result]) -> _R
     """Make one reading call to `fs`, with its lock, retries and plain errors that name `url`."""
 
     def call_with_lock() -> _Result:
-        with turn_on(fs):
+        with lock_of(fs):
             return call()
 
     return with_retries(url, call_with_lock)
@@ -110,7 +150,7 @@ def read_bytes(
         expected = end - start
 
     def read() -> bytes:
-        with turn_on(fs):
+        with lock_of(fs):
             return fs.cat_file(path, start=start, end=end)
 
     def is_whole(content: bytes) -> bool:

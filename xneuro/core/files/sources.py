@@ -7,8 +7,8 @@ import re
 import stat
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
@@ -17,9 +17,11 @@ from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from xneuro.core.errors import FormatError
+from xneuro.core.files.ahead import SPREAD_SUFFIXES, Neighbours, ReadAheadFile
 from xneuro.core.files.reading import File, LocalFile, RemoteFile, StreamFile, base_name
 from xneuro.core.files.remote import (
     RefusedError,
+    allow_many_connections,
     forget_listings,
     is_web,
     request,
@@ -42,6 +44,12 @@ class Folder(ABC):
     name: str
     fs: AbstractFileSystem
     path: str
+    _was_listed = False
+    _known_listing: _Listing | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A listing can be large, so another process makes its own."""
+        return {**vars(self), "_was_listed": False, "_known_listing": None}
 
     @abstractmethod
     def _list(self) -> _Listing | None:
@@ -51,9 +59,13 @@ class Folder(ABC):
         """The file of that name, in a folder that cannot be listed."""
         return None
 
-    @cached_property
+    # On Python 3.11, `cached_property` would let only one thread at a time list a folder.
+    @property
     def _listing(self) -> _Listing | None:
-        return self._list()
+        if not self._was_listed:
+            self._known_listing = self._list()
+            self._was_listed = True
+        return self._known_listing
 
     @property
     def can_be_listed(self) -> bool:
@@ -140,6 +152,7 @@ class RemoteFolder(Folder):
         self.path = path.rstrip("/")
         self.name = base_name(path)
         self._container = container
+        self._neighbours = Neighbours()
 
     def __str__(self) -> str:
         return self.url_of(self.path)
@@ -147,6 +160,13 @@ class RemoteFolder(Folder):
     def url_of(self, path: str) -> str:
         """How messages and identities name a path on this filesystem."""
         return without_secrets(self.fs.unstrip_protocol(path)) + self._container
+
+    def make_file(self, path: str, info: Mapping[str, Any]) -> File:
+        """The file at a path in this folder, of which fsspec has given `info`."""
+        url = self.url_of(path)
+        if self.fs.async_impl:
+            return ReadAheadFile(self.fs, path, url, info, self._neighbours)
+        return RemoteFile(self.fs, path, url, info)
 
     def _list(self) -> _Listing | None:
         listing = _Listing({}, {})
@@ -159,9 +179,11 @@ class RemoteFolder(Folder):
             if info["type"] == "directory":
                 listing.folders[name] = RemoteFolder(self.fs, path, self._container)
             else:
-                listing.files[name] = RemoteFile(self.fs, path, self.url_of(path), info)
+                listing.files[name] = self.make_file(path, info)
         if not listing.files and not listing.folders:
             return None
+        files = listing.files.values()
+        self._neighbours.set_files(file for file in files if isinstance(file, ReadAheadFile))
         return listing
 
     def _entries(self) -> list[dict[str, Any]]:
@@ -186,7 +208,7 @@ class RemoteFolder(Folder):
             return None
         if info["type"] != "file":
             return None
-        return RemoteFile(self.fs, path, url, info)
+        return self.make_file(path, info)
 
 
 class _NoFolder(Folder):
@@ -266,8 +288,9 @@ def filesystem_of(
     result = with_retries(without_secrets(url), open_filesystem)
     if isinstance(result, ImportError):
         raise ImportError(
-            f"{without_secrets(url)}: {result}. For S3 and HTTP, install xneuro's 'cloud' extra"
+            f"{without_secrets(url)}: {result}. For S3 and HTTP, install xneuro's 'cloud' extra."
         ) from result
+    allow_many_connections(result[0])
     return result
 
 
@@ -312,10 +335,19 @@ def _on_filesystem(fs: AbstractFileSystem, path: str, container: str = "") -> So
     if not path.strip("/"):
         return Source(None, folder)
 
-    url = str(folder)
     forget_listings(fs, path)
+    if _is_probably_a_folder(fs, path) and folder.can_be_listed:
+        return Source(None, folder)
+
+    without_query = path
+    if is_web(path):
+        without_query = path.partition("?")[0]
+    parent = RemoteFolder(fs, without_query.rpartition("/")[0], container)
     try:
-        info = request(fs, url, lambda: fs.info(path))
+        with ThreadPoolExecutor(1, thread_name_prefix="xneuro") as pool:
+            if fs.async_impl and without_query.lower().endswith(SPREAD_SUFFIXES):
+                pool.submit(parent.files)  # If this fails, the format lists the folder again.
+            info = request(fs, str(folder), lambda: fs.info(path))
     except (FileNotFoundError, PermissionError) as error:
         # Without the right to list, a store's folder cannot be seen, but its files can be read.
         may_be_hidden = is_web(path) or isinstance(error, PermissionError)
@@ -325,9 +357,14 @@ def _on_filesystem(fs: AbstractFileSystem, path: str, container: str = "") -> So
     # To a web server a folder is just another page.
     if info["type"] == "directory" or info.get("mimetype") == "text/html":
         return Source(None, folder)
+    return Source(parent.make_file(path, info), parent)
 
-    without_query = path
-    if is_web(path):
-        without_query = path.partition("?")[0]
-    parent = RemoteFolder(fs, without_query.rpartition("/")[0], container)
-    return Source(RemoteFile(fs, path, url, info), parent)
+
+def _is_probably_a_folder(fs: AbstractFileSystem, path: str) -> bool:
+    """Whether to list `path` at once. Asking a server what it is would take two more requests."""
+    if not fs.async_impl:
+        return False
+    if path.endswith(("/", ".zarr")):
+        return not is_web(path) or "?" not in path
+    # A web server might answer the listing of a file with the whole file.
+    return "." not in base_name(path) and not is_web(path)

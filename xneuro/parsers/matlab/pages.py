@@ -4,6 +4,8 @@ from collections import OrderedDict
 from collections.abc import Sequence
 
 from xneuro.core.files.reading import File, Range
+from xneuro.core.files.remote import CONNECTIONS
+from xneuro.core.files.threads import map_threads
 
 _PAGE = 2**14
 _KEPT_PAGES = 2**10
@@ -27,6 +29,21 @@ class PagedFile(File):
     @property
     def identity(self) -> str:
         return self.source.identity
+
+    def fetch_ahead(self, ranges: Sequence[Range]) -> None:
+        """Fetch some small ranges of a remote file side by side, because they will be read soon."""
+        numbers = set()
+        for start, stop in ranges:
+            if stop <= self.size:
+                numbers.update((start // _PAGE, (stop - 1) // _PAGE))
+        missing = sorted(numbers - self._pages.keys())
+
+        def fetch(number: int) -> bytes:
+            return self.source.read(number * _PAGE, min((number + 1) * _PAGE, self.size))
+
+        self._pages.update(zip(missing, map_threads(fetch, missing, CONNECTIONS), strict=True))
+        while len(self._pages) > _KEPT_PAGES:
+            self._pages.popitem(last=False)
 
     def _fetch(self, ranges: Sequence[Range]) -> list[bytes]:
         return [self._range(start, stop) for start, stop in ranges]

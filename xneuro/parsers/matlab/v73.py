@@ -16,8 +16,10 @@ from xneuro.core.errors import FormatError
 from xneuro.core.files import limits
 from xneuro.core.files.cache import Arrays, cached_scan
 from xneuro.core.files.reading import File, LocalFile
+from xneuro.core.files.streams import RangeStream
 from xneuro.core.model.readers import MemoryReader, Reader
 from xneuro.parsers.matlab import arrays, nodes
+from xneuro.parsers.matlab.btrees import find_child_nodes
 from xneuro.parsers.matlab.garbage import collector_paused
 from xneuro.parsers.matlab.inflating import BEST_RATIO
 from xneuro.parsers.matlab.nodes import NUMERIC, Node, Opaque, damaged
@@ -46,7 +48,13 @@ def _translated(file: File) -> Iterator[None]:
 
 @contextmanager
 def variables(pages: PagedFile, only: Collection[str] | None) -> Iterator[Iterator[Node]]:
-    with pages.open(1) as stream:
+    def read(start: int, stop: int) -> bytes:
+        block = pages.read(start, stop)
+        if not pages.local and (children := find_child_nodes(block, _USER_BLOCK_BYTES)):
+            pages.fetch_ahead(children)
+        return block
+
+    with RangeStream(read, pages.size) as stream:
         with _translated(pages.source):
             hdf5 = h5py.File(stream, "r")
         try:

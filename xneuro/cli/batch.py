@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Literal, NamedTuple
 
 import typer
 
@@ -80,6 +80,14 @@ def _possible_names(path: str, source: Any) -> list[str]:
     return [short, path, *("/".join(parts[-count:]) for count in counts)]
 
 
+class Outcome(NamedTuple):
+    """How the writing of one output ended."""
+
+    target: str
+    kind: Literal["converted", "already done", "failed"]
+    error: str = ""
+
+
 def write_all(
     outputs: dict[str, Any],
     write: Callable[[Any, str], None],
@@ -90,24 +98,55 @@ def write_all(
 
     `already_done` is the error with which `write` says that its output is there already.
     """
-    failures = {}
-    skipped = 0
-    for number, (target, source) in enumerate(outputs.items(), 1):
-        label = without_secrets(f"[{number}/{len(outputs)}] {source}")
-        try:
-            with watch(label):
-                write(source, target)
-            say(f"{label}: wrote {without_secrets(target)}")
-        except already_done:
-            skipped += 1
-            say(f"{label}: already done")
-        except Exception as error:  # Whatever one recording does, the others must get their turn.
-            cause = error if isinstance(error, BAD_INPUT) else repr(error)
-            failures[without_secrets(str(source))] = describe_error(cause)
-            say(f"{label}: failed")
-    converted = len(outputs) - skipped - len(failures)
-    say(f"{converted} converted, {skipped} already done, {len(failures)} failed")
-    for source, cause in failures.items():
-        complain("error", cause if source in cause else f"{source}: {cause}")
-    if failures:
+    report_outcomes(outputs, write_in_turn(outputs, write, watch, already_done))
+
+
+def write_in_turn(
+    outputs: dict[str, Any],
+    write: Callable[[Any, str], None],
+    watch: Watch,
+    already_done: type[Exception],
+) -> Iterator[Outcome]:
+    """Write the outputs one after the other, each with a progress bar."""
+    for target, source in outputs.items():
+        with watch(without_secrets(str(source))):
+            outcome = try_to_write(write, source, target, already_done)
+        yield outcome
+
+
+def try_to_write(
+    write: Callable[[Any, str], None], source: Any, target: str, already_done: type[Exception]
+) -> Outcome:
+    """Write one output. Whatever goes wrong, the other recordings must get their turn."""
+    try:
+        write(source, target)
+    except already_done:
+        return Outcome(target, "already done")
+    except BAD_INPUT as error:
+        return Outcome(target, "failed", describe_error(error))
+    except Exception as error:
+        return Outcome(target, "failed", repr(error))
+    return Outcome(target, "converted")
+
+
+def report_outcomes(outputs: dict[str, Any], outcomes: Iterable[Outcome]) -> None:
+    """Print each outcome as it arrives, then the totals and errors. Exits with 1 on a failure."""
+    counts = {"converted": 0, "already done": 0, "failed": 0}
+    errors = []
+    for number, outcome in enumerate(outcomes, 1):
+        counts[outcome.kind] += 1
+        source = without_secrets(str(outputs[outcome.target]))
+        result: str = outcome.kind
+        if outcome.kind == "converted":
+            result = f"wrote {without_secrets(outcome.target)}"
+        elif outcome.kind == "failed" and source in outcome.error:
+            errors.append(outcome.error)
+        elif outcome.kind == "failed":
+            errors.append(f"{source}: {outcome.error}")
+        say(f"[{number}/{len(outputs)}] {source}: {result}")
+
+    say(", ".join(f"{count} {kind}" for kind, count in counts.items()))
+    for error in errors:
+        complain("error", error)
+    if errors:
         raise typer.Exit(1)

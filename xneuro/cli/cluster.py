@@ -3,34 +3,48 @@
 import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 from xneuro.cli.terminal import dask_progress, progress
 
 Watch = Callable[[str], AbstractContextManager[None]]
-"""Given a label, a context in which dask's work shows as a bar."""
+"""Given a label, a context in which dask's work shows as a progress bar."""
 
 _WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
 # dask has glibc return all freed memory at once, and getting it back then takes half the time.
 _KEEP_FREED_MEMORY = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**25}
 
 
+@dataclass(frozen=True)
+class Workers:
+    """The workers of a dask cluster, or this process's threads if there is no `client`."""
+
+    client: Any = None
+
+    def show_progress(self, label: str) -> AbstractContextManager[None]:
+        """A context in which dask computes on these workers, and shows a progress bar."""
+        if self.client is None:
+            return dask_progress(label)
+        return _cluster_progress(self.client, label)
+
+
 @contextmanager
-def compute_on(scheduler: str | None, workers: int | None) -> Iterator[Watch]:
+def compute_on(scheduler: str | None, workers: int | None) -> Iterator[Workers]:
     """Use a running scheduler, some new worker processes, or else this process's threads."""
     if scheduler is None and workers is None:
-        yield dask_progress
+        yield Workers()
         return
     if scheduler is not None and workers is not None:
-        raise ValueError("give --scheduler or --workers, not both")
+        raise ValueError("--scheduler and --workers cannot be used together. Give one of them.")
     try:
         from distributed import Client
     except ImportError:
         raise ImportError("--scheduler and --workers need xneuro's 'cluster' extra") from None
     with ExitStack() as stack:
         address = scheduler or stack.enter_context(local_cluster(workers))
-        yield partial(_cluster_progress, stack.enter_context(Client(address, timeout=20)))
+        client = stack.enter_context(Client(address, timeout=20))
+        yield Workers(client)
 
 
 @contextmanager
@@ -57,6 +71,7 @@ def local_cluster(
 
 @contextmanager
 def _cluster_progress(client: Any, label: str) -> Iterator[None]:
+    """Make dask compute on `client`, and move a progress bar as the results arrive."""
     import dask
     from dask.core import flatten
     from distributed import as_completed

@@ -1,11 +1,12 @@
 """`xneuro convert`."""
 
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import Annotated, Any
 
 import typer
 
-from xneuro.cli.batch import plan_outputs, write_all
+from xneuro.cli.batch import plan_outputs, report_outcomes
 from xneuro.cli.cluster import compute_on
 from xneuro.cli.options import Engine, EngineOptions, StorageOptions, open_options, pairs
 from xneuro.cli.terminal import say
@@ -20,6 +21,8 @@ EXAMPLES = [
 
 
 class Filling(StrEnum):
+    """The methods of `--fill-gaps`."""
+
     NAN = "nan"
     ZERO = "zero"
     PREVIOUS = "previous"
@@ -73,39 +76,58 @@ def command(
     ] = None,
 ) -> None:
     """Convert recordings to Zarr. Running it again resumes, and skips what is done."""
-    import xneuro
-    from xneuro.jobs.convert import open_for_storing, options_for_store, warn_of_misleading_name
-    from xneuro.store.writing import AlreadyWrittenError
+    from xneuro.cli.convert_many import convert_many
+    from xneuro.jobs.convert import options_for_store, warn_of_misleading_name
 
     if max_gap is not None and fill_gaps is None:
-        raise ValueError("--max-gap goes with --fill-gaps")
+        raise ValueError("--max-gap goes with --fill-gaps. Give both, or neither.")
     warn_of_misleading_name(store)
     if leds and not process_position:
         raise ValueError("--leds goes with --process-position")
     opening = open_options(engine, options, storage_options)
     if group is not None:
         opening["group"] = group
-    access = opening["storage_options"]
-    own = pairs(store_options) or options_for_store(sources[0], store, access)
+    source_access = opening["storage_options"]
+    store_access = pairs(store_options) or options_for_store(sources[0], store, source_access)
+    writing = {
+        "raw": raw,
+        "write_time": write_time,
+        "overwrite": overwrite,
+        "storage_options": store_access,
+    }
+    write = _Writer(opening, process_position, leds, fill_gaps, max_gap, writing)
 
-    def write(source: Any, target: str) -> None:
-        obj: Any = open_for_storing(source, **opening)
-        if process_position:
-            obj = _with_track(obj, source, leds)
-        if fill_gaps is not None:
-            obj = xneuro.fill_gaps(obj, fill_gaps.value, max_gap)
-        xneuro.to_zarr(
-            obj, target, raw=raw, write_time=write_time, overwrite=overwrite, storage_options=own
-        )
-
-    jobs = plan_outputs(sources, store, ".zarr", access, engine)
-    with compute_on(scheduler, workers) as watch:
-        if list(jobs) == [store]:
-            with watch(store):
-                write(jobs[store], store)
+    outputs = plan_outputs(sources, store, ".zarr", source_access, engine)
+    with compute_on(scheduler, workers) as pool:
+        if list(outputs) == [store]:
+            with pool.show_progress(store):
+                write(outputs[store], store)
             say(f"Wrote {without_secrets(store)}")
         else:
-            write_all(jobs, write, watch, AlreadyWrittenError)
+            report_outcomes(outputs, convert_many(outputs, write, store_access, pool))
+
+
+@dataclass(frozen=True)
+class _Writer:
+    """Converts one recording with the command's options. It can be sent to a worker."""
+
+    opening: dict[str, Any]
+    process_position: bool
+    leds: list[str] | None
+    fill_gaps: Filling | None
+    max_gap: float | None
+    writing: dict[str, Any]
+
+    def __call__(self, source: Any, store: str) -> None:
+        import xneuro
+        from xneuro.jobs.convert import open_for_storing
+
+        obj: Any = open_for_storing(source, **self.opening)
+        if self.process_position:
+            obj = _with_track(obj, source, self.leds)
+        if self.fill_gaps is not None:
+            obj = xneuro.fill_gaps(obj, self.fill_gaps.value, self.max_gap)
+        xneuro.to_zarr(obj, store, **self.writing)
 
 
 def _with_track(obj: Any, source: object, leds: list[str] | None) -> Any:

@@ -1,28 +1,33 @@
-"""The recordings in a folder tree."""
+"""Finding the recordings in a folder tree."""
 
 import re
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 from xneuro.backends import RcsBackend, TdtBackend, recognise
 from xneuro.core.errors import FormatError
-from xneuro.core.files.sources import Folder, Source
+from xneuro.core.files.reading import File
+from xneuro.core.files.sources import Folder, LocalFolder, Source
+from xneuro.core.files.threads import REQUESTS, map_threads
 from xneuro.store import reading
 
-# The one file that stands for a recording. Any companions share its stem.
+# The one file that stands for a recording. Its sidecar files have the same stem.
 _MAIN_FILE = re.compile(r"\.(set|edf|bdf|[va]hdr|easy|easy\.gz|nedf|smrx?|eannot)$", re.I)
-# These count only if their content is ours, and no main file has their stem.
+# These count only if we recognise their content, and no main file has their stem.
 _OTHER_FILE = re.compile(r"(?<!\.clu)\.(mat|rec|pos|bin|ee?g\d*|egf\d*|\d{1,2})$", re.I)
 _FOLDER_MARKS = re.compile(f"{RcsBackend.folder_marks}|{TdtBackend.folder_marks}", re.I)
 _DEEPEST = 32
 
 
 def is_recognised(source: Source) -> bool:
+    """Whether an engine reads `source`, or might read it if the file could be accessed."""
     try:
         return recognise(source) is not None
     except FormatError:
         return False
     except OSError:
-        return True  # It may be one. Its conversion will say what is wrong, and the others go on.
+        return True  # Its conversion will say what is wrong, and the others go on.
 
 
 def is_one_recording(source: Source) -> bool:
@@ -33,28 +38,71 @@ def is_one_recording(source: Source) -> bool:
 
 
 def find_recordings(folder: Folder, above: tuple[str, ...] = ()) -> Iterator[tuple[str, Source]]:
-    """Each recording under `folder`, with its path from there. Stores are passed over."""
-    files = folder.files()
-    # NIC leaves empty files beside the real ones.
-    main = [
-        file
-        for file in files
-        if _MAIN_FILE.search(file.name) and not file.name.endswith("_edfFiltered.easy")
-    ]
-    stems = {file.stem.casefold() for file in main}
-    for file in files:
-        candidate = file.stem.casefold() not in stems and _OTHER_FILE.search(file.name)
-        if candidate and is_recognised(Source(file, folder)):
-            stems.add(file.stem.casefold())
-            main.append(file)
-    for file in main:
+    """Each recording under `folder`, with its path from there. Stores are skipped."""
+    for file in _find_main_files(folder):
         yield "/".join([*above, file.name]), Source(file, folder)
+    if len(above) >= _DEEPEST:
+        return
 
-    for inner in folder.folders():
-        source, path = Source(None, inner), (*above, inner.name)
-        if inner.name.startswith(".") or len(path) > _DEEPEST or reading.recognises(source):
+    subfolders = [inner for inner in folder.folders() if not inner.name.startswith(".")]
+    if not isinstance(folder, LocalFolder):
+        map_threads(Folder.files, subfolders, REQUESTS)  # Each folder keeps its listing.
+    for inner in subfolders:
+        source = Source(None, inner)
+        path = (*above, inner.name)
+        if reading.recognises(source):
             continue
         if is_one_recording(source):
             yield "/".join(path), source
         else:
             yield from find_recordings(inner, path)
+
+
+def _find_main_files(folder: Folder) -> list[File]:
+    """One file for each recording that lies directly in `folder`."""
+    files = folder.files()
+    main_files = []
+    for file in files:
+        is_empty_copy = file.name.endswith("_edfFiltered.easy")  # Enobio's software leaves these.
+        if _MAIN_FILE.search(file.name) and not is_empty_copy:
+            main_files.append(file)
+
+    stems = {file.stem.casefold() for file in main_files}
+    for file in files:
+        if file.stem.casefold() in stems or not _OTHER_FILE.search(file.name):
+            continue
+        if is_recognised(Source(file, folder)):
+            stems.add(file.stem.casefold())
+            main_files.append(file)
+    return main_files
+
+
+def estimate_sizes(sources: Sequence[Source]) -> list[int | None]:
+    """The bytes in each recording's files, judged by their names. None where that is unknown."""
+    by_stem: dict[str, dict[str, list[File]]] = {}
+
+    def find_files(source: Source) -> list[File]:
+        if source.file is None:
+            if reading.recognises(source):
+                return []
+            folders = [source.folder, *source.folder.folders()]
+            return [file for folder in folders for file in folder.files()]
+        folder_name = str(source.folder)
+        if folder_name not in by_stem:
+            by_stem[folder_name] = _group_by_stem(source.folder.files())
+        return by_stem[folder_name].get(source.file.stem.casefold(), [])
+
+    def estimate(source: Source) -> int | None:
+        with suppress(OSError, FormatError):  # The conversion will report it.
+            if files := find_files(source):
+                return sum(file.size for file in files)
+        return None
+
+    return map_threads(estimate, sources, REQUESTS)
+
+
+def _group_by_stem(files: list[File]) -> dict[str, list[File]]:
+    groups = defaultdict(list)
+    for file in files:
+        groups[file.stem.casefold()].append(file)
+    return groups

@@ -20,7 +20,6 @@ IMPORTS = ("s3fs", "aiohttp", "h5py", "dask.array", "xneuro.jobs.convert", "xneu
 class Job:
     name: str
     work: partial
-    most_round_trips: int
 
 
 def write_edfs(folder, count, seconds=60):
@@ -86,14 +85,14 @@ def list_jobs(folder, options, web_url):
     flags = [f"--storage-option={name}={value}" for name, value in options.items()]
     convert = partial(run_command, "convert", "s3://lab/edfs", "s3://lab/out", *flags)
     return [
-        Job("Open one Axona group", partial(open_group, trial, options, "eeg"), 6),
-        Job("Open one RC+S group", partial(open_group, f"s3://lab/{device}", options), 6),
-        Job("Open a MAT v7.3 file", partial(open_group, "s3://lab/v73.set", options), 6),
-        Job("Open 64 SEV files over HTTP", partial(open_group, f"{web_url}/block", None), 6),
-        Job("Open an Axona trial as a tree", partial(open_tree, trial, options), 8),
-        Job("Open a store of 60 groups", partial(open_tree, "s3://lab/groups.zarr", options), 5),
-        Job("Open and read an EDF's store", partial(read_signal, night, options), 5),
-        Job("Convert 6 small EDFs, S3 to S3", convert, 40),
+        Job("Open one Axona group", partial(open_group, trial, options, "eeg")),
+        Job("Open one RC+S group", partial(open_group, f"s3://lab/{device}", options)),
+        Job("Open a MAT v7.3 file", partial(open_group, "s3://lab/v73.set", options)),
+        Job("Open 64 SEV files over HTTP", partial(open_group, f"{web_url}/block", None)),
+        Job("Open an Axona trial as a tree", partial(open_tree, trial, options)),
+        Job("Open a store of 60 groups", partial(open_tree, "s3://lab/groups.zarr", options)),
+        Job("Open and read an EDF's store", partial(read_signal, night, options)),
+        Job("Convert 6 small EDFs, S3 to S3", convert),
     ]
 
 

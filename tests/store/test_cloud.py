@@ -55,7 +55,7 @@ def die_once(block, flag):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_worker_killed_in_mid_run_changes_nothing(trial, tmp_path, small_shards):
-    wanted = filtered(trial).isel(time=slice(0, 3000))
+    wanted = filtered(trial).isel(time=slice(0, 1200))
     values = wanted.signal.data.map_blocks(
         partial(die_once, flag=tmp_path / "died"), meta=wanted.signal.data
     )

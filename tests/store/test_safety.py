@@ -8,6 +8,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from unittest.mock import patch
 
 import dask
 import dask.array as da
@@ -197,13 +198,12 @@ put, written = target.Target.put, []
 def watched(self, key, content):
     if "signal/c/" in key:
         written.append(key)
-        if len(written) == int(sys.argv[3]):
+        if len(written) == 5:
             os.kill(os.getpid(), signal.SIGKILL)
     put(self, key, content)
 target.Target.put = watched
 with dask.config.set(scheduler="synchronous"):
     xneuro.convert(sys.argv[1], sys.argv[2])
-print(len(written))
 """
 
 
@@ -211,17 +211,15 @@ print(len(written))
 def test_after_sigkill_a_rerun_writes_only_what_is_missing(tmp_path):
     axona.write_set(tmp_path / "rat.set")
     source, store = axona.write_lfp(tmp_path / "rat.egf", np.arange(2000)), tmp_path / "a.zarr"
-
-    def run(killed_at):
-        arguments = [sys.executable, "-c", KILLED, source, store, str(killed_at)]
-        return subprocess.run(arguments, capture_output=True, text=True)
-
-    assert run(5).returncode == -9
+    assert subprocess.run([sys.executable, "-c", KILLED, source, store]).returncode == -9
     with pytest.raises(xneuro.FormatError, match="unfinished"):
         xr.open_datatree(store, engine="xneuro")
     with pytest.raises(FileNotFoundError):
         xr.open_datatree(store, engine="zarr")
-    assert run(0).stdout == "6\n"
+
+    with patch.object(Target, "put", autospec=True, side_effect=Target.put) as put:
+        xneuro.convert(source, store)
+    assert sum("signal/c/" in call.args[1] for call in put.call_args_list) == 6
     assert_identical(xneuro.open_datatree(store), xneuro.open_datatree(source))
 
 

@@ -12,10 +12,16 @@ from xarray.testing import assert_identical
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, ZipStore
 
 import xneuro
-from tests.store.samples import signal
+from tests.store import samples
 from xneuro.store.writing import AlreadyWrittenError
 
 pytestmark = pytest.mark.usefixtures("small_shards")
+
+
+def signal(gain):
+    """Two shards of each array, the second one partly filled."""
+    return samples.signal(gain).isel(time=slice(150))
+
 
 TREE = xr.DataTree.from_dict({"signals": signal(gain=0.5).assign_attrs(cutoff=np.nan)})
 

@@ -43,7 +43,7 @@ class ShardCodec:
         if is_sharded(node):
             sharding = codecs[0]["configuration"]
             chunk, codecs = tuple(sharding["chunk_shape"]), sharding["codecs"]
-        settings = codecs[1]["configuration"]
+        settings = codecs[1]["configuration"]  # The codecs are bytes, blosc and crc32c.
         blosc = Blosc(settings["cname"], settings["clevel"], Blosc.SHUFFLE)
         dtype = np.dtype(node["data_type"]).newbyteorder("<")
         fill_value = node["fill_value"]

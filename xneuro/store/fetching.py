@@ -38,7 +38,9 @@ class Fetcher:
             content = self._ahead[key, start]
         else:
             content = self._request(key, start, end)
-        expected = -start if end is None else end - start
+        expected = -start
+        if end is not None:
+            expected = end - start
         if expected > 0 and len(content) != expected:
             raise FormatError(
                 f"{self.url}: asked for {expected} bytes of {key}, and got {len(content)}. "
@@ -71,7 +73,7 @@ class Fetcher:
         try:
             return read_bytes(self.target.fs, path, f"{self.url}/{key}", start, end)
         except FileNotFoundError:
-            message = f"{self.url}: {key} is missing, so the store is incomplete"
+            message = f"{self.url}: {key} is missing. Copy or write the store again."
             raise MissingFileError(message) from None
 
 
@@ -138,7 +140,10 @@ def require_known_version(root_attrs: dict[str, object], url: str) -> None:
     """Raise if a later release wrote a store in a format that this one cannot read."""
     version = root_attrs.get(layout.VERSION_KEY, layout.VERSION)
     if version != layout.VERSION:
-        raise FormatError(f"{url}: this store has version {version!r}; upgrade xneuro to open it")
+        raise FormatError(
+            f"{url}: this store has format version {version!r}, which this xneuro does not know. "
+            "To open it, upgrade xneuro."
+        )
 
 
 @contextmanager

@@ -83,7 +83,9 @@ def fill(
     done = None
 
     if earlier is not None and _is_same_write(target, earlier, progress, overwrite):
-        resumed = Plan(job, old or {}, earlier.floats) if earlier.floats else plan
+        resumed = plan
+        if earlier.floats:
+            resumed = Plan(job, old or {}, earlier.floats)
         done = _checked_shards(lease, resumed, overwrite)
     if earlier is None or done is None:
         _start_again(target, plan, keep_others=old is not None, marked=earlier is not None)
@@ -119,6 +121,7 @@ def fill(
 
 
 def _storage_of(node: Node) -> list[object]:
+    """The fields of an array's metadata that decide the names and bytes of its files."""
     names = ("data_type", "chunk_grid", "chunk_key_encoding", "codecs")
     return [node.get(name) for name in names]
 

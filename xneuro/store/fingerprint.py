@@ -115,11 +115,14 @@ class _Inputs(pickle.Pickler):
 
 
 class _Discard(io.RawIOBase):
+    """A stream that keeps nothing of what is written to it."""
+
     def write(self, content: Any) -> int:
         return len(content)
 
 
 def _inputs_of(values: da.Array) -> _Inputs:
+    """The files and functions from which an array is computed."""
     inputs = _Inputs()
     for layer in values.__dask_graph__().layers.values():  # type: ignore[attr-defined]
         # A user's object may refuse in any way. The check of the values then has to do.

@@ -41,10 +41,9 @@ def compare_finished(target: Target, plan: Plan, identity: Identity) -> list[str
         pairs = _paired_groups(reader.catalog, plan, identity)
         if pairs is None or not _has_all_files(target, reader.catalog, pairs):
             return None
-        lacking = _compare_groups(reader, pairs, plan, identity)
+        return _compare_groups(reader, pairs, plan, identity)
     except FormatError:
         return None
-    return lacking
 
 
 def _paired_groups(stored: Catalog, plan: Plan, identity: Identity) -> dict[str, str] | None:
@@ -99,6 +98,7 @@ def _has_all_files(target: Target, stored: Catalog, pairs: Mapping[str, str]) ->
 def _compare_groups(
     reader: StoreReader, pairs: Mapping[str, str], plan: Plan, identity: Identity
 ) -> list[str] | None:
+    """Compare the metadata and some values. The result is that of `compare_finished`."""
     job = plan.job
     lacking = []
     for path, group in job.groups.items():
@@ -122,7 +122,9 @@ def _compare_groups(
             for window in _windows(variable):
                 samples.append((variable[window], new.variables[name][window]))
 
-    return lacking if _same_samples(samples) else None
+    if not _same_samples(samples):
+        return None
+    return lacking
 
 
 def _is_part_of(old: xr.Dataset, new: xr.Dataset) -> bool:

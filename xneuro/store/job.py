@@ -131,7 +131,7 @@ def _added_names(dataset: xr.Dataset, raw: bool) -> list[str]:
 
 def _require_group_name(name: str) -> None:
     if name in _RESERVED:
-        raise ValueError(f"{name!r} cannot be the name of a Zarr group; rename it")
+        raise ValueError(f"{name!r} cannot be the name of a Zarr group. To store it, rename it.")
 
 
 def _require_storable(dataset: xr.Dataset) -> None:
@@ -139,8 +139,14 @@ def _require_storable(dataset: xr.Dataset) -> None:
         hides_runs = name == layout.RUNS and variable.dims != layout.RUNS_DIMS
         usable = isinstance(name, str) and "/" not in name and not name.startswith("__")
         if not usable or name in _RESERVED or hides_runs:
-            raise ValueError(f"{name!r} cannot be the name of an array in a store; rename it")
+            raise ValueError(
+                f"{name!r} cannot be the name of a Zarr array. To store it, rename it."
+            )
         if name in variable.dims and isinstance(dataset.xindexes.get(name), PandasMultiIndex):
-            raise ValueError(f"a MultiIndex cannot be stored; use unstack or reset_index({name!r})")
+            raise ValueError(
+                f"A MultiIndex cannot be stored. Use unstack or reset_index({name!r})."
+            )
         if isinstance(variable.dtype, pd.DatetimeTZDtype):
-            raise ValueError(f"the time zone of {name!r} cannot be stored; convert it to plain UTC")
+            raise ValueError(
+                f"The time zone of {name!r} cannot be stored. Convert it to UTC without a zone."
+            )

@@ -99,7 +99,9 @@ class Plan:
     def _template(self, path: str, group: NamedGroup) -> xr.Dataset:
         """The group as plain xarray will see it, with placeholders for the bulk."""
         renamed = {name: stored for name, stored in group.array_names.items() if name != stored}
-        dataset = group.dataset.rename(renamed) if renamed else group.dataset
+        dataset = group.dataset
+        if renamed:
+            dataset = dataset.rename(renamed)
         record = _new_record(path, group, renamed)
         variables = {str(name): variable for name, variable in dataset.variables.items()}
         added = self._time_as_runs(path, dataset, variables, record)
@@ -108,7 +110,9 @@ class Plan:
         for name, variable in variables.items():
             entry = record["variables"][name] = {"dtype": variable.dtype.str}
             key = join(path, name)
-            packer = None if key in self._floats else self._packer(name, variable, dataset)
+            packer = None
+            if key not in self._floats:
+                packer = self._packer(name, variable, dataset)
             stored[name] = self._placeholder(key, variable, packer)
             _set_aside(stored[name].attrs, entry)
             if variable.dtype.kind == "O":
@@ -248,7 +252,10 @@ def _as_text(variable: xr.Variable, name: str, entry: dict[str, Any]) -> xr.Vari
         texts = np.where(missing, "", values)
         return variable.copy(data=texts.astype(np.dtypes.StringDType()))
     if kind in ("interval", "period", "mixed", "mixed-integer", "unknown-array"):
-        raise ValueError(f"{name!r} holds {kind} objects; convert them to numbers or text to store")
+        raise ValueError(
+            f"{name!r} holds {kind} objects, which cannot be stored. "
+            "Convert them to numbers or text."
+        )
     return variable
 
 

@@ -90,6 +90,7 @@ class StoredGroup:
         )
 
     def _as_written(self) -> Contents:
+        """Restore the group from its layout attribute."""
         record = self._record
         stored = self._open(as_written=True)
         attrs = _user_attrs(stored.attrs) | record.get("aside", {})
@@ -154,6 +155,7 @@ class StoredGroup:
         return Field(dims, reader, _unit_scale(name, stored), attrs)
 
     def _as_xarray_reads_it(self) -> Contents:
+        """Describe the group from its arrays, as xarray decodes them."""
         plain = self._open(as_written=False)
         contents = Contents(attrs=_user_attrs(plain.attrs))
         variables = {str(name): variable for name, variable in plain.variables.items()}
@@ -226,6 +228,7 @@ class StoredGroup:
 
 
 def _time_seal(stored: Catalog, path: str) -> str | None:
+    """The hash that a group's `time` array had when it was written. See `times`."""
     return stored.attrs(path).get(layout.SEAL_KEY, {}).get("time")
 
 

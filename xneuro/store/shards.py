@@ -36,6 +36,8 @@ class Action(Enum):
 
 @dataclass(frozen=True)
 class _ShardTask:
+    """What dask calls for each block of one array."""
+
     target: Target
     lease: Lease | None
     action: Action
@@ -49,7 +51,9 @@ class _ShardTask:
         return np.full((1,) * block.ndim, self._handle(block, block_id))
 
     def _handle(self, block: NDArray[Any], place: Shape) -> bool:
-        values = block if self.packer is None else self.packer.pack(block)
+        values: NDArray[Any] | None = block
+        if self.packer is not None:
+            values = self.packer.pack(block)
         if values is None:
             return False
         codec = ShardCodec.of(self.node)
@@ -79,10 +83,13 @@ def write_shards(
     rest = {}
     for path, wanted in places.items():
         shards = list(wanted)
-        count = int(plan.bulk[path].packer is not None and len(shards) > 1)
-        first[path], rest[path] = shards[:count], shards[count:]
+        if plan.bulk[path].packer is not None and len(shards) > 1:
+            first[path] = [shards.pop(0)]
+        rest[path] = shards
     unfit = run_on_shards(target, lease, plan, first, action)
-    return unfit or run_on_shards(target, lease, plan, rest, action)
+    if unfit:
+        return unfit
+    return run_on_shards(target, lease, plan, rest, action)
 
 
 def run_on_shards(
@@ -104,6 +111,8 @@ def run_on_shards(
         )
         if len(wanted) < values.npartitions:
             results[path] = _some_blocks(results[path], wanted)
+    if not results:
+        return set()
     computed = da.compute(*results.values(), scheduler=_scheduler_for(target))
     return {path for path, done in zip(results, computed, strict=True) if not np.all(done)}
 

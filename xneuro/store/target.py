@@ -81,6 +81,7 @@ class Target:
 
     @property
     def local(self) -> bool:
+        """Whether the folder is on this machine's disks."""
         return isinstance(self.fs, LocalFileSystem)
 
     @property
@@ -142,7 +143,9 @@ class Target:
             return "finished"
         if UNFINISHED in names:
             return "unfinished"
-        return "vacant" if set(names) <= {LOCK} else "foreign"
+        if set(names) <= {LOCK}:
+            return "vacant"
+        return "foreign"
 
     def listing(self, folder: str = "", *, skip_empty: bool = False) -> set[str]:
         """The key of every file in `folder`, except those that an operating system has left."""
@@ -266,6 +269,8 @@ def _deepest_first(keys: Iterable[str]) -> list[list[str]]:
     """Chunks, then metadata from the deepest to the root's."""
     layers: dict[float, list[str]] = {}
     for key in keys:
-        metadata = posixpath.basename(key) in (*_ROOT_MARKS, ".zmetadata", ".zarray")
-        layers.setdefault(key.count("/") if metadata else float("inf"), []).append(key)
+        depth = float("inf")
+        if posixpath.basename(key) in (*_ROOT_MARKS, ".zmetadata", ".zarray"):
+            depth = key.count("/")
+        layers.setdefault(depth, []).append(key)
     return [layers[depth] for depth in sorted(layers, reverse=True)]

@@ -21,17 +21,23 @@ def plan_outputs(
     One recording goes to `target` itself. For several, `target` is a folder, and each output in it
     is named after its recording and ends in `suffix`.
     """
-    from xneuro.core.files.sources import locate
+    from xneuro.core.files.sources import Source, locate
+    from xneuro.core.files.threads import REQUESTS, map_threads
     from xneuro.jobs.discovery import find_recordings, is_one_recording, is_recognised
 
-    one_output = len(sources) == 1 and target.rstrip("/").lower().endswith(suffix)
-    found: list[tuple[str, Any]] = []
-    for name in dict.fromkeys(sources):
+    def try_to_locate(name: str) -> Source | None:
         try:
-            source = locate(name, access)
+            return locate(name, access)
         except BAD_INPUT:
             if len(sources) == 1:
                 raise
+            return None
+
+    one_output = len(sources) == 1 and target.rstrip("/").lower().endswith(suffix)
+    names = list(dict.fromkeys(sources))
+    found: list[tuple[str, Any]] = []
+    for name, source in zip(names, map_threads(try_to_locate, names, REQUESTS), strict=True):
+        if source is None:
             found.append((base_name(name), name))  # It fails in its turn, and is listed.
             continue
         # A tank, or an Enobio folder, is one recording if it is to go into one output.

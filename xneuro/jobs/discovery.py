@@ -17,6 +17,7 @@ _MAIN_FILE = re.compile(r"\.(set|edf|bdf|[va]hdr|easy|easy\.gz|nedf|smrx?|eannot
 # These count only if we recognise their content, and no main file has their stem.
 _OTHER_FILE = re.compile(r"(?<!\.clu)\.(mat|rec|pos|bin|ee?g\d*|egf\d*|\d{1,2})$", re.I)
 _FOLDER_MARKS = re.compile(f"{RcsBackend.folder_marks}|{TdtBackend.folder_marks}", re.I)
+_SELF_CONTAINED = (".edf", ".bdf", ".nedf", ".easy", ".smr", ".smrx", ".mat")
 _DEEPEST = 32
 
 
@@ -87,6 +88,8 @@ def estimate_sizes(sources: Sequence[Source]) -> list[int | None]:
                 return []
             folders = [source.folder, *source.folder.folders()]
             return [file for folder in folders for file in folder.files()]
+        if source.file.suffix in _SELF_CONTAINED:
+            return [source.file]
         folder_name = str(source.folder)
         if folder_name not in by_stem:
             by_stem[folder_name] = _group_by_stem(source.folder.files())

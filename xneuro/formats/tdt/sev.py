@@ -77,7 +77,7 @@ def _infer_headers(files: Sequence[File]) -> dict[str, SevFile]:
     end_files = [file for members in long_series for file in (members[0], members[-1])]
     ends = map_threads(_read_header, end_files, REQUESTS)
 
-    headers = {}
+    headers: dict[str, SevFile] = {}
     for members, first, last in zip(long_series, ends[0::2], ends[1::2], strict=True):
         if not isinstance(first, SevFile):
             continue

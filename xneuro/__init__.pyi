@@ -9,6 +9,7 @@ from .exports.to_mne import to_mne as to_mne
 from .exports.to_pynapple import to_pynapple as to_pynapple
 from .formats.axona.header import Header as Header
 from .jobs.convert import convert as convert
+from .jobs.join_sessions import join_sessions as join_sessions
 from .jobs.load_night import load_night as load_night
 from .jobs.load_trial import load_trial as load_trial
 from .jobs.sync_enobio import sync_enobio as sync_enobio

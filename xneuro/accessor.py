@@ -39,6 +39,7 @@ class NeuroAccessor:
     notch = _Method()
     psd = _Method()
     rate_map = _Method()
+    join_sessions = _Method()
     rcs_band_power = _Method()
     resample = _Method()
     retime = _Method()

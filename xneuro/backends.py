@@ -258,7 +258,7 @@ class RcsBackend(FormatBackend):
     description = "Medtronic Summit RC+S sessions"
     module = "xneuro.formats.rcs"
     file_names = r"(RawData\w+|AdaptiveLog|StimLog|EventLog|DeviceSettings)[^/\\]*\.json$"
-    folder_marks = file_names
+    folder_marks = rf"{file_names}|^Session\d+/Device|/Session\d+$"
 
 
 class Spike2Backend(FormatBackend):

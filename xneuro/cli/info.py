@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from xneuro.cli.catalogue import show_catalogue
 from xneuro.cli.options import Engine, EngineOptions, SourceArgument, StorageOptions, open_options
 from xneuro.cli.terminal import BAD_INPUT, say, say_table, size_text
 
@@ -41,6 +42,8 @@ def command(
     summary: dict[str, Any] = {"source": without_secrets(source)}
     can_open = True
     if not is_one_recording(located):
+        if show_catalogue(located.folder, summary, opening, as_json):
+            return
         summary["recordings"] = [path for path, _ in find_recordings(located.folder)]
         # A TDT tank, or a folder of Enobio files, also opens as one recording.
         can_open = engine != "xneuro" or is_recognised(located)

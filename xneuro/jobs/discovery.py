@@ -24,11 +24,36 @@ _DEEPEST = 32
 def is_recognised(source: Source) -> bool:
     """Whether an engine reads `source`, or might read it if the file could be accessed."""
     try:
-        return recognise(source) is not None
+        engine = recognise(source)
+        if engine is RcsBackend and source.file is None:
+            return _is_one_session(source.folder)
+        return engine is not None
     except FormatError:
         return False
     except OSError:
         return True  # Its conversion will say what is wrong, and the others go on.
+
+
+def is_folder_of_sessions(folder: Folder, allow_others: bool = False) -> bool:
+    """Whether `folder` has RC+S sessions below it, and unless allowed, no other recordings."""
+    has_session = False
+    for _, source in find_recordings(folder):
+        if source.file is None and any(map(_is_rcs_name, source.folder.files())):
+            has_session = True
+        elif not allow_others:
+            return False
+    return has_session and not _is_one_session(folder)
+
+
+def _is_rcs_name(file: File) -> bool:
+    return re.search(RcsBackend.file_names, file.name, re.I) is not None
+
+
+def _is_one_session(folder: Folder) -> bool:
+    """A folder of RC+S sessions opens as a tree too, but the commands take each session alone."""
+    from xneuro.formats.rcs.session import is_session_folder
+
+    return is_session_folder(folder)
 
 
 def is_one_recording(source: Source) -> bool:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -261,13 +262,14 @@ def rcs_session(
     seconds: float = 60,
     packet_loss: float = 0.05,
     seed: int = 0,
+    start: float = 0,
 ) -> Path:
     """Write a simulated RC+S session as the folder `name` in `folder`, and return its path.
 
     It has two time-domain channels at 500 Hz with bursts at 22.5 Hz, the accelerometer, two power
     bands, spectra, an adaptive detector that follows the bursts, events and stimulation settings.
     About the share `packet_loss` of each stream's packets is missing. With one `seed`, the samples
-    that arrive are the same at any loss.
+    that arrive are the same at any loss. The session begins `start` seconds after `START_MS`.
     """
     if not (seconds >= 1 and 0 <= packet_loss < 1):
         raise ValueError("seconds must be at least 1, and packet_loss from 0 to below 1")
@@ -292,4 +294,17 @@ def rcs_session(
     write_settings(path, sensing(0))
     write_log(path, "StimLog", [(-4, therapy(1)), (seconds / 2, therapy(1.5))])
     write_log(path, "EventLog", [event(seconds / 4, "rest"), event(seconds * 3 / 4, "walk")])
+    if start:
+        delay_session(path, start)
     return path
+
+
+def delay_session(folder: Path, seconds: float) -> None:
+    """Rewrite a session's files so that the PC's clock reads `seconds` later."""
+
+    def delay(stamp: re.Match[str]) -> str:
+        return f"{stamp[1]}{int(stamp[2]) + round(1000 * seconds)}"
+
+    stamps = re.compile(r'("(?:\w*Unix\w*Time|PacketGenTime|SessionId)":"?)(\d+)')
+    for path in folder.glob("*.json"):
+        path.write_text(stamps.sub(delay, path.read_text(encoding="utf-8")), encoding="utf-8")

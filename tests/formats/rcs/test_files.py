@@ -150,8 +150,8 @@ def test_the_folder_above_one_device(session, whole, tmp_path):
     assert_identical(xr.open_datatree(tmp_path), whole)
     assert_identical(xneuro.open_datatree(tmp_path), whole)
     shutil.copytree(session, tmp_path / "DeviceRight")
-    with pytest.raises(xneuro.FormatError, match="DeviceLeft, DeviceRight"):
-        xr.open_datatree(tmp_path, engine="rcs")
+    both = xr.open_datatree(tmp_path, engine="rcs")
+    assert [node.device for node in both.children.values()] == ["device_1", "device_2"]
 
 
 def test_renamed_files_keep_to_their_own(session, whole, tmp_path):

@@ -9,122 +9,170 @@ import numpy as np
 
 from xneuro.core.model import kinds, roles
 from xneuro.core.model.recording import Contents
-from xneuro.formats.rcs.logs import (
-    OFFSET,
-    ONSET,
-    Record,
-    entry,
-    host_time,
-    number,
-    unix_ms,
-    updated,
-)
-from xneuro.formats.rcs.settings import Settings
+from xneuro.core.time.intervals import interval_attrs
+from xneuro.formats.rcs import logs
+from xneuro.formats.rcs.logs import Record, entry, host_time, number, unix_ms
+from xneuro.formats.rcs.settings import SettingsLog
 from xneuro.formats.rcs.timeline import HostClock
 
 _STATUSES = ("off", "on", "lead test", "going off", "going on", "going to lead test")
+_GROUP_LETTERS = "ABCD"
+
 # An unused program holds filler. Its amplitude varies, but its pulse width is always this.
 _FILLER_WIDTH = 850
-# The two files log one change a moment apart, in either order.
+
+# The settings and the stimulation log record one change a moment apart, in either order.
 _LOGGED_WITHIN_MS = 500
 
 
-def _table(
-    host: HostClock, times: list[float], label: Any, value: Any, duration: Any, **extras: Any
-) -> Contents:
-    stamps = np.array(times, np.float64)
-    contents = kinds.events(host.nominal(stamps), label, value, duration, extras)
-    instant = kinds.SECONDS | roles.INSTANT.attrs
-    contents.variables["aligned_time"] = ("event", host.aligned(stamps), instant)
-    return contents
+class LogClock(NamedTuple):
+    """How the PC's stamps become the `time` of a table."""
+
+    host: HostClock
+    shift: float
+    """The seconds from time zero to the session's first sample."""
+    recorded: tuple[float, float] | None
+    """When streaming started and stopped, if anything was streamed."""
 
 
-def _text(record: Record, key: str, identifying: bool) -> str:
-    value, serial = entry(record, "Event", key), entry(record, "RecordInfo", "DeviceId")
-    # JSON can spell half a surrogate pair, which no store can hold.
-    text = "" if value is None else str(value).encode(errors="replace").decode()
-    hide = not identifying and isinstance(serial, str) and len(serial) > 4
-    return text.replace(serial, "<device>") if hide else text
+class Program(NamedTuple):
+    """One of the four stimulation programs of a group. An unused one has NaN."""
+
+    amplitude: float = math.nan
+    pulse_width: float = math.nan
+    contacts: str = ""
+    enabled: bool = False
 
 
-def describe_events(records: list[Record], host: HostClock, identifying: bool) -> Contents:
-    def onset(record: Record) -> float:
-        stated = unix_ms(record, *ONSET)
-        return stated if stated > 0 else host_time(record)
+class Therapy(NamedTuple):
+    """The stimulation that is in force."""
 
-    def texts(key: str) -> Any:
-        return kinds.strings([_text(record, key, identifying) for record in records])
-
-    records = sorted(records, key=onset)
-    onsets = list(map(onset, records))
-    lasting = np.array([unix_ms(record, *OFFSET) for record in records]) - onsets
-    duration = np.where(lasting >= 0, lasting / 1000, np.nan)
-    # The subtype is free text, where programs write the patient's and the device's identifiers.
-    notes = {"subtype": texts("EventSubType")} if identifying else {}
-    label = texts("EventType")
-    return _table(host, onsets, label, np.nan, duration, event_name=texts("EventName"), **notes)
-
-
-class _Therapy(NamedTuple):
     status: str
     group: str
     rate: float
-    amplitudes: tuple[float, ...]
-    pulse_widths: tuple[float, ...]
-    contacts: tuple[str, ...]
-    enabled: tuple[bool, ...]
+    programs: tuple[Program, ...]
 
 
-def _therapy(state: Record, settings_state: Record) -> _Therapy:
-    status, group = (
-        number(state, "therapyStatusData", k) for k in ("therapyStatus", "activeGroup")
-    )
-    index = int(group) if group in range(4) else None
-    config = state.get(f"TherapyConfigGroup{index}")
-    wiring = entry(settings_state, "stimulating", str(index))
-    programs = []
-    for slot in range(4):
-        program, contacts = entry(config, f"program{slot}"), entry(wiring, slot)
-        dose = number(program, "AmplitudeInMilliamps"), number(program, "PulseWidthInMicroseconds")
-        if dose[1] == _FILLER_WIDTH or program is None:
-            programs.append((math.nan, math.nan, "", False))
-        else:
-            programs.append((*dose, contacts or "", contacts is not None or wiring is None))
-    period = number(config, "ratePeriod")
-    return _Therapy(
-        _STATUSES[int(status)] if status in range(len(_STATUSES)) else "",
-        "" if index is None else "ABCD"[index],
-        1e5 / period if period > 0 else number(config, "RateInHz"),
-        *zip(*programs, strict=True),
-    )
+def describe_events(records: list[Record], clock: LogClock, identifying: bool) -> Contents:
+    """The `events` group."""
+    records = sorted(records, key=_find_onset)
+    onsets = [_find_onset(record) for record in records]
+    offsets = np.array([unix_ms(record, *logs.OFFSET) for record in records])
+    lasting_ms = offsets - onsets
+    duration = np.where(lasting_ms >= 0, lasting_ms / 1000, np.nan)
+
+    def read_texts(key: str) -> Any:
+        return kinds.strings([_read_text(record, key, identifying) for record in records])
+
+    extras = {"event_name": read_texts("EventName")}
+    if identifying:
+        # This is free text, where programs write the patient's and the device's identifiers.
+        extras["subtype"] = read_texts("EventSubType")
+    return _make_table(clock, onsets, read_texts("EventType"), np.nan, duration, extras)
 
 
-def _changes(records: list[Record], settings: Settings) -> Iterator[tuple[float, _Therapy]]:
-    times = [host_time(record) for record, _ in settings.history]
-    state: Record = {}
-    before = None
-    for record in records:
-        state = updated(state, record)
-        known = max(bisect_right(times, host_time(record) + _LOGGED_WITHIN_MS), 1)
-        therapy = _therapy(state, settings.history[known - 1][1] if times else {})
-        if repr(therapy) != before:
-            yield host_time(record), therapy
-        before = repr(therapy)
+def describe_stimulation(records: list[Record], clock: LogClock, settings: SettingsLog) -> Contents:
+    """The `stimulation` group, with a row for each change."""
+    times, therapies = zip(*find_therapy_changes(records, settings), strict=True)
 
+    def by_program(field: str) -> Any:
+        return np.array([[getattr(one, field) for one in row.programs] for row in therapies])
 
-def describe_stimulation(records: list[Record], host: HostClock, settings: Settings) -> Contents:
-    changes = list(_changes(records, settings))
-    columns = zip(*(therapy for _, therapy in changes), strict=True)
-    status, group, rate, amplitude, width, contacts, enabled = map(np.array, columns)
-    times = [time for time, _ in changes]
-    contents = _table(host, times, status, amplitude[:, 0], np.nan, group=group)
-    by_program = ("event", "program")
-    contents.variables |= {
-        "rate": ("event", rate, {"units": "Hz"}),
-        "amplitude": (by_program, amplitude, {"units": "mA"}),
-        "pulse_width": (by_program, width, {"units": "us"}),
-        "contacts": (by_program, contacts),
-        "enabled": (by_program, enabled),
+    status = np.array([therapy.status for therapy in therapies])
+    extras = {"group": np.array([therapy.group for therapy in therapies])}
+    amplitude = by_program("amplitude")
+    table = _make_table(clock, list(times), status, amplitude[:, 0], np.nan, extras)
+    dims = ("event", "program")
+    table.variables |= {
+        "rate": ("event", np.array([therapy.rate for therapy in therapies]), {"units": "Hz"}),
+        "amplitude": (dims, amplitude, {"units": "mA"}),
+        "pulse_width": (dims, by_program("pulse_width"), {"units": "us"}),
+        "contacts": (dims, by_program("contacts")),
+        "enabled": (dims, by_program("enabled")),
     }
-    contents.coords["program"] = ("program", np.arange(4))
-    return contents
+    table.coords["program"] = ("program", np.arange(4))
+    return table
+
+
+def find_therapy_changes(
+    records: list[Record], settings: SettingsLog
+) -> Iterator[tuple[float, Therapy]]:
+    """The Unix milliseconds of each record of StimLog.json that changes the stimulation."""
+    settings_times = [host_time(record) for record, _ in settings.history]
+    state: Record = {}
+    previous = None
+    for record in records:
+        state = logs.apply_change(state, record)
+        settings_state: Record = {}
+        if settings_times:
+            known = bisect_right(settings_times, host_time(record) + _LOGGED_WITHIN_MS)
+            _, settings_state = settings.history[max(known - 1, 0)]
+        therapy = _read_therapy(state, settings_state)
+        # The comparison is of text, because NaN is not equal to itself.
+        if repr(therapy) != previous:
+            yield host_time(record), therapy
+        previous = repr(therapy)
+
+
+def _make_table(
+    clock: LogClock, times_ms: list[float], label: Any, value: Any, duration: Any, extras: Any
+) -> Contents:
+    stamps = np.array(times_ms, np.float64)
+    seconds = clock.host.to_nominal_seconds(stamps) + clock.shift
+    table = kinds.events(seconds, label, value, duration, extras)
+    if clock.recorded is not None:
+        table.coords["time"] = ("event", seconds, kinds.SECONDS | interval_attrs(clock.recorded))
+    aligned = clock.host.to_aligned_seconds(stamps) + clock.shift
+    table.variables["aligned_time"] = ("event", aligned, kinds.SECONDS | roles.INSTANT.attrs)
+    return table
+
+
+def _find_onset(record: Record) -> float:
+    """An event's own onset in Unix milliseconds, or else the time at which it was logged."""
+    stated = unix_ms(record, *logs.ONSET)
+    if stated > 0:
+        return stated
+    return host_time(record)
+
+
+def _read_text(record: Record, key: str, identifying: bool) -> str:
+    """One of an event's texts. The device's serial is hidden unless `identifying`."""
+    value = entry(record, "Event", key)
+    if value is None:
+        return ""
+    # JSON can spell half a surrogate pair, which no store can hold.
+    text = str(value).encode(errors="replace").decode()
+    serial = entry(record, "RecordInfo", "DeviceId")
+    if not identifying and isinstance(serial, str) and len(serial) > 4:
+        return text.replace(serial, "<device>")
+    return text
+
+
+def _read_therapy(state: Record, settings_state: Record) -> Therapy:
+    """The stimulation log gives the doses. Only the settings give the contacts."""
+    status_code = number(state, "therapyStatusData", "therapyStatus")
+    status = ""
+    if status_code in range(len(_STATUSES)):
+        status = _STATUSES[int(status_code)]
+    group_code = number(state, "therapyStatusData", "activeGroup")
+    if group_code not in range(len(_GROUP_LETTERS)):
+        return Therapy(status, "", math.nan, (Program(),) * 4)
+
+    group = int(group_code)
+    config = state.get(f"TherapyConfigGroup{group}")
+    contacts = entry(settings_state, "stimulating", str(group))
+    programs = tuple(_read_program(config, contacts, slot) for slot in range(4))
+    # The period, in units of 10 us, is exact. The rate is rounded.
+    period = number(config, "ratePeriod")
+    rate = 1e5 / period if period > 0 else number(config, "RateInHz")
+    return Therapy(status, _GROUP_LETTERS[group], rate, programs)
+
+
+def _read_program(config: Any, group_contacts: Any, slot: int) -> Program:
+    program = entry(config, f"program{slot}")
+    pulse_width = number(program, "PulseWidthInMicroseconds")
+    if program is None or pulse_width == _FILLER_WIDTH:
+        return Program()
+    contacts = entry(group_contacts, slot)
+    enabled = contacts is not None or group_contacts is None
+    return Program(number(program, "AmplitudeInMilliamps"), pulse_width, contacts or "", enabled)

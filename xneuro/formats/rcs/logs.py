@@ -74,12 +74,12 @@ def host_time(record: Record) -> float:
     return unix_ms(record, *_LOGGED)
 
 
-def updated(state: Record, change: Record) -> Record:
+def apply_change(state: Record, change: Record) -> Record:
     """`state` after a record, which holds only what changed. Neither is altered."""
     merged = dict(state)
     for key, value in change.items():
         if isinstance(value, dict) and isinstance(state.get(key), dict):
-            merged[key] = updated(state[key], value)
+            merged[key] = apply_change(state[key], value)
         elif value is not None:
             merged[key] = value
     return merged

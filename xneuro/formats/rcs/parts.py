@@ -123,17 +123,19 @@ def _signature(stream: Stream, packet: np.void, state: Record) -> str:
     """All that labels a part. It is text because NaN, for unknown, is not equal to itself."""
     facts: list[Any] = [packet[column] for column in _telling_columns(stream)]
     if stream is streams.TIME_DOMAIN:
-        facts += [settings.channel(state, key) for key in streams.set_bits(int(packet["keys"]))]
+        facts += [
+            settings.read_channel(state, key) for key in streams.set_bits(int(packet["keys"]))
+        ]
     if not stream.sampled:
         facts.append(settings.fft_setting(state, "interval"))
     if stream is streams.FFT:
-        facts.append(settings.channel(state, int(packet["keys"])))
+        facts.append(settings.read_channel(state, int(packet["keys"])))
         facts += [settings.fft_setting(state, name) for name in ("streamOffsetBins", "windowLoad")]
     if stream is streams.POWER:
         facts += [settings.fft_setting(state, n) for n in ("bandFormationConfig", "windowLoad")]
         facts += [settings.band_bins(state, band) for band in range(8)]
         active = [key for key in range(4) if settings.sensing_rate(state, key) > 0]
-        facts += [settings.channel(state, key) for key in active]
+        facts += [settings.read_channel(state, key) for key in active]
     return repr(facts)
 
 

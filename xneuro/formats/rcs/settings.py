@@ -44,7 +44,7 @@ class Period(NamedTuple):
     restarted: bool
 
 
-class Settings:
+class SettingsLog:
     """The settings through a session. Without the file they are all unknown."""
 
     def __init__(self, file: File | None) -> None:
@@ -61,7 +61,7 @@ class Settings:
         """Each record, with the state after it."""
         history: list[tuple[Record, Record]] = []
         for record in self._records:
-            history.append((record, logs.updated(history[-1][1] if history else {}, record)))
+            history.append((record, logs.apply_change(history[-1][1] if history else {}, record)))
         return history
 
     @cached_property
@@ -71,7 +71,7 @@ class Settings:
             return datetime.UTC
         return datetime.timezone(datetime.timedelta(minutes=round(hours * 60)))
 
-    def periods(self, stream: Stream) -> list[Period]:
+    def find_periods(self, stream: Stream) -> list[Period]:
         """The periods of a stream, in order. There is always one."""
         periods = list(self._periods(stream))
         if not periods and self.history and not self.faults:
@@ -91,13 +91,13 @@ class Settings:
                 yield Period(host_time(record), state, not was_running)
             before = state.get("SensingConfig")
 
-    def identifying(self) -> Record:
+    def read_identifying(self) -> Record:
         """The subject's and the devices' particulars."""
         if self.file is None or not self._records:
             return {}
         found: Record = {}
         for record in logs.read_log(self.file, _extract_identifying).records:
-            found = logs.updated(found, record)
+            found = logs.apply_change(found, record)
         return {key: found[key] for key in _IDENTIFYING if key in found}
 
 
@@ -144,7 +144,7 @@ def sensing_rate(state: Record, key: int) -> float:
     return decoded(SENSING_RATES, state, "SensingConfig", "timeDomainChannels", key, "sampleRate")
 
 
-def channel(state: Record, key: int) -> Channel:
+def read_channel(state: Record, key: int) -> Channel:
     sensing = entry(state, "SensingConfig")
     setting = entry(sensing, "timeDomainChannels", key)
     bridging = entry(sensing, "miscSensing", "bridging")

@@ -44,7 +44,9 @@ def _in_float32(contents: Contents, **attrs: Any) -> Contents:
 def _sensing_coords(state: Record, keys: Sequence[int]) -> dict[str, Variable]:
     if not state:
         return {}
-    contacts, gains, *corners = zip(*(settings.channel(state, key) for key in keys), strict=True)
+    contacts, gains, *corners = zip(
+        *(settings.read_channel(state, key) for key in keys), strict=True
+    )
     filters = zip(settings.Channel._fields[2:], corners, strict=True)
     return {
         "contacts": ("channel", kinds.strings(contacts)),
@@ -54,7 +56,7 @@ def _sensing_coords(state: Record, keys: Sequence[int]) -> dict[str, Variable]:
     }
 
 
-def time_domain(part: Part) -> Contents:
+def describe_time_domain(part: Part) -> Contents:
     keys = _keys(part)
     reader = readers.TimeDomainReader(part.file, part.spans(), keys)
     coords = kinds.channel_coords(channel_names(part), "mV") | _sensing_coords(part.state, keys)
@@ -63,7 +65,7 @@ def time_domain(part: Part) -> Contents:
     return _in_float32(kinds.signal(reader, part.clock(), coords), **fft_attrs)
 
 
-def accelerometer(part: Part) -> Contents:
+def describe_accelerometer(part: Part) -> Contents:
     reader = readers.AccelerometerReader(part.file, part.spans(), [3])
     coords = kinds.channel_coords(channel_names(part), "centi-g")
     return _in_float32(kinds.signal(reader, part.clock(), coords))
@@ -77,7 +79,7 @@ def _fft_attrs(part: Part) -> dict[str, Any]:
     return attrs | ({"window": f"{window:.0f}% Hann"} if window > 0 else {})
 
 
-def power(part: Part) -> Contents:
+def describe_power(part: Part) -> Contents:
     bands, attrs = _keys(part), _fft_attrs(part)
     keys = [band // 2 for band in bands]
     coords = kinds.channel_coords(channel_names(part), "device units", key=keys)
@@ -91,7 +93,7 @@ def power(part: Part) -> Contents:
     return kinds.signal(reader, part.clock(), coords, attrs=attrs)
 
 
-def fft(part: Part) -> Contents:
+def describe_fft(part: Part) -> Contents:
     attrs, packet = _fft_attrs(part), part.packets[0]
     bins, key = int(packet["size"]), int(packet["keys"])
     offset = 0.0
@@ -104,7 +106,7 @@ def fft(part: Part) -> Contents:
         )
         offset = 0.0
     attrs["key"] = key
-    if contacts := settings.channel(part.state, key).contacts:
+    if contacts := settings.read_channel(part.state, key).contacts:
         attrs["contacts"] = contacts
     reader = readers.SpectrumReader(part.file, part.spans(), [bins])
     signal = Field(("time", "frequency"), reader, Scale.of(), {"units": "mV"}, np.float32)
@@ -113,14 +115,14 @@ def fft(part: Part) -> Contents:
     return Contents({"signal": signal}, {"frequency": frequency}, attrs, part.clock())
 
 
-def nothing() -> Contents:
+def describe_empty_stream() -> Contents:
     """A stream that was off."""
     reader: Reader = MemoryReader(np.empty((0, 0), np.float32))
     contents = kinds.signal(reader, Clock.regular(1.0, 0), kinds.channel_coords([], ""))
     return replace(contents, attrs={})
 
 
-def packet_headers(part: Part) -> dict[str, Variable]:
+def describe_packet_headers(part: Part) -> dict[str, Variable]:
     spans = part.spans()
     return {
         name: Field(

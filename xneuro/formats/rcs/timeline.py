@@ -16,7 +16,7 @@ from xneuro.formats.rcs import parts, ticks
 from xneuro.formats.rcs.parts import Part
 from xneuro.formats.rcs.scan import index_of
 from xneuro.formats.rcs.session import in_single_bytes
-from xneuro.formats.rcs.settings import Settings
+from xneuro.formats.rcs.settings import SettingsLog
 from xneuro.formats.rcs.streams import STREAMS, TICKS_PER_SECOND, TIME_DOMAIN, Stream
 
 TIMINGS = ("ticks", "openmind", "openmind_ticks")
@@ -41,19 +41,17 @@ class HostClock(NamedTuple):
     drift: float = 0.0
     middle: float = 0.0
 
-    def nominal(self, unix_ms: NDArray[Any]) -> NDArray[np.float64]:
+    def to_nominal_seconds(self, unix_ms: NDArray[Any]) -> NDArray[np.float64]:
         return (unix_ms - self.start) / 1000
 
-    def aligned(self, unix_ms: NDArray[Any]) -> NDArray[np.float64]:
-        return (self.nominal(unix_ms) + self.drift * self.middle) / (1 + self.drift)
+    def to_aligned_seconds(self, unix_ms: NDArray[Any]) -> NDArray[np.float64]:
+        return (self.to_nominal_seconds(unix_ms) + self.drift * self.middle) / (1 + self.drift)
 
 
 class Timeline:
     """Streams are scanned when first needed. The one that sets time zero always is."""
 
-    def __init__(self, files: Mapping[str, File], settings: Settings, timing: str) -> None:
-        if timing not in TIMINGS:
-            raise ValueError(f"timing must be one of {TIMINGS}, not {timing!r}")
+    def __init__(self, files: Mapping[str, File], settings: SettingsLog, timing: str) -> None:
         self._files, self._settings, self._timing = files, settings, timing
         self._placed: dict[str, Placed] = {}
         self._reference: tuple[NDArray[np.void], ticks.Integers] | None = None
@@ -68,7 +66,7 @@ class Timeline:
                     found.append(placed)
         return found
 
-    def stream(self, stream: Stream) -> Placed:
+    def place_stream(self, stream: Stream) -> Placed:
         """A stream, with its times counted from the session's zero."""
         placed = self._place(stream)
         if self._timing == "ticks":
@@ -95,7 +93,7 @@ class Timeline:
     @property
     def duration(self) -> float | None:
         """The seconds from the first sample of the leading streams to the end of their last."""
-        streams = [self.stream(placed.parts[0].stream) for placed in self._leaders]
+        streams = [self.place_stream(placed.parts[0].stream) for placed in self._leaders]
         ends = [part.ends.max() + 1 / part.rate for placed in streams for part in placed.parts]
         return max(map(float, ends), default=None)
 
@@ -127,7 +125,7 @@ class Timeline:
         packets, faults = index_of(file, stream)
         if not len(packets):
             return Placed([], [], faults)
-        count, periods = ticks.unwrap(packets), self._settings.periods(stream)
+        count, periods = ticks.unwrap(packets), self._settings.find_periods(stream)
         if self._timing != "ticks":
             split = parts.split(stream, file, packets, count, periods)
             pairs = parts.place_as_openmind(split, self._timing == "openmind_ticks")
@@ -156,7 +154,7 @@ def _clock_fault(file: File, packets: NDArray[np.void], count: ticks.Integers) -
     )
 
 
-def iso_time(unix_ms: float, zone: datetime.timezone) -> str | None:
+def iso_time(unix_ms: float, zone: datetime.timezone = datetime.UTC) -> str | None:
     epoch = datetime.datetime.fromtimestamp(0, datetime.UTC)
     whole = int(unix_ms)
     try:

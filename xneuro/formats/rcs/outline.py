@@ -1,6 +1,5 @@
 """Finding named fields in many JSON packets at once, with no loop over the packets."""
 
-import json
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -8,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+
+from xneuro.formats.rcs.decimals import parse_arrays, parse_numbers
 
 Places = NDArray[np.intp]
 Flags = NDArray[np.bool_]
@@ -22,9 +23,6 @@ _PIECE = 2**18
 _POWERS_OF_TEN = 10 ** np.arange(9)
 _SPACE = np.isin(np.arange(256), list(b" \t\r\n"))
 _ENDS_SCALAR = _SPACE | np.isin(np.arange(256), list(b",}"))
-
-# A parser serves one thread at a time, and is much faster once its buffers are mapped.
-_idle_parsers: list[Any] = []
 
 
 class Outline:
@@ -96,8 +94,7 @@ class Outline:
         """Numbers of any spelling, with 1 and 0 for true and false. Raises `ValueError`."""
         starts = self._past_space(fields + 1, 1)
         ahead = sliding_window_view(self._bytes, _LONGEST_SCALAR)[starts]
-        text = _joined(self.text, starts, starts + np.argmax(_ENDS_SCALAR[ahead], axis=1))
-        return _numbers(text.replace(b"true", b"1").replace(b"false", b"0"), len(fields))
+        return parse_numbers(self.text, starts, starts + np.argmax(_ENDS_SCALAR[ahead], axis=1))
 
     def lengths(self, starts: Places, stops: Places) -> NDArray[np.int64]:
         """How many items each of the `insides` has, or -1 where the value is no array."""
@@ -108,10 +105,7 @@ class Outline:
 
     def arrays(self, fields: Places, lengths: NDArray[Any]) -> NDArray[np.float64]:
         """The numbers of some arrays, end to end. Raises `ValueError` unless they are that long."""
-        insides = self.insides(fields)
-        if np.any(self.lengths(*insides) != lengths):
-            raise ValueError("an array has the wrong length")
-        return numbers_between(self.text, *insides, int(lengths.sum()))
+        return parse_arrays(self.text, *self.insides(fields), lengths)
 
     def insides(self, fields: Places) -> tuple[Places, Places]:
         """Where the text between each flat array's brackets starts and stops."""
@@ -168,35 +162,3 @@ def count_before(fields: Places, edges: Places) -> Places:
         if np.all((firsts >= edges[:-1]) & (lasts < edges[1:])):
             return np.arange(low, high + 1, each)
     return np.searchsorted(fields, edges)
-
-
-def numbers_between(text: bytes, starts: Places, stops: Places, count: int) -> NDArray[np.float64]:
-    """The numbers in some stretches of text. Raises `ValueError` unless there are that many."""
-    return _numbers(_joined(text, starts, stops), count)
-
-
-def _joined(text: bytes, starts: Places, stops: Places) -> bytes:
-    pieces = [text[a:b] for a, b in zip(starts.tolist(), stops.tolist(), strict=True)]
-    pieces[0] = b"[" + pieces[0]
-    pieces[-1] += b"]"
-    return b",".join(pieces)
-
-
-def _numbers(array: bytes, count: int) -> NDArray[np.float64]:
-    import simdjson
-
-    try:
-        parser = _idle_parsers.pop()
-    except IndexError:
-        parser = simdjson.Parser()
-    try:
-        values = np.frombuffer(parser.parse(array).as_buffer(of_type="d"), np.float64)
-        _idle_parsers.append(parser)
-    except (ValueError, TypeError, RuntimeError):
-        try:  # simdjson refuses NaN and null.
-            values = np.array(json.loads(array), np.float64)
-        except (TypeError, OverflowError, RecursionError) as error:
-            raise ValueError("an array holds more than numbers") from error
-    if values.shape != (count,):
-        raise ValueError("an array has the wrong length")
-    return values

@@ -13,7 +13,8 @@ from numpy.typing import DTypeLike, NDArray
 from xneuro.core.errors import warn
 from xneuro.core.files.reading import File
 from xneuro.core.model.readers import Columns, Reader
-from xneuro.formats.rcs.outline import Outline, Places, numbers_between
+from xneuro.formats.rcs.decimals import parse_arrays
+from xneuro.formats.rcs.outline import Outline, Places
 
 SPAN = np.dtype(
     [("offset", "i8"), ("length", "i4"), ("values", "u2", (4, 2)), ("rows", "i4"), ("stop", "i8")]
@@ -60,8 +61,6 @@ class HeaderReader(_IndexReader):
 
 class PacketReader(_IndexReader):
     """Values that are parsed out of packets."""
-
-    holds_gil = True
 
     def __init__(
         self, file: File, spans: NDArray[np.void], row: Sequence[int], dtype: DTypeLike = np.float64
@@ -148,7 +147,7 @@ class TimeDomainReader(PacketReader):
         for i in np.flatnonzero(spans["values"][:, keys[0], 0] == 0):
             bounds[i] = edges[i] + self._find(text[edges[i] : edges[i + 1]])[columns]
         starts, stops = bounds.T.reshape(2, -1)
-        values = numbers_between(text, starts, stops, len(keys) * int(spans["rows"].sum()))
+        values = parse_arrays(text, starts, stops, np.tile(spans["rows"], len(keys)))
         return values.reshape(len(keys), -1).T
 
     def _find(self, packet: bytes) -> Places:

@@ -88,11 +88,11 @@ def test_a_damaged_rcs_file_gives_the_same_reason_as_its_engine(tmp_path):
         assert str(detected.value) == str(named.value)
 
 
-def test_info_imports_neither_dask_arrays_nor_scipy(tmp_path):
+def test_info_imports_neither_dask_nor_scipy(tmp_path):
     path = write_easy(tmp_path / "a.easy", easy_table(np.ones((20, 8))))
     script = (
         "import sys, xneuro.cli; xneuro.cli.main(['info', sys.argv[1]]);"
-        "print({'dask.array', 'scipy', 'zarr'} & set(sys.modules))"
+        "print({'dask', 'scipy', 'zarr'} & set(sys.modules))"
     )
     run = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True)
     assert run.stdout.endswith("Ch8\nset()\n"), run.stderr

@@ -365,23 +365,32 @@ def _zarr_is_written_through(writer_class: Any) -> bool:
 
 @contextmanager
 def without_dask_arrays() -> Iterator[None]:
-    """Stop xarray from importing `dask.array`, for a short program that makes no dask array.
+    """Stop xarray from importing dask, for a short program that makes no dask array.
 
-    xarray imports it, and scipy with it, only to ask whether a new variable's data is a dask array.
-    While that module is not imported, the answer must be no.
+    xarray imports `dask.array`, and scipy with it, only to ask whether a variable's data is a dask
+    array. While that module is not imported, the answer must be no.
     """
     try:
-        from xarray.namedarray.pycompat import _cached_duck_array_modules as known_types
-    except ImportError:
-        known_types = {}
-    if "dask.array" in sys.modules or "dask" in known_types:
+        from xarray.namedarray import pycompat, utils
+
+        known_types = pycompat._cached_duck_array_modules
+        is_dask_collection = utils.is_dask_collection
+    except (ImportError, AttributeError):
+        known_types = None
+    if known_types is None or "dask" in known_types or "dask.array" in sys.modules:
         yield
         return
+
+    def ask_if_imported(value: object) -> bool:
+        return "dask" in sys.modules and is_dask_collection(value)
+
     absent: Any = SimpleNamespace(module=None, version=None, type=(), available=False)
     known_types["dask"] = absent
+    utils.is_dask_collection = ask_if_imported  # type: ignore[assignment]
     try:
         yield
     finally:
+        utils.is_dask_collection = is_dask_collection
         del known_types["dask"]
 
 

@@ -32,7 +32,7 @@ class PagedFile(File):
 
     def fetch_ahead(self, ranges: Sequence[Range]) -> None:
         """Fetch some small ranges of a remote file side by side, because they will be read soon."""
-        numbers = set()
+        numbers: set[int] = set()
         for start, stop in ranges:
             if stop <= self.size:
                 numbers.update((start // _PAGE, (stop - 1) // _PAGE))

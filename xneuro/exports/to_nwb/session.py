@@ -6,7 +6,6 @@ import re
 import uuid
 import zoneinfo
 from collections.abc import Mapping
-from importlib.metadata import version
 from typing import Any
 
 from hdmf.utils import get_docval
@@ -15,6 +14,7 @@ from pynwb.file import Subject
 
 from xneuro.core.errors import warn
 from xneuro.core.model.attributes import json_safe
+from xneuro.core.release import running_release
 from xneuro.exports.groups import Exportable, Group
 
 FILE_FIELDS = (
@@ -133,7 +133,7 @@ def new_file(
     return NWBFile(
         session_start_time=start,
         subject=_new_subject(subject, start.tzinfo),
-        was_generated_by=[["xneuro", version("xneuro")]],
+        was_generated_by=[["xneuro", running_release()]],
         **arguments,
     )
 

@@ -71,6 +71,12 @@ def list_groups(
     return groups, zero
 
 
+def has_artifact_marks(data: xr.Dataset) -> bool:
+    """Whether `data` marks bad epochs, channels or segments, and is not itself a signal."""
+    marks = ("bad_epoch", "bad_channel", "segment_start")
+    return "signal" not in data and any(name in data.variables for name in marks)
+
+
 def safe_name(text: object) -> str:
     """`text` without the characters that a name in an HDF5 file cannot have."""
     return re.sub(r"[/:\\\x00-\x1f]", "_", str(text))
@@ -137,7 +143,7 @@ def _datasets_and_starts(
 
 def _stated_start(data: xr.Dataset) -> Any:
     """The `start_time` of a dataset, or else of one of its variables."""
-    owners = [data, *data.variables.values()]
+    owners: list[Any] = [data, *data.variables.values()]
     return next(filter(None, (owner.attrs.get("start_time") for owner in owners)), None)
 
 

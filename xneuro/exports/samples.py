@@ -89,7 +89,7 @@ def true_runs(flags: NDArray[np.bool_]) -> NDArray[np.int64]:
 def join_runs(parts: list[NDArray[np.int64]]) -> NDArray[np.int64]:
     """The runs that were found block by block, in order, and joined where they touch."""
     runs = np.concatenate([np.empty((0, 2)), *parts])
-    return intervals.merged(runs).astype(np.int64)
+    return intervals.merged(runs.astype(np.float64)).astype(np.int64)
 
 
 def filled_runs(obj: xr.Dataset | xr.DataArray) -> NDArray[np.int64]:
@@ -120,4 +120,5 @@ def covering_intervals(recorded: intervals.Intervals, times: NDArray[Any]) -> in
     """The `recorded` intervals, and a tiny one around each of the `times` that is outside them."""
     outside = times[np.isfinite(times) & ~intervals.contains(recorded, times)]
     around = np.c_[outside - intervals.RESOLUTION, outside + intervals.RESOLUTION]
-    return intervals.merged(np.round(np.concatenate([recorded, around]), 9))
+    together: intervals.Intervals = np.concatenate([recorded, around])
+    return intervals.merged(together.round(9))

@@ -16,7 +16,7 @@ from xneuro.core.model.kinds import kind_of
 from xneuro.core.time import intervals
 from xneuro.core.time.index import clock_of
 from xneuro.exports import samples
-from xneuro.exports.groups import Exportable, Group, list_groups, stage_table
+from xneuro.exports.groups import Exportable, Group, has_artifact_marks, list_groups, stage_table
 from xneuro.exports.to_edf.header import Start
 from xneuro.exports.to_edf.records import PlacedGroup, Records
 from xneuro.exports.to_edf.survey import Survey
@@ -26,7 +26,6 @@ from xneuro.ops._shared.trees import artifact_tables, event_table
 _STAGE_TEXTS = (*(f"Sleep stage {stage}" for stage in "W1234R"), "Movement time", "Sleep stage ?")
 """The standard texts of EDF+, in the order of our codes."""
 
-_ARTIFACT_MARKS = {"bad_epoch", "bad_channel", "segment_start"}
 _COLUMNS = ["time", "duration", "label"]
 _ROUNDING = 1e-6
 
@@ -49,8 +48,8 @@ class AnnotationRecords:
 
 def can_annotate(data: xr.Dataset) -> bool:
     """Whether a group holds events, a hypnogram or artefact marks."""
-    if _ARTIFACT_MARKS & set(data.variables):
-        return "signal" not in data
+    if has_artifact_marks(data):
+        return True
     if "time" not in data.variables or "time" in data.dims or "lag" in data.dims:
         return False
     return kind_of(data) == "hypnogram" or data["time"].dims == ("event",)
@@ -193,10 +192,10 @@ def _flaws(records: Records, surveys: list[Survey]) -> list[pd.DataFrame]:
         padding = np.array([[0, signal.leading], [stop, records.count * signal.per_record]])
         made_up = samples.join_runs([padding, signal.leading + samples.filled_runs(signal.filled)])
         nan_runs = signal.leading + _nan_runs(signal, survey)
-        nan_runs = intervals.subtract(nan_runs.astype(float), made_up.astype(float))
+        only_nan = intervals.subtract(nan_runs.astype(float), made_up.astype(float))
 
         period = float(records.seconds) / signal.per_record
-        for runs, text in ((made_up, gap_text), (nan_runs, nan_text)):
+        for runs, text in ((made_up, gap_text), (only_nan, nan_text)):
             tables.append(_notes(runs[:, 0] * period, (runs[:, 1] - runs[:, 0]) * period, text))
     return tables
 

@@ -146,6 +146,7 @@ def _best_end(candidates: NDArray[np.int32], origin: float, step: float) -> int:
     decimals = 7 - whole_digits - (values < 0)
     decimals = np.where(decimals < 0, decimals + 1, decimals)  # A whole number needs no point.
     errors = np.abs(np.rint(values * 10**decimals) / 10**decimals - values)
+    errors[decimals < 0] = np.inf
     return int(candidates[np.argmin(np.round(errors / step, 6))])
 
 

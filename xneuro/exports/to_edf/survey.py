@@ -58,7 +58,7 @@ class Survey:
 
     def _add_lanes(self, start: int, lanes: NDArray[np.float64]) -> None:
         is_missing = ~np.isfinite(lanes)
-        nan_runs = start + samples.true_runs(is_missing.any(axis=0))
+        nan_runs = start + samples.true_runs(np.logical_or.reduce(is_missing, axis=0))
         if len(nan_runs):
             lanes = np.where(is_missing, np.nan, lanes)
         lowest = np.fmin.reduce(lanes, axis=1)

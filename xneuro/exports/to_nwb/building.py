@@ -7,13 +7,12 @@ import xarray as xr
 from pynwb import NWBHDF5IO, NWBFile
 
 from xneuro.core.model.kinds import kind_of
-from xneuro.exports.groups import Group
+from xneuro.exports.groups import Group, has_artifact_marks
 from xneuro.exports.to_nwb import series, spikes, tables
 from xneuro.exports.to_nwb.contents import FileContents
 
 # A result without a time axis becomes a table. Its rows are the first of these that it has.
 _ROW_DIMS = ("cluster", "frequency", "component", "y")
-_ARTIFACT_MARKS = {"bad_epoch", "bad_channel", "segment_start"}
 
 
 class Builder:
@@ -49,7 +48,7 @@ class Builder:
     def _add_group(self, group: Group) -> None:
         contents, data = self._contents, group.data
         time_dims = _time_dims(data)
-        if time_dims and data["time"].size == 0 and not _ARTIFACT_MARKS & set(data.variables):
+        if time_dims and data["time"].size == 0 and not has_artifact_marks(data):
             return  # It is empty, so nothing is lost.
 
         row_dims = [dim for dim in _ROW_DIMS if dim in data.dims]
@@ -66,7 +65,7 @@ class Builder:
             tables.add_events(contents, group)
         elif time_dims and kind_of(data) == "hypnogram":
             tables.add_stages(contents, group)
-        elif _ARTIFACT_MARKS & set(data.variables):
+        elif has_artifact_marks(data):
             tables.add_artifacts(contents, group)
         elif row_dims:
             tables.add_result_tables(contents, group, row_dims[0])

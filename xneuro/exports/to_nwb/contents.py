@@ -83,9 +83,9 @@ def describe_group(group: Group) -> str:
     }
     for name, value in roles.instant_attrs(settings).items():
         settings[name] = value + group.shift
-    for name, array in group.data.data_vars.items():
+    for array in group.data.data_vars.values():
         if array.ndim == 0 and array.dtype.kind in "biuf":
-            settings[str(name)] = array.to_numpy().item()
+            settings[str(array.name)] = array.to_numpy().item()
 
     lines = [f"The group {group.name}, exported by xneuro."]
     if settings:

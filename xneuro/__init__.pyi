@@ -5,8 +5,13 @@ from .api import open_dataset as open_dataset
 from .api import open_datatree as open_datatree
 from .core.errors import DataWarning as DataWarning
 from .core.errors import FormatError as FormatError
+from .exports.to_edf import to_edf as to_edf
 from .exports.to_mne import to_mne as to_mne
+from .exports.to_nwb import to_nwb as to_nwb
 from .exports.to_pynapple import to_pynapple as to_pynapple
+from .exports.to_spikeinterface import from_spikeinterface as from_spikeinterface
+from .exports.to_spikeinterface import to_spikeinterface as to_spikeinterface
+from .exports.to_yasa import to_yasa as to_yasa
 from .formats.axona.header import Header as Header
 from .jobs.convert import convert as convert
 from .jobs.join_sessions import join_sessions as join_sessions

@@ -44,8 +44,12 @@ class NeuroAccessor:
     resample = _Method()
     retime = _Method()
     spectrogram = _Method()
+    to_edf = _Method()
     to_mne = _Method()
+    to_nwb = _Method()
     to_pynapple = _Method()
+    to_spikeinterface = _Method()
+    to_yasa = _Method()
     to_zarr = _Method()
 
     @property

@@ -19,7 +19,6 @@ _MODULES = {
     "behavior": "Position and movement.",
     "ecephys": "Results that were calculated from the recording, and its epochs.",
 }
-_RESERVED_NAMES = ("epochs", "trials", "invalid_times")
 _MOST_LABELS = 4096
 
 
@@ -36,7 +35,7 @@ class FileContents:
         self.left_out: list[str] = []
         self.invalid_times: dict[tuple[float, float], list[str]] = {}
         self._group_names = {group.name for group in groups}
-        self._used_names = set(_RESERVED_NAMES)
+        self._used_names: set[str] = set()
 
     def new_name(self, group: Group, *parts: object) -> str:
         """A name for an object of `group`, which no other object has."""

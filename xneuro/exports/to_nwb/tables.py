@@ -60,7 +60,10 @@ def add_stages(contents: FileContents, group: Group) -> None:
     columns = [VectorData(name="stage", description="The sleep stage.", data=stages)]
     columns += _other_columns(contents, group, group.data["time"].dims[0], ("time", "stage"))
     bounds = np.c_[starts, starts + epochs["duration"].to_numpy()]
-    table = _time_intervals(contents.new_name(group), describe_group(group), bounds, columns)
+    name = contents.new_name(group)
+    if name in ("epochs", "trials", "invalid_times"):
+        name += "_stages"  # NWB gives these tables a meaning of their own.
+    table = _time_intervals(name, describe_group(group), bounds, columns)
     contents.file.add_time_intervals(table)
 
 

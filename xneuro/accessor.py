@@ -54,10 +54,17 @@ class NeuroAccessor:
 
     @property
     def plot(self) -> Any:
-        """Draw the picture that suits this kind of data, and return the matplotlib figure."""
+        """Draw the plot that suits this kind of data, and return the matplotlib figure."""
         from xneuro.plot import plot
 
         return plot.__get__(self._obj)
+
+    @property
+    def view(self) -> Any:
+        """Scroll through this data in Jupyter."""
+        from xneuro.viewer import view
+
+        return view.__get__(self._obj)
 
 
 xr.register_dataset_accessor("neuro")(NeuroAccessor)

@@ -118,6 +118,14 @@ def with_titled_labels(events: xr.Dataset) -> xr.Dataset:
     return events.drop_vars("label").assign(label=("event", np.array(titled, object)))
 
 
+def as_dataset(array: xr.DataArray) -> xr.Dataset:
+    """An array as a dataset. An array with no name of its own is called `signal`."""
+    name = array.name
+    if name is None or name in array.coords:
+        name = "signal"
+    return array.to_dataset(name=name).assign_attrs(array.attrs)
+
+
 def trace_variables(data: xr.Dataset, along: str = "time") -> list[Any]:
     """The names of the variables to draw as traces: `signal`, or else all that hold numbers."""
     names = [

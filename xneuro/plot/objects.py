@@ -13,7 +13,7 @@ from xneuro.ops.sync.find_pulses import PULSE_TIME
 from xneuro.plot import choice, marks, paths, sleep, sync
 from xneuro.plot.canvas import Figure
 from xneuro.plot.heading import add_heading, add_note
-from xneuro.plot.labels import recording_name, short_text, with_titled_labels
+from xneuro.plot.labels import as_dataset, recording_name, short_text, with_titled_labels
 from xneuro.plot.request import PlotRequest, select_channels
 
 
@@ -37,18 +37,11 @@ def _draw_single(figure: Figure, obj: Any, request: PlotRequest) -> None:
         request.allow_only((), "a pulse train")
         sync.draw_pulse_train(figure, np.ravel(obj), request.window)
     elif isinstance(obj, xr.DataArray):
-        choice.draw_dataset(figure, _as_dataset(obj), request)
+        choice.draw_dataset(figure, as_dataset(obj), request)
     elif isinstance(obj, xr.Dataset):
         choice.draw_dataset(figure, obj, request)
     else:
         raise TypeError(f"Cannot plot a {type(obj).__name__}. Pass a dataset, an array or a tree.")
-
-
-def _as_dataset(array: xr.DataArray) -> xr.Dataset:
-    name = array.name
-    if name is None or name in array.coords:
-        name = "signal"
-    return array.to_dataset(name=name).assign_attrs(array.attrs)
 
 
 def _draw_tree(figure: Figure, tree: xr.DataTree, group: str | None, request: PlotRequest) -> str:

@@ -34,60 +34,78 @@ def write_brainvision(
     """
     if channels is None:
         channels = [(f"E{n + 1}", "", 0.1, "µV") for n in range(stored.shape[1])]
-    data, marks = path.with_suffix(".eeg"), path.with_suffix(f"{path.suffix[:2]}mrk")
-    names = [str(channel[0]).replace(" ", "_") for channel in channels]
-    write = _write_text if text else _write_binary
+    data_path = path.with_suffix(".eeg")
+    marker_path = path.with_suffix(f"{path.suffix[:2]}mrk")
+    if text:
+        names = [str(channel[0]).replace(" ", "_") for channel in channels]
+        format_section = _write_text(data_path, stored, names, vectorized)
+    else:
+        format_section = _write_binary(data_path, stored, vectorized)
+
     header: dict[str, Mapping[str, object]] = {
         "Common Infos": {
             "Codepage": "UTF-8",
-            "DataFile": data.name,
-            "MarkerFile": marks.name,
+            "DataFile": data_path.name,
+            "MarkerFile": marker_path.name,
             "DataFormat": "ASCII" if text else "BINARY",
             "DataOrientation": "VECTORIZED" if vectorized else "MULTIPLEXED",
             "NumberOfChannels": len(channels),
             "DataPoints": len(stored),
             "SamplingInterval": 1e6 / rate,
         },
-        **write(data, stored, names, vectorized),
-        "Channel Infos": _numbered("Ch", channels),
+        **format_section,
+        "Channel Infos": _number_rows("Ch", channels),
     }
     for name, keys in (sections or {}).items():
         header[name] = {**header.get(name, {}), **keys}
-    write_markers(marks, markers)
-    return _write_sections(path, "Header File", header, f"[Comment]\n{comment}\n" * bool(comment))
+    write_markers(marker_path, markers)
+    ending = ""
+    if comment:
+        ending = f"[Comment]\n{comment}\n"
+    return _write_sections(path, "Header File", header, ending)
 
 
 def write_markers(path: Path, markers: Sequence[Marker]) -> Path:
     """Write a marker file."""
     common = {"Codepage": "UTF-8", "DataFile": path.with_suffix(".eeg").name}
-    sections = {"Common Infos": common, "Marker Infos": _numbered("Mk", markers)}
+    sections = {"Common Infos": common, "Marker Infos": _number_rows("Mk", markers)}
     return _write_sections(path, "Marker File,", sections)
 
 
 def _write_binary(
-    path: Path, stored: NDArray[Any], names: Sequence[str], vectorized: bool
+    path: Path, stored: NDArray[Any], vectorized: bool
 ) -> dict[str, Mapping[str, object]]:
-    np.ascontiguousarray(stored.T if vectorized else stored).tofile(path)
-    order = "YES" if stored.dtype.str[0] == ">" else None
-    keys = {"BinaryFormat": _BINARY_FORMATS[stored.dtype.str[1:]], "UseBigEndianOrder": order}
+    """Write the samples as they are, and return the section that describes them."""
+    if vectorized:
+        stored = stored.T
+    np.ascontiguousarray(stored).tofile(path)
+    byte_order, number_type = stored.dtype.str[0], stored.dtype.str[1:]
+    keys = {"BinaryFormat": _BINARY_FORMATS[number_type]}
+    if byte_order == ">":
+        keys["UseBigEndianOrder"] = "YES"
     return {"Binary Infos": keys}
 
 
 def _write_text(
     path: Path, stored: NDArray[Any], names: Sequence[str], vectorized: bool
 ) -> dict[str, Mapping[str, object]]:
+    """Write the names and the samples as ASCII, and return the section that describes them."""
     table = np.vstack([names, np.char.mod("%.4f", stored)])
-    lines = (" ".join(row) + "\n" for row in (table.T if vectorized else table).tolist())
+    if vectorized:
+        table = table.T
+    lines = [" ".join(row) + "\n" for row in table.tolist()]
     path.write_text("".join(lines), encoding="utf-8", newline="\r\n")
     keys = {"DecimalSymbol": ".", "SkipLines": int(not vectorized), "SkipColumns": int(vectorized)}
     return {"ASCII Infos": keys}
 
 
-def _numbered(prefix: str, rows: Sequence[tuple[object, ...]]) -> dict[str, str]:
-    return {
-        f"{prefix}{n}": ",".join(str(field).replace(",", r"\1") for field in row)
-        for n, row in enumerate(rows, 1)
-    }
+def _number_rows(prefix: str, rows: Sequence[tuple[object, ...]]) -> dict[str, str]:
+    """A key such as `Ch1` for each row, with the row's fields as its value."""
+    keys = {}
+    for number, row in enumerate(rows, 1):
+        fields = [str(field).replace(",", r"\1") for field in row]
+        keys[f"{prefix}{number}"] = ",".join(fields)
+    return keys
 
 
 def _write_sections(

@@ -28,7 +28,9 @@ def write_set(
     if storage != "embedded":
         rows = samples.reshape(-1, channels).astype("<f4")
         data = path.with_suffix(f".{storage}").name
-        (rows if storage == "fdt" else rows.T).tofile(path.with_name(data))
+        if storage == "dat":
+            rows = rows.T
+        rows.tofile(path.with_name(data))
     dataset = {
         "setname": path.stem,
         "nbchan": channels,
@@ -41,4 +43,6 @@ def write_set(
         "event": list(events) or None,
         "ref": "common",
     } | fields
-    return write_mat(path, dataset if flat else {"EEG": dataset}, version)
+    if flat:
+        return write_mat(path, dataset, version)
+    return write_mat(path, {"EEG": dataset}, version)

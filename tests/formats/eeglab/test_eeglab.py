@@ -110,7 +110,7 @@ def test_a_stale_name_falls_back_on_the_stem(tmp_path, stated):
     (tmp_path / "data").mkdir()
     (tmp_path / "secret.fdt").write_bytes(bytes(120))
     path = write_set(tmp_path / "data/a.set", samples(10, 3), 10, data=stated)
-    with pytest.warns(DataWarning, match=r"Read a\.fdt instead"):
+    with pytest.warns(DataWarning, match=r"a\.fdt is read instead"):
         np.testing.assert_array_equal(tree(path)["signals/signal"], samples(10, 3))
 
 
@@ -164,7 +164,7 @@ def test_impossible_fields(tmp_path, fields):
 
 def test_embedded_samples_outrank_stale_counts(tmp_path):
     path = write_set(tmp_path / "a.set", samples(10, 3), 10, storage="embedded", pnts=99)
-    with pytest.warns(DataWarning, match="Went by data"):
+    with pytest.warns(DataWarning, match="shape of data is used"):
         assert tree(path)["signals/signal"].shape == (10, 3)
 
 

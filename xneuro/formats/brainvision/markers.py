@@ -1,30 +1,29 @@
-"""`.vmrk`: markers, and what they say of the start, of pauses and of epochs."""
+"""`.vmrk`: markers, and what they say of the start, of pauses and of trials."""
 
 import datetime
 import math
 import re
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, NamedTuple
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
 from xneuro.core.errors import warn
 from xneuro.core.files.reading import File
-from xneuro.core.model import kinds
 from xneuro.core.model.pauses import JoinedParts
-from xneuro.core.model.recording import Contents
-from xneuro.core.model.trials import EventTimes
 from xneuro.core.time.clock import GAP_PERIODS
-from xneuro.formats.brainvision.sections import Sections, folded, split_fields, to_float
+from xneuro.formats.brainvision.sections import Sections, split_fields, to_float
 
-_CODE = re.compile(r"[A-Za-z]? *(\d{1,15})", re.ASCII)
 _DATE = re.compile(r"(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(\d{6})", re.ASCII)
 _KEY = re.compile(r"mk\d*", re.I)
+_FIELDS = 6
 
 
 class Marker(NamedTuple):
+    """One line of a marker file."""
+
     sample: float
     """Counted from 0 through the stored samples."""
     type: str
@@ -34,84 +33,7 @@ class Marker(NamedTuple):
     date: datetime.datetime | None
 
 
-class Markers:
-    """A marker file. Opening signals looks only at the few markers that set their times."""
-
-    def __init__(self, file: File, encoding: str | None = None) -> None:
-        self.file = file
-        sections = Sections(file, "marker", encoding)
-        self.unread_sections = [
-            title
-            for title, rows in sections.entries.items()
-            if rows and folded(title) not in ("commoninfos", "markerinfos")
-        ]
-        self._lines = [value for key, value in sections.section("Marker Infos") if _KEY.match(key)]
-        self._cut = bool(_KEY.match(sections.unended)) and bool(self._lines)
-
-    @property
-    def is_empty(self) -> bool:
-        """Whether the file lists no marker at all."""
-        return not self._lines
-
-    def of_type(self, name: str) -> list[Marker]:
-        """The markers of one type, in order of position."""
-        lines = (line for line in self._lines if line[: len(name) + 1].lower() == f"{name},")
-        return sorted(filter(None, map(_parse, lines)), key=lambda marker: marker.sample)
-
-    @cached_property
-    def segments(self) -> list[Marker]:
-        return self.of_type("new segment")
-
-    def start(self, rate: float) -> datetime.datetime | None:
-        """The wall time of the first sample."""
-        if self.segments and (first := self.segments[0]).date:
-            with suppress(OverflowError):
-                return first.date - datetime.timedelta(seconds=max(first.sample, 0) / rate)
-        return None
-
-    def pauses(self, rate: float) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-        """The first sample of each unbroken run, and the seconds paused before it in all."""
-        firsts, delays, doubtful = self._pauses(rate)
-        if doubtful:
-            warn(
-                f"{self.file}: some New Segment markers have no date, or one that is too early; "
-                "each of those segments is placed straight after the one before it"
-            )
-        return np.array(firsts, np.int64), np.array(delays)
-
-    def warn_of_pauses(self, rate: float) -> None:
-        """Say so if the dates show pauses, which `time` closes up unless told otherwise."""
-        firsts, delays, _ = self._pauses(rate)
-        if len(firsts) > 1:
-            warn(
-                f"{self.file}: recording was paused for {delays[-1]:.4g} s in all, which `time` "
-                "leaves out; keep_pauses=True makes the pauses gaps, and False accepts this"
-            )
-
-    def _pauses(self, rate: float) -> tuple[list[int], list[float], bool]:
-        firsts, delays, start, doubtful = [0], [0.0], self.start(rate), False
-        for marker in self.segments[1:]:
-            delay = math.nan
-            if start and marker.date:
-                delay = (marker.date - start).total_seconds() - marker.sample / rate
-            periods = (delay - delays[-1]) * rate
-            if periods > GAP_PERIODS - 1 and marker.sample > firsts[-1]:
-                firsts.append(int(marker.sample))
-                delays.append(delay)
-            doubtful |= not periods > -1
-        return firsts, delays, doubtful
-
-    def all(self) -> list[Marker]:
-        """Every marker, in order of position."""
-        parsed = list(map(_parse, self._lines))
-        if self._cut and self._lines[-1].count(",") < 4:
-            parsed[-1] = None
-        if damaged := parsed.count(None):
-            warn(f"{self.file}: {damaged} markers are cut short or damaged, and are left out")
-        return sorted(filter(None, parsed), key=lambda marker: marker.sample)
-
-
-class Epochs(NamedTuple):
+class TrialShape(NamedTuple):
     """The equal trials of a segmented export."""
 
     length: int
@@ -119,61 +41,111 @@ class Epochs(NamedTuple):
     """The sample of each trial that is at time 0."""
 
 
-def epochs_of(markers: Markers | None, length: int) -> Epochs:
-    zeros = [int(marker.sample) % length for marker in markers.of_type("time 0")] if markers else []
-    if markers and len(set(zeros)) > 1:
-        warn(f"{markers.file}: the trials differ in their Time 0; `time` is that of the first")
-    return Epochs(length, zeros[0] if zeros else 0)
+class Markers:
+    """A marker file. Opening signals parses only the few markers that set their times."""
 
+    def __init__(self, file: File, encoding: str | None = None) -> None:
+        self.file = file
+        sections = Sections(file, "marker", encoding)
+        self.unread_sections = sections.list_filled(other_than=("commoninfos", "markerinfos"))
+        self._lines = [value for key, value in sections.section("Marker Infos") if _KEY.match(key)]
+        self._ends_in_a_marker = bool(_KEY.match(sections.unended_key)) and bool(self._lines)
 
-def events(
-    markers: Markers, timing: JoinedParts, epochs: Epochs | None, attrs: dict[str, Any]
-) -> Contents:
-    found = markers.all()
-    samples = np.array([marker.sample for marker in found], np.float64)
-    codes = (_CODE.fullmatch(marker.description) for marker in found)
-    extras: dict[str, ArrayLike] = {
-        "type": kinds.strings([marker.type for marker in found]),
-        "description": kinds.strings([marker.description for marker in found]),
-        "channel_number": np.array([marker.channel for marker in found], np.int32),
-        "date": kinds.strings([marker.date.isoformat() if marker.date else "" for marker in found]),
-    }
-    if markers.unread_sections:
-        attrs = attrs | {"unread_fields": markers.unread_sections}
-    return place_samples(samples, timing, epochs).describe(
-        [f"{marker.type}/{marker.description}" for marker in found],
-        [float(code[1]) if code else math.nan for code in codes],
-        np.array([marker.size for marker in found], np.float64) / timing.rate,
-        extras,
-        attrs,
-    )
+    @property
+    def is_empty(self) -> bool:
+        """Whether the file lists no marker at all."""
+        return not self._lines
 
+    def parse_all(self) -> list[Marker]:
+        """Every marker, in order of position."""
+        parsed = list(map(_parse_marker, self._lines))
+        if self._ends_in_a_marker and self._lines[-1].count(",") < 4:
+            parsed[-1] = None  # The file is cut, perhaps within this marker's position.
+        if damaged := parsed.count(None):
+            warn(f"{self.file}: {damaged} markers are cut short or damaged, and are left out.")
+        return sorted(filter(None, parsed), key=attrgetter("sample"))
 
-def place_samples(
-    samples: NDArray[np.float64], timing: JoinedParts, epochs: Epochs | None
-) -> EventTimes:
-    """The times of positions among the stored samples."""
-    if epochs is None:
-        return EventTimes(timing.times(samples))
-    trials = np.floor((samples + 0.5) / epochs.length)
-    within_trial = (samples - trials * epochs.length - epochs.zero) / timing.rate
-    trials = np.nan_to_num(trials, nan=-1).clip(-(2**53), 2**53).astype(np.int64)
-    return EventTimes(timing.times(samples), trials, within_trial)
-
-
-def _parse(line: str) -> Marker | None:
-    kind, description, position, size, channel, date = [*split_fields(line), *[""] * 5][:6]
-    sample, number = to_float(position) - 1, to_float(channel)
-    if not abs(sample) < 2**53:
+    def find_start(self, rate: float) -> datetime.datetime | None:
+        """The date and time of the first sample."""
+        if self._segments and (first := self._segments[0]).date:
+            with suppress(OverflowError):
+                return first.date - datetime.timedelta(seconds=max(first.sample, 0) / rate)
         return None
-    channel_number = int(number) if abs(number) < 2**31 else 0
-    return Marker(sample, kind, description, to_float(size), channel_number, _date(date.strip()))
+
+    def find_time_zero(self, trial_length: int) -> int:
+        """The sample of each trial that is at time 0."""
+        zeros = [int(marker.sample) % trial_length for marker in self._parse_type("time 0")]
+        if not zeros:
+            return 0
+        if len(set(zeros)) > 1:
+            warn(f"{self.file}: the trials differ in their Time 0. `time` is that of the first.")
+        return zeros[0]
+
+    def find_parts(self, rate: float, keep_pauses: bool | None) -> JoinedParts:
+        """The parts between the pauses. Unless `keep_pauses` is true, they count as one part."""
+        if keep_pauses is not None and not keep_pauses:
+            return JoinedParts.unbroken(rate)
+        parts, has_bad_dates = self._follow_dates(rate)
+        if keep_pauses:
+            if has_bad_dates:
+                warn(
+                    f"{self.file}: some New Segment markers have no date, or one that is too "
+                    "early. Each of those segments is placed directly after the one before it."
+                )
+            return parts
+        if len(parts.firsts) > 1:
+            warn(
+                f"{self.file}: the recording was paused for {parts.delays[-1]:.4g} s in all, and "
+                "`time` leaves that out. Pass keep_pauses=True to make the pauses gaps, or "
+                "keep_pauses=False to accept this."
+            )
+        return JoinedParts.unbroken(rate)
+
+    def _follow_dates(self, rate: float) -> tuple[JoinedParts, bool]:
+        """The parts that the segments' dates show, and whether a date is missing or too early."""
+        start = self.find_start(rate)
+        firsts, delays = [0], [0.0]
+        has_bad_dates = False
+        for marker in self._segments[1:]:
+            delay = math.nan
+            if start and marker.date:
+                delay = (marker.date - start).total_seconds() - marker.sample / rate
+            paused_samples = (delay - delays[-1]) * rate
+            if paused_samples > GAP_PERIODS - 1 and marker.sample > firsts[-1]:
+                firsts.append(int(marker.sample))
+                delays.append(delay)
+            if math.isnan(paused_samples) or paused_samples <= -1:
+                has_bad_dates = True
+        return JoinedParts(rate, np.array(firsts, np.int64), np.array(delays)), has_bad_dates
+
+    @cached_property
+    def _segments(self) -> list[Marker]:
+        return self._parse_type("new segment")
+
+    def _parse_type(self, name: str) -> list[Marker]:
+        """The markers of one type, named in lower case, in order of position."""
+        prefix = f"{name},"
+        lines = [line for line in self._lines if line[: len(prefix)].lower() == prefix]
+        return sorted(filter(None, map(_parse_marker, lines)), key=attrgetter("sample"))
 
 
-def _date(text: str) -> datetime.datetime | None:
-    if match := _DATE.fullmatch(text):
-        # All zeros stand for a date that is unknown or was removed.
+def _parse_marker(line: str) -> Marker | None:
+    """The marker on a line, or None if it has no position."""
+    fields = split_fields(line) + [""] * _FIELDS
+    kind, description, position, size, channel, date = fields[:_FIELDS]
+    sample = to_float(position) - 1
+    if math.isnan(sample) or abs(sample) >= 2**53:
+        return None
+    channel_number = 0
+    if abs(stated := to_float(channel)) < 2**31:
+        channel_number = int(stated)
+    return Marker(sample, kind, description, to_float(size), channel_number, _parse_date(date))
+
+
+def _parse_date(text: str) -> datetime.datetime | None:
+    """A date of 20 digits. All zeros stand for a date that is unknown or was removed."""
+    if match := _DATE.fullmatch(text.strip()):
+        year, month, day, hour, minute, second, micro = map(int, match.groups())
         with suppress(ValueError):
-            year, month, day, hour, minute, second, micro = map(int, match.groups())
             return datetime.datetime(year, month, day, hour, minute, second, micro)
     return None

@@ -6,13 +6,13 @@ from numpy.typing import NDArray
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.model.pauses import JoinedParts
 from xneuro.formats.eeglab.events import is_boundary, parse_numbers, read_columns
-from xneuro.formats.eeglab.header import Header
+from xneuro.formats.eeglab.header import EeglabHeader
 from xneuro.parsers.matlab import PagedFile
 
 _UNKNOWN_CUT_SECONDS = 1.0
 
 
-def find_parts(pages: PagedFile, header: Header, keep_pauses: bool | None) -> JoinedParts:
+def find_parts(pages: PagedFile, header: EeglabHeader, keep_pauses: bool | None) -> JoinedParts:
     """The parts between the cuts. Unless `keep_pauses` is true, they count as one part."""
     unbroken = JoinedParts.unbroken(header.rate, *header.start)
     is_accepted = keep_pauses is not None and not keep_pauses
@@ -40,7 +40,9 @@ def find_parts(pages: PagedFile, header: Header, keep_pauses: bool | None) -> Jo
     return unbroken._replace(firsts=np.r_[0, firsts], delays=np.r_[0.0, delays])
 
 
-def _find_cuts(pages: PagedFile, header: Header) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+def _find_cuts(
+    pages: PagedFile, header: EeglabHeader
+) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """The first sample after each cut, and how many samples were cut out there (0 if unknown)."""
     try:
         columns = read_columns(pages, ("type", "latency", "duration"))

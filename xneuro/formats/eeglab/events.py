@@ -12,7 +12,8 @@ from xneuro.core.model import kinds
 from xneuro.core.model.pauses import JoinedParts
 from xneuro.core.model.recording import Contents
 from xneuro.core.model.trials import EventTimes, name_event_column
-from xneuro.formats.eeglab.header import Header, open_fields
+from xneuro.formats.eeglab.fields import open_fields
+from xneuro.formats.eeglab.header import EeglabHeader
 from xneuro.parsers.matlab import Opaque, PagedFile, as_number, as_text
 
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?", re.ASCII)
@@ -22,7 +23,7 @@ _BOUNDARY_TYPES = ("boundary", "-99")
 Columns = dict[str, list[Any]]
 
 
-def describe(pages: PagedFile, header: Header, parts: JoinedParts) -> Contents:
+def describe(pages: PagedFile, header: EeglabHeader, parts: JoinedParts) -> Contents:
     """The group of events."""
     columns = read_columns(pages)
     latencies = parse_numbers(columns["latency"])
@@ -53,7 +54,7 @@ def describe(pages: PagedFile, header: Header, parts: JoinedParts) -> Contents:
 
 
 def place_samples(
-    samples: NDArray[np.float64], header: Header, parts: JoinedParts, epochs: Any = np.nan
+    samples: NDArray[np.float64], header: EeglabHeader, parts: JoinedParts, epochs: Any = np.nan
 ) -> EventTimes:
     """The times of positions among the stored samples. `epochs` are stated trials, from 1."""
     if header.trials == 1:

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 from xneuro.core.errors import FormatError
 from xneuro.core.model import kinds
 from xneuro.core.model.recording import Contents, Variable
-from xneuro.formats.eeglab.header import Header, load_inner_field, open_fields
+from xneuro.formats.eeglab.fields import load_inner_field, open_fields
+from xneuro.formats.eeglab.header import EeglabHeader
 from xneuro.parsers.matlab import Node, PagedFile
 
 
-def describe(pages: PagedFile, header: Header) -> Contents:
+def describe(pages: PagedFile, header: EeglabHeader) -> Contents:
     """The matrices between the channels and the components, which are numbered from 1."""
     with open_fields(pages) as fields:
         weights = _load_matrix(fields, "icaweights")

@@ -17,7 +17,7 @@ from xneuro.core.model.stages import N1, REM
 from xneuro.core.time.index import clock_of
 from xneuro.formats import brainvision, danalyzer, edf, eeglab, hypnogram
 from xneuro.formats.brainvision.companions import header_of
-from xneuro.formats.edf.header import Header
+from xneuro.formats.edf.header import EdfHeader
 from xneuro.formats.hypnogram import spans
 from xneuro.formats.hypnogram.model import Start
 from xneuro.parsers.matlab import mat_version
@@ -47,7 +47,7 @@ class Signals:
         if self.source is not None and self.source.file and edf.recognises(self.source):
             # The groups are by rate, which is not the file's order.
             names = []
-            for number, signal in enumerate(Header(self.source.file).signals, 1):
+            for number, signal in enumerate(EdfHeader(self.source.file).signals, 1):
                 if not signal.holds_annotations:
                     names.append(signal.label or f"Ch{number}")
             return unique_names(names)

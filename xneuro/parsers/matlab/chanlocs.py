@@ -31,12 +31,13 @@ def channel_locations(
     named by its number, from `Ch1`. The names are in `coords["channel"][1]`.
     Full positions are also given in the head's frame. `nose` is the file's `chaninfo.nosedir`.
     """
-    columns = _columns(chanlocs, count)
+    columns = _read_columns(chanlocs, count)
     labels = [as_text(label) for label in columns.get("labels", [""] * count)]
     names = [label or f"Ch{number}" for number, label in enumerate(labels, 1)]
     coords = kinds.channel_coords(names, unit)
     for field, name in _TEXTS.items():
-        if any(texts := [as_text(value) for value in columns.get(field, ())]):
+        texts = [as_text(value) for value in columns.get(field, ())]
+        if any(texts):
             coords[name] = ("channel", kinds.strings(texts))
     for field, name in _NUMBERS.items():
         values = np.array([as_number(value) for value in columns.get(field, ())])
@@ -54,7 +55,8 @@ def list_unread_fields(chanlocs: Node) -> list[str]:
     return [field for field in chanlocs.fields if field not in ("labels", *_TEXTS, *_NUMBERS)]
 
 
-def _columns(chanlocs: Node | None, count: int) -> dict[str, list[Any]]:
+def _read_columns(chanlocs: Node | None, count: int) -> dict[str, list[Any]]:
+    """A value for each channel in each field. It is empty if `chanlocs` cannot be used."""
     if chanlocs is None or not chanlocs.size:
         return {}
     if chanlocs.kind != "struct":
@@ -63,9 +65,10 @@ def _columns(chanlocs: Node | None, count: int) -> dict[str, list[Any]]:
     columns = chanlocs.columns(["labels", *_TEXTS, *_NUMBERS])
     if chanlocs.size == 1 and count > 1:
         # Exporters written in Python give one struct of arrays.
-        spread = {name: np.ravel(np.array(only, object)) for name, (only,) in columns.items()}
-        if any(len(values) == count for values in spread.values()):
-            return {name: list(values) for name, values in spread.items() if len(values) == count}
+        arrays = {name: np.ravel(np.array(only, object)) for name, (only,) in columns.items()}
+        fitting = {name: list(values) for name, values in arrays.items() if len(values) == count}
+        if fitting:
+            return fitting
     if chanlocs.size != count:
         warn(
             f"{chanlocs.file}: {chanlocs.name} describes {chanlocs.size} channels, but there are "

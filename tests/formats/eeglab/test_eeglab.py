@@ -234,7 +234,7 @@ def test_cuts_warn_or_become_gaps(tmp_path, boundary):
     rows = [(boundary, 0.5, 7), ("cue", 10, 0), (boundary, 10.5, 50), ("cue", 11, 0)]
     events = [dict(zip(("type", "latency", "duration"), row, strict=True)) for row in rows]
     path = write_set(tmp_path / "a.set", samples(20, 1), 10, events=events)
-    with pytest.warns(DataWarning, match="cut in 1 places.*keep_pauses=True"):
+    with pytest.warns(DataWarning, match="has cuts.*1 in all.*keep_pauses=True"):
         np.testing.assert_allclose(tree(path)["signals/time"], np.arange(20) / 10)
     found = tree(path, keep_pauses=True)
     np.testing.assert_allclose(found["signals/time"], np.r_[:10, 60:70] / 10)

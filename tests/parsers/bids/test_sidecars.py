@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xneuro
-from tests.support.watching import data_warnings
+from tests.support.watching import Counted, data_warnings
 from xneuro.synthetic.brainvision import FIRST_MARKER, write_brainvision
 from xneuro.synthetic.edf import Signal, write_edf
 from xneuro.synthetic.eeglab import write_set
@@ -86,6 +86,12 @@ def test_the_files_own_events_stay_and_are_annotated_once(folder):
     assert tree["events/label"].values.tolist() == ["go", "end"]
     assert list(xneuro.to_mne(tree).annotations.description) == ["go", "7", "end"]
     assert list(xneuro.open_datatree(edf(folder, annotations=[]))) == ["signals", "events"]
+
+
+def test_each_remote_folder_is_listed_once(folder):
+    url = Counted.url(edf(folder))
+    assert xr.open_dataset(url, engine="edf").attrs["line_frequency"] == 50
+    assert len(Counted.listings) == len(set(Counted.listings)) == 3
 
 
 def test_onsets_follow_pauses_and_trials(folder):

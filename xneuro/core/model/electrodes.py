@@ -30,7 +30,7 @@ def head_coords(
     `nose` is a key of `NOSE_DIRECTIONS`. A position of NaN, or at the very centre, is unknown.
     Without `metres_per_unit`, the unit is the one that gives a head of a possible size.
     """
-    is_known = np.isfinite(positions).all(axis=1) & positions.any(axis=1)
+    is_known = np.asarray(np.isfinite(positions).all(axis=1) & positions.any(axis=1))
     if not is_known.any():
         return {}
     if metres_per_unit is None:

@@ -23,7 +23,7 @@ def find_parts(pages: PagedFile, header: EeglabHeader, keep_pauses: bool | None)
         return unbroken
     if keep_pauses is None:
         warn(
-            f"{header.file}: the data is cut in {len(firsts)} places (the 'boundary' events), and "
+            f"{header.file}: the data has cuts ('boundary' events, {len(firsts)} in all), and "
             "`time` runs on across them, so filters and epochs do too. Pass keep_pauses=True to "
             "make the cuts gaps, or keep_pauses=False to accept this."
         )

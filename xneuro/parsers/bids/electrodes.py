@@ -85,7 +85,7 @@ def _read_space(source: Source, file: File, names: Sequence[str], suffix: str) -
 
 def _find_nose(names: Sequence[str], positions: NDArray[np.float64]) -> str | None:
     """The direction of the nose, if electrodes with 10-20 names show it clearly."""
-    is_known = np.isfinite(positions).all(axis=1)
+    is_known = np.asarray(np.isfinite(positions).all(axis=1))
     is_front = is_known & [_FRONT_NAME.fullmatch(name) is not None for name in names]
     is_back = is_known & [_BACK_NAME.fullmatch(name) is not None for name in names]
     if not is_front.any() or not is_back.any():

@@ -12,6 +12,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from xneuro.core.errors import FormatError
 from xneuro.core.files.reading import File
@@ -30,6 +31,9 @@ _ROOT_MARK = "dataset_description.json"
 _MOST_LEVELS = 4
 """The folders of the data type, the session, the subject and the dataset."""
 _MOST_PAIRS_TO_GUESS = 5
+
+_FOLDERS_ABOVE: WeakKeyDictionary[Folder, list[Folder]] = WeakKeyDictionary()
+"""Kept as long as the data file's folder, so that all sidecars share one listing of each level."""
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,9 @@ def find_sidecars(
     pairs = source.file.name.split("_")[:-1]
     ending = suffix + extension
     found: list[File] = []
-    for folder in _folders_upward(source.folder):
+    if source.folder not in _FOLDERS_ABOVE:
+        _FOLDERS_ABOVE[source.folder] = list(_folders_upward(source.folder))[1:]
+    for folder in [source.folder, *_FOLDERS_ABOVE[source.folder]]:
         applicable = []
         for file in folder.files(likely=_likely_names(pairs, ending)):
             *own_pairs, own_ending = file.name.split("_")

@@ -24,7 +24,8 @@ from xneuro.core.time.index import clock_of
 from xneuro.core.time.intervals import merged
 from xneuro.formats import axona
 from xneuro.formats.axona.header import Header
-from xneuro.ops.discard import intervals_of, remove_intervals
+from xneuro.ops._shared.removal import remove_intervals
+from xneuro.ops.discard import intervals_of
 from xneuro.ops.position import process_position
 
 _USUAL_FRAME_RATE = 50.0

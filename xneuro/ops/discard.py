@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 
 from xneuro.core.time.intervals import merged
 from xneuro.ops._shared.containers import Container
-from xneuro.ops._shared.removal import epoch_edges as epoch_edges
 from xneuro.ops._shared.removal import remove_intervals
 
 _NANOSECOND = 1e-9

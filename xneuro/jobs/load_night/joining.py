@@ -15,7 +15,7 @@ from xneuro.core.model.stages import UNSTAGED, USUAL_EPOCH
 from xneuro.core.time.intervals import merged, sampled_in_any, with_intervals
 from xneuro.formats.danalyzer.artifacts import fitted_flags
 from xneuro.jobs.load_night.inputs import Signals
-from xneuro.ops.discard import epoch_edges
+from xneuro.ops._shared.removal import epoch_edges
 from xneuro.ops.sleep.scored import scored
 from xneuro.parsers.scoring.scores import epochs_in, fitted, scores
 

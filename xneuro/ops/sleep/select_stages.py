@@ -11,7 +11,7 @@ from xneuro.core.model.kinds import STAGES
 from xneuro.core.model.stages import N1, N4, UNSTAGED, stage_code
 from xneuro.core.time.intervals import complement, merged
 from xneuro.ops._shared.containers import Container
-from xneuro.ops.discard import epoch_edges, remove_intervals
+from xneuro.ops._shared.removal import epoch_edges, remove_intervals
 from xneuro.ops.sleep.scored import scored
 
 _ROUNDING = 1e-7

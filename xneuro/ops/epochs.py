@@ -1,9 +1,17 @@
-"""Windows of a signal around events."""
+"""Windows of a signal around events.
+
+The windows are thought of as one long array, one after the other. Filling it is a list of copies,
+each of some consecutive samples: one copy for each stretch that a window touches. The copies are
+then split at the edges of the signal's chunks and of the result's. One task takes what is wanted
+from a chunk of the signal, and another puts a chunk of the result together. So no task needs more
+than one chunk of the signal, whatever the order of the events.
+"""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import product
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -66,7 +74,7 @@ def epochs(
     >>> xneuro.epochs(signal, [2, 5], before=0.1, after=0.2).values.tolist()
     [[19.0, 20.0, 21.0, 22.0], [49.0, 50.0, 51.0, 52.0]]
     """
-    seconds, columns = _events(times)
+    seconds, columns = _read_events(times)
     change = partial(_cut_windows, seconds=seconds, columns=columns, before=before, after=after)
     arguments = {"times": seconds, "before": before, "after": after}
     result = apply_to_samples(obj, change, "epochs", arguments, signals_only=False)
@@ -88,30 +96,50 @@ def _cut_windows(
     before: float,
     after: float,
 ) -> Timed:
-    if taken := [name for name in ("event", "lag") if name in samples.dims]:
-        raise ValueError(f"epochs adds the dimension {taken[0]!r}; rename the one that is there")
+    for name in ("event", "lag"):
+        if name in samples.dims:
+            raise ValueError(
+                f"epochs adds the dimension {name!r}, and this data has one already. "
+                "Pass the uncut signal, or rename that dimension."
+            )
     clock = clock_of(samples)
     if not clock.increasing:
-        raise ValueError("epochs needs times that increase; select a part in which they do")
-    lags = _lags(before, after, clock.rate)
-    segments = _segments(clock, seconds, lags)
-    if clock.size and not len(segments.size):
+        raise ValueError("epochs needs times that increase. Select a part in which they do.")
+    lags = _lag_range(before, after, clock.rate)
+    copies = _find_copies(clock, seconds, lags)
+    if clock.size and not len(copies.size):
         _warn_of_no_samples(clock, seconds)
-    cutter = _Cutter.of(segments, len(seconds), len(lags), _row_bytes(samples))
+    cutter = _Cutter.of(copies, len(seconds), len(lags), _row_bytes(samples))
 
-    def change(variable: xr.Variable) -> xr.Variable | None:
+    def cut_variable(variable: xr.Variable) -> xr.Variable | None:
         if variable.dtype.kind not in "fiucb":
             return None
         return along_time(variable, cutter.cut, ("event", "lag"))
 
-    used = {*samples.coords, *samples.dims}
-    used.update(samples.data_vars if isinstance(samples, xr.Dataset) else [samples.name])
     coords = {
         "lag": xr.Variable("lag", np.arange(lags.start, lags.stop) / clock.rate, SECONDS),
         "time": xr.Variable("event", seconds, SECONDS),
-        **{f"event_{name}" if name in used else name: column for name, column in columns.items()},
+        **_with_free_names(columns, samples),
     }
-    return rebuilt(with_true_rate(masked(samples)), change, xr.Coordinates(coords), change)
+    values = with_true_rate(masked(samples))
+    return rebuilt(values, cut_variable, xr.Coordinates(coords), cut_variable)
+
+
+def _with_free_names(
+    columns: dict[Any, xr.Variable], samples: xr.Dataset | xr.DataArray
+) -> dict[Any, xr.Variable]:
+    """The events' columns, with `event_` before each name that the samples use too."""
+    taken = {*samples.coords, *samples.dims}
+    if isinstance(samples, xr.Dataset):
+        taken.update(samples.data_vars)
+    else:
+        taken.add(samples.name)
+    renamed = {}
+    for name, column in columns.items():
+        if name in taken:
+            name = f"event_{name}"
+        renamed[name] = column
+    return renamed
 
 
 def _warn_of_no_samples(clock: Clock, seconds: NDArray[np.float64]) -> None:
@@ -130,148 +158,202 @@ def _warn_of_no_samples(clock: Clock, seconds: NDArray[np.float64]) -> None:
     )
 
 
-def _events(times: Any) -> tuple[NDArray[np.float64], dict[Any, xr.Variable]]:
-    """The times, and whatever else is known of each event."""
-    columns = {}
+def _read_events(times: Any) -> tuple[NDArray[np.float64], dict[Any, xr.Variable]]:
+    """The times in seconds, and whatever else is known of each event."""
     if isinstance(times, xr.DataTree):
         times = times.to_dataset()
-    if isinstance(times, xr.Dataset) and "time" not in times.variables:
-        raise ValueError("times is a dataset with no `time`")
-    if isinstance(times, xr.Dataset | xr.DataArray):
-        known = times.variables if isinstance(times, xr.Dataset) else times.coords.variables
-        times = times["time"] if isinstance(times, xr.Dataset) else times
-        columns = {
-            name: xr.Variable("event", column.data, column.attrs)
-            for name, column in known.items()
-            if column.ndim == 1 and column.dims == times.dims and name not in ("time", "lag")
-        }
+    columns = {}
+    if isinstance(times, xr.Dataset):
+        if "time" not in times.variables:
+            raise ValueError("`times` is a dataset with no `time`. Pass events, spikes or seconds.")
+        columns = _columns_along(times.variables, times["time"].dims)
+        times = times["time"]
+    elif isinstance(times, xr.DataArray):
+        columns = _columns_along(times.coords.variables, times.dims)
+
     seconds = np.atleast_1d(np.asarray(times))
     if seconds.ndim != 1 or (seconds.size and seconds.dtype.kind not in "fiu"):
         raise ValueError(
-            f"times must be a list of seconds, not {seconds.dtype} of shape {seconds.shape}"
+            f"`times` must be a list of seconds, not {seconds.dtype} of shape {seconds.shape}."
         )
     return seconds.astype(np.float64), columns
 
 
-def _lags(before: float, after: float, rate: float) -> range:
+def _columns_along(variables: Mapping[Any, xr.Variable], dims: Any) -> dict[Any, xr.Variable]:
+    """The variables that have a value for each event, along the dimension `event`."""
+    return {
+        name: xr.Variable("event", column.data, column.attrs)
+        for name, column in variables.items()
+        if column.ndim == 1 and column.dims == dims and name not in ("time", "lag")
+    }
+
+
+def _lag_range(before: float, after: float, rate: float) -> range:
+    """The lags of a window, in samples."""
     first = math.ceil(-number("before", before, positive=False) * rate - _SLACK)
     last = math.floor(number("after", after, positive=False) * rate + _SLACK)
     if last < first or (before < 0 and before + after <= 0):
         raise ValueError(
-            f"before={before} and after={after} leave no window; "
-            "before counts backwards, so one second on each side is before=1, after=1"
+            f"before={before} and after={after} leave no window. Note that before counts "
+            "backwards: for one second on each side, pass before=1, after=1."
         )
     if last - first >= _MOST_LAGS:
-        raise ValueError(f"a window of {before + after:g} s is too long; give seconds, not samples")
+        raise ValueError(
+            f"A window of {before + after:g} s is too long. Give seconds, not samples."
+        )
     return range(first, last + 1)
 
 
 def _row_bytes(obj: xr.Dataset | xr.DataArray) -> int:
     """The size of one sample of the widest variable. All share its chunks, as xarray wants."""
     arrays = [obj] if isinstance(obj, xr.DataArray) else obj.data_vars.values()
-    sizes = [
-        math.prod(array.shape) // max(array.sizes["time"], 1) * max(array.dtype.itemsize, 4)
-        for array in arrays
-        if "time" in array.dims
-    ]
-    return max([*sizes, 1])
+    widest = 1
+    for array in arrays:
+        if "time" in array.dims:
+            values_in_row = math.prod(array.shape) // max(array.sizes["time"], 1)
+            # Small integers become float32.
+            widest = max(widest, values_in_row * max(array.dtype.itemsize, 4))
+    return widest
 
 
-class _Segments(NamedTuple):
+class _Copies(NamedTuple):
     """Runs of rows to copy. The target counts through all windows, one after the other."""
 
     source: Positions
     target: Positions
     size: Positions
 
-    def split(self, starts: Positions, edges: Positions) -> tuple["_Segments", Positions]:
-        """These cut where `starts`, the source or the target, passes an edge; and their blocks."""
-        first = np.searchsorted(edges, starts, "right") - 1
-        which, within = numbered(np.searchsorted(edges, starts + self.size) - first)
-        block, starts = first[which] + within, starts[which]
-        low = np.maximum(edges[block] - starts, 0)
-        high = np.minimum(edges[block + 1] - starts, self.size[which])
-        return _Segments(self.source[which] + low, self.target[which] + low, high - low), block
+    def split(self, starts: Positions, edges: Positions) -> tuple["_Copies", Positions]:
+        """Split the copies where `starts`, their source or their target, passes one of `edges`.
+
+        Also returns the block between the edges in which each new copy lies.
+        """
+        first_block = np.searchsorted(edges, starts, "right") - 1
+        blocks_touched = np.searchsorted(edges, starts + self.size) - first_block
+        copy, part = numbered(blocks_touched)
+        block = first_block[copy] + part
+        low = np.maximum(edges[block] - starts[copy], 0)
+        high = np.minimum(edges[block + 1] - starts[copy], self.size[copy])
+        return _Copies(self.source[copy] + low, self.target[copy] + low, high - low), block
 
 
-def _segments(clock: Clock, seconds: NDArray[np.float64], lags: range) -> _Segments:
-    """A segment for each stretch that each window touches."""
-    edges, rate = clock.stretches(), clock.rate
-    events = np.flatnonzero(np.isfinite(seconds) & (clock.size > 0))
-    begins, ends = clock.times(edges[:-1]), clock.times(np.maximum(edges[1:] - 1, 0))
-    first = np.searchsorted(ends, seconds[events] + (lags.start - 1) / rate)
-    which, within = numbered(np.searchsorted(begins, seconds[events] + lags.stop / rate) - first)
-    event, stretch = events[which], first[which] + within
+def _find_copies(clock: Clock, seconds: NDArray[np.float64], lags: range) -> _Copies:
+    """A copy for each stretch that each window touches."""
+    edges = clock.stretches()
+    event, stretch = _pair_events_with_stretches(clock, seconds, lags)
     start, stop = edges[stretch], edges[stretch + 1]
-    # Lag 0 as this stretch counts it, which lies outside it if the event does.
-    near = np.clip(clock.searchsorted(seconds[event]), start, stop - 1)
-    away = np.floor((seconds[event] - clock.times(near)) * rate + 0.5 + _SLACK).astype(np.int64)
-    origin = near + away + lags.start
-    low, high = np.maximum(origin, start), np.minimum(origin + len(lags), stop)
-    columns = low, event * len(lags) + low - origin, high - low
-    return _Segments(*(column[low < high] for column in columns))
+
+    # The row of lag 0 as this stretch counts it. It lies outside the stretch if the event does.
+    nearby_row = np.clip(clock.searchsorted(seconds[event]), start, stop - 1)
+    periods_away = (seconds[event] - clock.times(nearby_row)) * clock.rate
+    event_row = nearby_row + np.floor(periods_away + 0.5 + _SLACK).astype(np.int64)
+
+    window_start = event_row + lags.start
+    low = np.maximum(window_start, start)
+    high = np.minimum(window_start + len(lags), stop)
+    target = event * len(lags) + low - window_start
+    has_rows = low < high
+    return _Copies(low[has_rows], target[has_rows], (high - low)[has_rows])
+
+
+def _pair_events_with_stretches(
+    clock: Clock, seconds: NDArray[np.float64], lags: range
+) -> tuple[Positions, Positions]:
+    """Each event with each stretch that comes within one sample of its window."""
+    edges = clock.stretches()
+    stretch_begins = clock.times(edges[:-1])
+    stretch_ends = clock.times(np.maximum(edges[1:] - 1, 0))
+    events = np.flatnonzero(np.isfinite(seconds) & (clock.size > 0))
+    first = np.searchsorted(stretch_ends, seconds[events] + (lags.start - 1) / clock.rate)
+    stop = np.searchsorted(stretch_begins, seconds[events] + lags.stop / clock.rate)
+    which, within = numbered(stop - first)
+    return events[which], first[which] + within
+
+
+_Table = Positions
+"""A row for each copy: its start in a chunk of the signal, its start in the result, its size."""
 
 
 @dataclass(frozen=True)
 class _Cutter:
-    """Cuts windows in two steps, so that no task needs more than one chunk of the signal."""
+    """Cuts the same windows out of each variable."""
 
-    segments: _Segments
+    copies: _Copies
     event_chunks: tuple[int, ...]
     lag_chunks: tuple[int, ...]
 
     @classmethod
-    def of(cls, segments: _Segments, events: int, lags: int, row_bytes: int) -> "_Cutter":
+    def of(cls, copies: _Copies, events: int, lags: int, row_bytes: int) -> "_Cutter":
+        """A cutter whose chunks hold whole windows, unless one window is larger than a chunk."""
         rows = max(CHUNK_BYTES // row_bytes, 1)
-        chunks = da.core.normalize_chunks((max(rows // lags, 1), rows), (events, lags))
-        return cls(segments, *chunks)
+        events_in_chunk = max(rows // lags, 1)
+        chunks = da.core.normalize_chunks((events_in_chunk, rows), (events, lags))
+        return cls(copies, *chunks)
 
     def cut(self, values: da.Array) -> da.Array:
-        tasks = Tasks("epochs", [values], *self.segments, self.event_chunks, self.lag_chunks)
+        """The windows of `values`, as `(event, lag, ...)`."""
+        tasks = Tasks("epochs", [values], *self.copies, self.event_chunks, self.lag_chunks)
         dtype = values.dtype if values.dtype.kind == "b" else float_type(values.dtype)
-        shapes = [(events, lags) for events in self.event_chunks for lags in self.lag_chunks]
-        edges = np.r_[0, np.cumsum(np.prod(shapes, axis=1))]
-        segments, _ = self.segments.split(self.segments.target, edges)
-        source_edges = np.array(edges_of(values))
-        segments, chunk = segments.split(segments.source, source_edges)
-        block = np.searchsorted(edges, segments.target, "right") - 1
-        table = np.c_[
-            segments.source - source_edges[chunk],
-            segments.target - edges[block],
-            segments.size,
-        ]
-        sources: list[list[tuple[int, Positions]]] = [[] for _ in shapes]
-        for group in alike(chunk, block):
-            sources[block[group[0]]].append((int(chunk[group[0]]), table[group]))
-        columns, blocks = columns_of(values), []
-        for shape, wanted in zip(shapes, sources, strict=True):
+        shapes = list(product(self.event_chunks, self.lag_chunks))
+        sources = self._sources_of_blocks(shapes, np.array(edges_of(values)))
+        columns = columns_of(values)
+
+        blocks = []
+        for shape, own_sources in zip(shapes, sources, strict=True):
             for rows in columns:
-                taken = [_taken(tasks, rows, *source) for source in wanted]
+                taken = [_plan_take(tasks, rows, chunk, table) for chunk, table in own_sources]
                 blocks.append(tasks.call(_assemble, shape, rows.row_shape, dtype, *taken))
         chunks = self.event_chunks, self.lag_chunks, *values.chunks[1:]
         return tasks.array("epochs", blocks, chunks, dtype)
 
+    def _sources_of_blocks(
+        self, shapes: list[tuple[int, int]], source_edges: Positions
+    ) -> list[list[tuple[int, _Table]]]:
+        """For each block of the result, the chunks that it needs and what it copies from them."""
+        target_edges = np.r_[0, np.cumsum(np.prod(shapes, axis=1))]
+        copies, _ = self.copies.split(self.copies.target, target_edges)
+        copies, chunk = copies.split(copies.source, source_edges)
+        block = np.searchsorted(target_edges, copies.target, "right") - 1
+        start_in_chunk = copies.source - source_edges[chunk]
+        start_in_block = copies.target - target_edges[block]
+        table = np.c_[start_in_chunk, start_in_block, copies.size]
 
-def _taken(tasks: Tasks, rows: Rows, source: int, table: Positions) -> Later:
-    low, high = int(table[:, 0].min()), int((table[:, 0] + table[:, 2]).max())
+        sources: list[list[tuple[int, _Table]]] = [[] for _ in shapes]
+        for group in alike(chunk, block):
+            first = group[0]
+            sources[block[first]].append((int(chunk[first]), table[group]))
+        return sources
+
+
+def _plan_take(tasks: Tasks, rows: Rows, chunk: int, table: _Table) -> Later:
+    """Add the tasks that take the rows in `table` from one chunk."""
+    starts, _, sizes = table.T
+    low = int(starts.min())
+    high = int((starts + sizes).max())
     # dask hands a plain slice on to the reader, which then reads only these rows of the chunk.
     key = (slice(low, high), *[slice(None)] * len(rows.row_shape))
-    return tasks.call(_take, tasks.call(getitem, rows.blocks[source], key), table - (low, 0, 0))
+    needed_rows = tasks.call(getitem, rows.blocks[chunk], key)
+    return tasks.call(_take, needed_rows, table - (low, 0, 0))
 
 
-def _take(chunk: NDArray[Any], table: Positions) -> tuple[Positions, NDArray[Any]]:
-    return table, np.concatenate([chunk[at : at + count] for at, _, count in table.tolist()])
+def _take(chunk: NDArray[Any], table: _Table) -> tuple[_Table, NDArray[Any]]:
+    """The table, and the rows of its copies end to end."""
+    runs = [chunk[start : start + size] for start, _, size in table.tolist()]
+    return table, np.concatenate(runs)
 
 
 def _assemble(
     shape: tuple[int, int],
-    row: tuple[int, ...],
+    row_shape: tuple[int, ...],
     dtype: np.dtype[Any],
-    *taken: tuple[Positions, NDArray[Any]],
+    *taken: tuple[_Table, NDArray[Any]],
 ) -> NDArray[Any]:
-    out = np.full((math.prod(shape), *row), False if dtype.kind == "b" else np.nan, dtype)
+    """One block of the result. Lags to which nothing is copied are NaN, or false for flags."""
+    missing = False if dtype.kind == "b" else np.nan
+    block = np.full((math.prod(shape), *row_shape), missing, dtype)
     for table, rows in taken:
-        spans = pairwise([0, *np.cumsum(table[:, 2]).tolist()])
-        for at, (low, high) in zip(table[:, 1].tolist(), spans, strict=True):
-            out[at : at + high - low] = rows[low:high]
-    return out.reshape(*shape, *row)
+        done = 0
+        for _, target, size in table.tolist():
+            block[target : target + size] = rows[done : done + size]
+            done += size
+    return block.reshape(*shape, *row_shape)

@@ -23,6 +23,7 @@ from xneuro.core.time.index import clock_of
 from xneuro.core.time.time_zero import TIME_ZERO_ATTRS
 from xneuro.ops._shared.by_role import carry_filled, only_quantities, without_filled
 from xneuro.ops._shared.containers import apply_to_samples
+from xneuro.ops._shared.filter_passes import Recursion
 from xneuro.ops._shared.filtering import (
     design_butterworth,
     design_rate,
@@ -33,7 +34,7 @@ from xneuro.ops._shared.inputs import along_time, number, physical, with_true_ra
 from xneuro.ops._shared.lanes import alike, pieces, require_numbers, spans, to_lanes
 from xneuro.ops._shared.on_demand import Column, array_on_demand
 from xneuro.ops._shared.ranges import Positions
-from xneuro.ops._shared.recursion import Recursion, filter_both_ways
+from xneuro.ops._shared.recursion import filter_both_ways
 from xneuro.ops._shared.tasks import Later, Parts
 
 # With these the kernel's gain is within 1e-4 of 1, from a third of the band's lower edge upwards.

@@ -9,10 +9,10 @@ from scipy.signal import iirnotch
 
 from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.containers import Container, UnsuitableGroupError, apply_to_samples
+from xneuro.ops._shared.filter_passes import Recursion
 from xneuro.ops._shared.filtering import FINEST, design_rate, filter_samples, warn_if_mostly_edges
 from xneuro.ops._shared.inputs import Timed, number
 from xneuro.ops._shared.lanes import require_numbers
-from xneuro.ops._shared.recursion import Recursion
 
 _HIGHEST_HARMONIC = 50
 """Each harmonic costs as much time as the line itself, and mains hum has faded by this one."""

@@ -1,4 +1,4 @@
-"""Treating each variable, and each channel, as its role asks. `core.roles` reads the marks."""
+"""Treating each variable, and each channel, as its role asks. `roles.py` reads the marks."""
 
 import math
 from collections.abc import Callable
@@ -43,7 +43,8 @@ def change_by_role(
         if len(distinct) == 1:
             return change(variable, distinct[0])
 
-        parts, order = [], []
+        parts = []
+        order: list[int] = []
         for role in distinct:
             channels = [at for at, found in enumerate(roles) if found == role]
             part = change(variable.isel(channel=_as_indexer(channels)), role)
@@ -74,7 +75,7 @@ def only_quantities(samples: Timed, operation: str) -> Timed:
     """
     refusal = UnsuitableGroupError(
         f"{operation} found only codes, times or row numbers, and these have no spectrum. "
-        "Select a channel or a variable that holds measurements"
+        "Select a channel or a variable that holds measurements."
     )
     if isinstance(samples, xr.DataArray):
         wanted = _is_quantity(samples)

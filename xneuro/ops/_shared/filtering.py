@@ -12,9 +12,10 @@ from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.by_role import change_by_role, on_the_circle
 from xneuro.ops._shared.containers import UnsuitableGroupError, time_is_lag, warn_about_group
+from xneuro.ops._shared.filter_passes import Recursion
 from xneuro.ops._shared.inputs import Timed, along_time, masked, number, rebuilt, with_true_rate
 from xneuro.ops._shared.lanes import is_numeric
-from xneuro.ops._shared.recursion import Recursion, filter_both_ways
+from xneuro.ops._shared.recursion import filter_both_ways
 
 FINEST = 1e-7
 """Nearer than this fraction of the rate to zero or to Nyquist, float64 cannot place the poles."""

@@ -48,6 +48,9 @@ def test_a_result_with_no_complete_window_warns():
         xneuro.spectrogram(lossy.chunk())
     with pytest.warns(xneuro.DataWarning, match="every window of 5 s holds a NaN"):
         xneuro.spectrogram(xneuro.fill_gaps(lossy))
+    lazy = xneuro.spectrogram(xneuro.fill_gaps(lossy).chunk(), window_length=1)
+    with pytest.warns(xneuro.DataWarning, match="every window of 1 s in a long part"):
+        lazy.compute()
     assert xneuro.spectrogram(lossy, window_length=0.5).power.notnull().all()
 
 

@@ -184,7 +184,7 @@ def _warn_if_windows_do_not_fit(welch: Welch, clock: Clock) -> None:
     warn_about_group(
         f"{outcome}: a window lasts {welch.width / clock.rate:g} s, and the longest stretch "
         f"without a gap lasts {np.diff(stretches).max() / clock.rate:g} s. "
-        "Pass a shorter window_length, or none to let psd choose."
+        "Pass a shorter window_length, or more data."
     )
 
 

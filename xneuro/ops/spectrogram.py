@@ -285,6 +285,7 @@ def _power(
     estimator: EpochSpectra, epochs: Ranges, variable: xr.Variable, role: Role
 ) -> xr.Variable:
     """The spectrogram of one variable, with its unit."""
+    estimator = replace(estimator, warns_of_nan=variable.chunks is not None)
 
     def estimate(values: da.Array) -> da.Array:
         if role.period is None:

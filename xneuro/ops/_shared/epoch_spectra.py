@@ -10,6 +10,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
+from xneuro.core.errors import warn
 from xneuro.ops._shared.lanes import float_type, to_lanes
 from xneuro.ops._shared.on_demand import Column, array_on_demand
 from xneuro.ops._shared.ranges import Positions, Ranges, numbered
@@ -17,6 +18,9 @@ from xneuro.ops._shared.tasks import Later, Parts, edges_of
 from xneuro.ops._shared.welch import Welch, in_decibels
 
 _FEWEST_EPOCHS = 16
+
+_MANY_WINDOWS = 20
+"""If none of so many windows counts though most samples are numbers, the window is too long."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,8 @@ class EpochSpectra:
     decibels: bool
     padded_size: int | None
     """A shorter epoch is padded with zeros to so many samples. With None it stays short."""
+    warns_of_nan: bool = False
+    """Whether a task warns if NaN values spoil all its windows. A lazy call cannot know that."""
 
     def estimate(self, values: da.Array, epochs: Ranges) -> da.Array:
         """The spectra of `values` as `(epoch, frequency, ...)`."""
@@ -62,7 +68,17 @@ class EpochSpectra:
             with np.errstate(invalid="ignore"):
                 power /= counts[:, None]
             spectra[..., channel] = in_decibels(power) if self.decibels else power
+        if self.warns_of_nan and len(begins) >= _MANY_WINDOWS:
+            _warn_if_spoiled(welch, lanes, spectra)
         return spectra.reshape(*spectra.shape[:2], *parts[0].shape[1:])
+
+
+def _warn_if_spoiled(welch: Welch, lanes: NDArray[Any], spectra: NDArray[Any]) -> None:
+    if np.isnan(spectra[:, 0]).all() and np.isfinite(lanes).mean() > 0.5:
+        warn(
+            f"Many spectra are NaN, because every window of {welch.width / welch.rate:g} s in a "
+            "long part of the signal holds a NaN. Pass a shorter window_length."
+        )
 
 
 def any_in_epochs(flags: da.Array, epochs: Ranges) -> da.Array:

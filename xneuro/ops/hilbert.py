@@ -21,7 +21,7 @@ from scipy.signal.windows import kaiser
 from xneuro.core.model import roles
 from xneuro.core.time.index import clock_of
 from xneuro.core.time.time_zero import TIME_ZERO_ATTRS
-from xneuro.ops._shared.by_role import carry_filled, only_quantities, without_filled
+from xneuro.ops._shared.by_role import FILLED, filled_flags, only_quantities, without_filled
 from xneuro.ops._shared.containers import apply_to_samples
 from xneuro.ops._shared.filter_passes import Recursion
 from xneuro.ops._shared.filtering import (
@@ -126,7 +126,10 @@ def _hilbert(samples: xr.Dataset | xr.DataArray, low: float, high: float, order:
         variables[f"{prefix}phase"] = phase
         variables[f"{prefix}envelope"] = envelope
     result = measurements.drop_vars([*names, roles.ROLE], errors="ignore").assign(variables)
-    return carry_filled(samples, result, lambda flags: flags)  # type: ignore[type-var]
+    flags = filled_flags(samples)
+    if flags is None:
+        return result
+    return result.assign_coords({FILLED: flags})
 
 
 def _take_part(both: xr.Variable, part: int) -> xr.Variable:

@@ -73,7 +73,8 @@ def array_on_demand(
 
     block_counts = tuple(len(sizes) for sizes in chunks)
     layer = _OnDemandLayer(label, source, planner, tokenize(settings), block_counts, rereads)
-    graph = HighLevelGraph.from_collections(layer.name, layer, [source])
+    sources: list[Any] = [source]
+    graph = HighLevelGraph.from_collections(layer.name, layer, sources)
     if rereads:
         # dask may fuse away any layer that is not declared as needed.
         needs = {**graph.dependencies, layer.name: set(source.dask.layers)}

@@ -124,9 +124,9 @@ def _sizes(
 ) -> tuple[float, float]:
     """`bin_size` and `smoothing`, checked and with their defaults filled in."""
     defaults = default_sizes(track, over)
-    if bin_size is None and defaults is None:
-        raise ValueError(f"There is no usual bin for {over!r}. Pass bin_size, in its unit.")
     if defaults is None:
+        if bin_size is None:
+            raise ValueError(f"There is no usual bin for {over!r}. Pass bin_size, in its unit.")
         defaults = bin_size, 2 * number("bin_size", bin_size)
     if bin_size is None:
         bin_size = defaults[0]

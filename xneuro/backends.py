@@ -147,6 +147,20 @@ class FormatBackend(BackendEntrypoint):
 
 
 class AxonaBackend(FormatBackend):
+    """Axona (dacqUSB) trials. Give the path of any file of the trial.
+
+    Parameters
+    ----------
+    cut_suffix : str, default "_"
+        Read the clusters from `<stem><cut_suffix><n>.cut`.
+    use_clu : bool, default False
+        Read the clusters from KlustaKwik's `<stem>.clu.<n>` instead.
+    header_overrides : mapping, optional
+        Values that replace those of the `.pos` header, such as `{"pixels_per_metre": 400}`.
+    position_from_bin : bool, default False
+        Take `position` from the `.bin` and not from the `.pos`. This reads the whole file once.
+    """
+
     description = "Axona (dacqUSB) trials"
     module = "xneuro.formats.axona"
     file_names = r"\.(set|pos|bin|inp|stm|cut|(eeg|egf|eg)\d*|\d{1,2})$"
@@ -226,6 +240,15 @@ class EeglabBackend(FormatBackend):
 
 
 class EnobioBackend(FormatBackend):
+    """Neuroelectrics `.easy`, `.easy.gz` and `.nedf` files, alone or as a folder.
+
+    Parameters
+    ----------
+    tag : str, optional
+        In a folder, open only the EEG steps whose subject ends in this text. `""` selects the EEG
+        steps with no tag. By default every file is opened, with the stimulation steps.
+    """
+
     description = "Neuroelectrics Enobio and Starstim recordings"
     module = "xneuro.formats.enobio"
     file_names = r"\.(easy|easy\.gz|nedf)$"
@@ -268,6 +291,25 @@ class Spike2Backend(FormatBackend):
 
 
 class TdtBackend(FormatBackend):
+    """Tucker-Davis Technologies blocks and tanks. Give a folder, or any file of a block.
+
+    Parameters
+    ----------
+    scale : float or mapping, optional
+        The factor that volts were multiplied by. A number applies to all integer streams and
+        snips. A mapping applies to the stores that it names: `{"Wav1": 1}` says that it is volts.
+    sort : str, optional
+        An offline sort in the folder `sort`. By default the online sort codes are used.
+    bitwise : str or sequence of str
+        Epoc stores whose values are 32-bit words. Each time that a bit is high becomes an event.
+    icon : str or sequence of str
+        Epoc stores of an iCon device, in which 3 is an onset and 4 is its offset.
+    combine : str or sequence of str
+        Snip stores that hold pieces of sweeps. They open as a signal with gaps.
+    sev_rate, sev_format : value or mapping by store, optional
+        The rate in Hz and the numpy type of SEV samples, in place of those in the headers.
+    """
+
     description = "Tucker-Davis Technologies blocks and tanks"
     module = "xneuro.formats.tdt"
     file_names = r"\.(tsq|tev|sev|tbk|tdx|tnt|tin)$"

@@ -184,13 +184,16 @@ def test_the_index_is_cached(tmp_path, cache_folder):
     np.testing.assert_array_equal(reader.read(0, 300, slice(None)), TABLE)
 
 
-FIELDS = st.floats(allow_nan=False).map(repr) | st.text("019.eE+- \t\r\n", max_size=5)
+FIELDS = st.floats(allow_nan=False).map(repr) | st.text("019.eE+-_ \t\r\n\0\x0b\x1a", max_size=5)
 
 
 @given(st.lists(st.lists(FIELDS, min_size=2, max_size=2), max_size=4))
 @example([["1.5", "2"], ["3", ""]])
 @example([["1.5", "2 4"], ["3", "5 6"]])
 @example([["1.5", "True"]])
+@example([["1.5", "1e 5"]])
+@example([["1.5", "1\x002"]])
+@example([["1.5", "2"], ["", ""], [" ", "\x0b"], ["inf", "-Infinity"]])
 def test_decimals_are_what_python_reads(rows):
     text = "\n".join("\t".join(row) for row in rows).encode()
     found = parse_table(text, Layout(2))

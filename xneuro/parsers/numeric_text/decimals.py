@@ -8,22 +8,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-_KNOWN_CHARACTERS = b"0123456789+-.eE\n"
-_OTHER = b"?"
-
 
 def parse_decimals(text: bytes, width: int) -> NDArray[np.float64] | None:
     """The table in `text`, or None unless every line that is not blank has `width` numbers.
 
     The decimal mark must be a point, and white space must separate the fields.
     """
-    # pandas would take words such as `True` for numbers, and would stop at a zero byte.
-    simple = text.translate(_simplifying_table())
-    if _OTHER in simple:
+    # pandas would end a field at a zero byte, and would skip a byte-order mark.
+    if b"\0" in text or not text.isascii():
         return None
-    # One blank between fields is the usual case, and pandas splits that faster.
-    for separator in (" ", r"\s+"):
-        table = _read_numbers(simple, separator)
+    if b"\r" in text:
+        text = text.replace(b"\r", b"\n")
+    # One tab or space between fields is the usual case, and pandas splits that faster.
+    usual_separator = "\t" if b"\t" in text else " "
+    for separator in (usual_separator, r"\s+"):
+        table = _read_numbers(text, separator)
         if table is not None and table.shape[1] == width:
             return table.to_numpy(np.float64)
     return None
@@ -46,17 +45,6 @@ def _read_numbers(text: bytes, separator: str) -> pd.DataFrame | None:
     if any(dtype.kind not in "if" for dtype in table.dtypes):
         return None
     return table
-
-
-@cache
-def _simplifying_table() -> bytes:
-    """For `bytes.translate`: one kind of blank, one kind of line end, and `?` for odd bytes."""
-    table = bytearray(_OTHER * 256)
-    for code in _KNOWN_CHARACTERS:
-        table[code] = code
-    table[ord(" ")] = table[ord("\t")] = ord(" ")
-    table[ord("\r")] = ord("\n")
-    return bytes(table)
 
 
 @cache

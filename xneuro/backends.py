@@ -389,6 +389,8 @@ def detect(source: Source) -> type[FormatBackend]:
     sentences = [f"{source}: xneuro does not recognise this file's format."]
     if source.file is None:
         sentences = [f"{source}: xneuro does not recognise this folder as a recording."]
+    if len(likely) > 2:
+        likely = []  # Such a name, as `.mat`, says so little that the reasons would mislead.
     reasons = [reason for engine in likely if (reason := _reason_to_refuse(engine, source))]
     advice = "If you know the format, pass its engine= to learn what is wrong."
     raise FormatError(" ".join(sentences + (reasons or [advice])))

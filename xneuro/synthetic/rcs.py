@@ -56,7 +56,8 @@ def time_domain_packets(
 ) -> list[Packet]:
     """Packets of 100 ms of `(time, channel)`. With `jitter`, sizes and ticks vary by a sample."""
     values = np.round(np.asarray(millivolts, np.float64), 6)
-    keys = range(values.shape[1]) if keys is None else keys
+    if keys is None:
+        keys = range(values.shape[1])
     stops = np.arange(rate // 10, len(values), rate // 10)
     if jitter:
         stops += jitter.integers(-1, 1, len(stops))
@@ -64,7 +65,9 @@ def time_domain_packets(
     packets, done = [], 0
     for sequence, block in enumerate(np.split(values, stops)):
         done += len(block)
-        last = done - 1 + (jitter.uniform(-0.45, 0.45) if jitter else 0)
+        last = done - 1.0
+        if jitter:
+            last += jitter.uniform(-0.45, 0.45)
         packet = stamped(start + last / rate, sequence, 1, 2 * block.size)
         packet["Header"] |= {"user1": codes["SampleRate"], "user2": codes["IncludedChannels"]}
         columns = zip(keys, block.T.tolist(), strict=True)
@@ -102,6 +105,7 @@ def power_packets(bands: ArrayLike, *, start: float = 0, interval: float = 0.1) 
 
 
 def fft_packets(spectra: ArrayLike, *, start: float = 0, interval: float = 0.1) -> list[Packet]:
+    """A packet for each row of `(time, frequency)`, in millivolts."""
     rest = {"FftSize": _FFT_SIZE_CODE, "SampleRate": _RATE_CODES[500], "Units": "millivolts"}
     return [
         stamped(start + i * interval, i, 16, 2 * len(row)) | {"Channel": 0, "FftOutput": row} | rest
@@ -119,9 +123,13 @@ def adaptive_packets(
         inputs = {"featureInputs": [output, 0, 0, 0], "fixedDecimalPoint": 0}
         return inputs | limits | {"output": output}
 
-    packets, state, previous, since, entries = [], 0, 15, 0, [1, 0, 0]
+    packets = []
+    state, previous = 0, 15
+    since = 0
+    entries = [1, 0, 0]
     for i, output in enumerate(np.asarray(power, np.int64).tolist()):
-        if (wanted := 2 if output > threshold else 0) != state:
+        wanted = 2 if output > threshold else 0
+        if wanted != state:
             state, previous, since = wanted, state, i
             entries[state] += 1
         fields = {
@@ -187,6 +195,7 @@ def therapy(milliamps: float) -> Packet:
 
 
 def event(second: float, label: str, note: str = "") -> tuple[float, Packet]:
+    """A record of the event log, with its second."""
     times = dict.fromkeys(("UnixOffsetTime", "UnixOnsetTime"), START_MS + round(second * 1000))
     texts = {"EventName": "UserCustom", "EventSubType": note, "EventType": label}
     return second, {"Event": texts | times}
@@ -203,6 +212,7 @@ def _record(second: float, content: Packet) -> Packet:
 
 
 def compact(value: Any) -> str:
+    """JSON without spaces, as the device's software writes it."""
     return json.dumps(value, separators=(",", ":"))
 
 
@@ -214,6 +224,7 @@ def write_log(folder: Path, stem: str, records: Iterable[tuple[float, Packet]]) 
 
 
 def write_stream(folder: Path, stream: Stream, packets: Sequence[Packet]) -> Path:
+    """Write the file of one stream. In the adaptive stream, each packet is a record."""
     if stream is not streams.ADAPTIVE:
         return write_log(folder, stream.stem, [(-1, {stream.key: packets})])
     records = (((p["PacketRxUnixTime"] - START_MS) / 1000, {stream.key: p}) for p in packets)
@@ -237,7 +248,7 @@ def write_settings(folder: Path, records: Iterable[tuple[float, Packet]]) -> Pat
     return write_log(folder, "DeviceSettings", [(-5, first), *records])
 
 
-def _beta_bursts(samples: int, rate: int, rng: np.random.Generator) -> NDArray[np.float64]:
+def _simulate_beta_bursts(samples: int, rate: int, rng: np.random.Generator) -> NDArray[np.float64]:
     """Two channels of pink noise with bursts at 22.5 Hz, in millivolts."""
     frequencies = np.fft.rfftfreq(samples, 1 / rate)
     white = np.fft.rfft(rng.normal(0, 0.02, (2, samples)))
@@ -248,7 +259,7 @@ def _beta_bursts(samples: int, rate: int, rng: np.random.Generator) -> NDArray[n
     return noise + np.outer(envelope * np.sin(2 * np.pi * 22.5 * time), [0.02, 0.008])
 
 
-def _lossy(packets: list[Packet], loss: float, rng: np.random.Generator) -> list[Packet]:
+def _drop_packets(packets: list[Packet], loss: float, rng: np.random.Generator) -> list[Packet]:
     """Drop packets in pairs, as a fading link does. The first pair and the last packet stay."""
     lost = np.repeat(rng.random(len(packets) // 2 + 1) < loss, 2)[: len(packets)]
     lost[:2] = lost[-1:] = False
@@ -268,16 +279,16 @@ def rcs_session(
 
     It has two time-domain channels at 500 Hz with bursts at 22.5 Hz, the accelerometer, two power
     bands, spectra, an adaptive detector that follows the bursts, events and stimulation settings.
-    About the share `packet_loss` of each stream's packets is missing. With one `seed`, the samples
+    About the fraction `packet_loss` of the packets is missing. With one `seed`, the samples
     that arrive are the same at any loss. The session begins `start` seconds after `START_MS`.
     """
     if not (seconds >= 1 and 0 <= packet_loss < 1):
-        raise ValueError("seconds must be at least 1, and packet_loss from 0 to below 1")
+        raise ValueError("seconds must be at least 1, and packet_loss must be from 0 to below 1.")
     rng, rate = np.random.default_rng(seed), 500
     path = Path(folder) / name
     path.mkdir(parents=True, exist_ok=True)
 
-    signal = _beta_bursts(round(seconds * rate), rate, rng)
+    signal = _simulate_beta_bursts(round(seconds * rate), rate, rng)
     windows = np.lib.stride_tricks.sliding_window_view(signal[:, 0], 250)[:: rate // 10]
     spectra = 4 * np.abs(np.fft.rfft(windows * np.hanning(250), _FFT_SIZE))[:, :-1] / _FFT_SIZE
     power = np.transpose([1e7 * (spectra[:, a : b + 1] ** 2).sum(axis=1) for a, b in _BAND_BINS])
@@ -290,7 +301,7 @@ def rcs_session(
         adaptive_packets(power[:, 0], 3000, start=0.5),
     ]
     for stream, packets in zip(streams.STREAMS, sent, strict=True):
-        write_stream(path, stream, _lossy(packets, packet_loss, rng))
+        write_stream(path, stream, _drop_packets(packets, packet_loss, rng))
     write_settings(path, sensing(0))
     write_log(path, "StimLog", [(-4, therapy(1)), (seconds / 2, therapy(1.5))])
     write_log(path, "EventLog", [event(seconds / 4, "rest"), event(seconds * 3 / 4, "walk")])

@@ -78,7 +78,7 @@ def test_clocks_that_disagree_are_reported(tmp_path):
     packets = ramp(1000) + ramp(1000, start=200)[5:]
     for packet in packets[20:]:
         packet["PacketRxUnixTime"] += 3_600_000
-    with pytest.warns(xneuro.DataWarning, match="part by 3,600 s"):
+    with pytest.warns(xneuro.DataWarning, match="differ by 3,600 s"):
         opened(tmp_path, packets)
 
 

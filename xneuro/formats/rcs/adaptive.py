@@ -10,9 +10,10 @@ from xneuro.core.files.reading import File
 from xneuro.core.model.readers import Columns
 from xneuro.core.model.recording import Contents, Field, Variable
 from xneuro.core.model.roles import CODE, MEASUREMENT, Role
-from xneuro.formats.rcs.outline import Outline, Places
+from xneuro.formats.rcs.decimals import Offsets
+from xneuro.formats.rcs.outline import Outline
 from xneuro.formats.rcs.parts import Part
-from xneuro.formats.rcs.readers import PacketReader, fields_at, vectors_at
+from xneuro.formats.rcs.readers import PacketReader, Spans, find_packet_fields, read_vectors
 
 _NO_STATE = 15
 _LABELS: dict[str, list[Any]] = {
@@ -35,13 +36,16 @@ _LABELS: dict[str, list[Any]] = {
 
 @dataclass(frozen=True)
 class _Quantity:
+    """Where one variable is in a packet, and what it means."""
+
     path: str
-    """Keys parted by dots. `{}` stands for each detector."""
+    """Keys separated by dots. `{}` stands for each detector."""
     dim: str | None = None
     """What an array's items or a number's bits run along."""
     bits: tuple[int, ...] = ()
     units: str | None = None
     none: int | None = None
+    """The number that stands for no value."""
     role: Role = MEASUREMENT
     """Counters and settings are codes. Bits need no mark, since they are booleans."""
 
@@ -53,7 +57,12 @@ class _Quantity:
 
     @property
     def dims(self) -> tuple[str, ...]:
-        return (*(["detector"] if "{}" in self.path else []), *([self.dim] if self.dim else []))
+        dims = []
+        if "{}" in self.path:
+            dims.append("detector")
+        if self.dim is not None:
+            dims.append(self.dim)
+        return tuple(dims)
 
 
 _QUANTITIES = {
@@ -76,40 +85,43 @@ _QUANTITIES = {
 
 
 class _QuantityReader(PacketReader):
-    def __init__(self, file: File, spans: NDArray[np.void], quantity: _Quantity) -> None:
+    def __init__(self, file: File, spans: Spans, quantity: _Quantity) -> None:
         self.quantity = quantity
-        row = [len(_LABELS[dim]) for dim in quantity.dims]
-        super().__init__(file, spans, row, bool if quantity.bits else np.float64)
+        row_shape = [len(_LABELS[dim]) for dim in quantity.dims]
+        super().__init__(file, spans, row_shape, bool if quantity.bits else np.float64)
 
-    def _decode(
-        self, text: bytes, edges: Places, spans: NDArray[np.void], columns: Columns
-    ) -> NDArray[Any]:
+    def _decode(self, text: bytes, edges: Offsets, spans: Spans, columns: Columns) -> NDArray[Any]:
         outline = Outline(text)
         paths = dict.fromkeys(self.quantity.path.format(name) for name in _LABELS["detector"])
-        fields = np.stack([fields_at(outline, edges, *path.split(".")) for path in paths], axis=1)
-        return self._values(outline, fields.ravel()).reshape(-1, *self.shape[1:])[..., columns]
+        by_path = [find_packet_fields(outline, edges, *path.split(".")) for path in paths]
+        values = self._read_values(outline, np.stack(by_path, axis=1).ravel())
+        return values.reshape(-1, *self.shape[1:])[..., columns]
 
-    def _values(self, outline: Outline, fields: Places) -> NDArray[Any]:
+    def _read_values(self, outline: Outline, fields: Offsets) -> NDArray[Any]:
         quantity = self.quantity
-        if quantity.dim and not quantity.bits:
-            return vectors_at(outline, fields, self.shape[-1])
-        values = outline.scalars(fields)
-        if not quantity.bits:
-            return np.where(values == quantity.none, np.nan, values) if quantity.none else values
-        if not np.all((values >= 0) & (values < 2**32)):
-            raise ValueError("a set of flags is out of range")
-        return (values.astype(np.int64)[:, None] >> np.array(quantity.bits) & 1).astype(bool)
+        if quantity.bits:
+            return _split_into_flags(outline.read_scalars(fields), quantity.bits)
+        if quantity.dim:
+            return read_vectors(outline, fields, self.shape[-1])
+        values = outline.read_scalars(fields)
+        if quantity.none is not None:
+            values[values == quantity.none] = np.nan
+        return values
+
+
+def _split_into_flags(values: NDArray[np.float64], bits: tuple[int, ...]) -> NDArray[np.bool_]:
+    if not np.all((values >= 0) & (values < 2**32)):
+        raise ValueError("a set of flags is out of range")
+    shifted = values.astype(np.int64)[:, None] >> np.array(bits)
+    return (shifted & 1).astype(bool)
 
 
 def describe(part: Part) -> Contents:
-    spans = part.spans()
-    variables: dict[str, Variable] = {
-        name: Field(
-            ("time", *quantity.dims),
-            _QuantityReader(part.file, spans, quantity),
-            attrs=quantity.attrs,
-        )
-        for name, quantity in _QUANTITIES.items()
-    }
+    """The `adaptive` group."""
+    spans = part.make_spans()
+    variables: dict[str, Variable] = {}
+    for name, quantity in _QUANTITIES.items():
+        reader = _QuantityReader(part.file, spans, quantity)
+        variables[name] = Field(("time", *quantity.dims), reader, attrs=quantity.attrs)
     coords: dict[str, Variable] = {dim: (dim, np.array(names)) for dim, names in _LABELS.items()}
-    return Contents(variables, coords, {"sampling_rate": part.rate}, part.clock())
+    return Contents(variables, coords, {"sampling_rate": part.rate}, part.make_clock())

@@ -173,8 +173,7 @@ def _list_contacts(states: list[Record]) -> list[str]:
     channels = [
         settings.read_channel(state, key)
         for state in states
-        for key in range(4)
-        if settings.sensing_rate(state, key) > 0
+        for key in settings.list_sensing_keys(state)
     ]
     return [channel.contacts for channel in channels if channel.contacts]
 

@@ -19,13 +19,14 @@ from xneuro.formats.rcs.session import could_be_ours
 
 Record = dict[str, Any]
 
-ONSET, OFFSET = ("Event", "UnixOnsetTime"), ("Event", "UnixOffsetTime")
+ONSET = ("Event", "UnixOnsetTime")
+OFFSET = ("Event", "UnixOffsetTime")
 
 _LOGGED = ("RecordInfo", "HostUnixTime")
 _BARE_INFINITY = re.compile(r'("\s*:\s*-?|[\[,]\s*-?)INF(?=\s*[,\]}])')
-_BETWEEN = re.compile(r"[\s,]*")
+_NOT_A_SEPARATOR = re.compile(r"[^\s,]")
 _RECORD_START = re.compile(r'\{\s*"RecordInfo"')
-# Unlike the fast parsers, this one takes the bare NaN that the settings hold.
+# Unlike stricter parsers, this one accepts the bare NaN that the settings hold.
 _DECODER = json.JSONDecoder(strict=False)
 
 
@@ -51,7 +52,9 @@ def entry(value: Any, *path: str | int) -> Any:
 def number(value: Any, *path: str | int) -> float:
     """The number at a path, or NaN."""
     found = entry(value, *path)
-    return float(found) if isinstance(found, int | float) and abs(found) < 2**63 else math.nan
+    if isinstance(found, int | float) and abs(found) < 2**63:
+        return float(found)
+    return math.nan
 
 
 def decoded(codes: Mapping[Any, float], value: Any, *path: str | int) -> float:
@@ -62,7 +65,9 @@ def decoded(codes: Mapping[Any, float], value: Any, *path: str | int) -> float:
 def unix_ms(record: Record, *path: str) -> float:
     """The PC's stamp at a path, even if a script has rewritten it in seconds."""
     stamp = number(record, *path)
-    return stamp * 1000 if _is_in_seconds(stamp) else stamp
+    if _is_in_seconds(stamp):
+        return stamp * 1000
+    return stamp
 
 
 def _is_in_seconds(stamp: float) -> bool:
@@ -71,6 +76,7 @@ def _is_in_seconds(stamp: float) -> bool:
 
 
 def host_time(record: Record) -> float:
+    """When a record was logged, in Unix milliseconds."""
     return unix_ms(record, *_LOGGED)
 
 
@@ -92,39 +98,43 @@ def read_log(file: File, extract: Callable[[Record], Record] = dict) -> Log:
         raise FormatError(f"{file}: this is not a log of an RC+S session")
     if "INF" in text:
         text = _BARE_INFINITY.sub(r"\1Infinity", text)
-    records, damaged, in_seconds = [], False, False
-    for record in _records(text):
+
+    records = []
+    is_damaged = False
+    has_seconds = False
+    for record in _parse_records(text):
         if record is None:
-            damaged = True
-        else:
-            in_seconds |= any(
-                _is_in_seconds(number(record, *at)) for at in (_LOGGED, ONSET, OFFSET)
-            )
-            records.append(extract(record))
+            is_damaged = True
+            continue
+        stamps = [number(record, *path) for path in (_LOGGED, ONSET, OFFSET)]
+        has_seconds |= any(map(_is_in_seconds, stamps))
+        records.append(extract(record))
+
     faults = []
-    if damaged:
+    if is_damaged:
         faults.append(
-            f"the file is cut off or damaged; its {len(records):,} whole records are kept"
+            f"{file}: the file is cut off or damaged. Its {len(records):,} whole records are kept."
         )
-    if in_seconds:
+    if has_seconds:
         faults.append(
-            "some times are in Unix seconds, not milliseconds; they are converted, and may have "
-            "lost their fractions"
+            f"{file}: some times are in Unix seconds, not milliseconds. They are converted, but "
+            "may have lost their fractions."
         )
-    return Log(sorted(records, key=host_time), [f"{file}: {fault}" for fault in faults])
+    return Log(sorted(records, key=host_time), faults)
 
 
 def cached_log(kind: str, file: File, extract: Callable[[Record], Record]) -> Log:
     """`read_log` through the cache. `extract` must keep nothing that identifies a person."""
-    found = cached_scan(kind, [file], partial(_as_arrays, file, extract))
+    found = cached_scan(kind, [file], partial(_read_log_as_arrays, file, extract))
     return Log(*json.loads(found["log"].tobytes()))
 
 
-def _as_arrays(file: File, extract: Callable[[Record], Record]) -> Arrays:
-    return {"log": np.frombuffer(json.dumps(read_log(file, extract)).encode(), np.uint8)}
+def _read_log_as_arrays(file: File, extract: Callable[[Record], Record]) -> Arrays:
+    text = json.dumps(read_log(file, extract))
+    return {"log": np.frombuffer(text.encode(), np.uint8)}
 
 
-def _records(text: str) -> Iterator[Record | None]:
+def _parse_records(text: str) -> Iterator[Record | None]:
     """Each record, and None for each stretch of damage."""
     text = text.strip().rstrip("\x1a")
     if text.startswith("[") and text.endswith("]"):
@@ -132,21 +142,23 @@ def _records(text: str) -> Iterator[Record | None]:
     elif not text or text.startswith("["):
         yield None
         text = text[1:]
-    # A parser's error costs as much as the text before it, so each record is given its own.
+    # A parser's error costs as much as the text before it, so each record is parsed alone.
     starts = (found.start() for found in _RECORD_START.finditer(text))
     for start, stop in pairwise(chain([0], starts, [len(text)])):
-        yield from _until_damage(text[start:stop])
+        yield from _parse_until_damage(text[start:stop])
 
 
-def _until_damage(text: str) -> Iterator[Record | None]:
+def _parse_until_damage(text: str) -> Iterator[Record | None]:
     """The records of a stretch. It has several if a tool has sorted their keys."""
     at = 0
-    while (at := _BETWEEN.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+    while start := _NOT_A_SEPARATOR.search(text, at):
         try:
-            record, at = _DECODER.raw_decode(text, at)
+            record, at = _DECODER.raw_decode(text, start.start())
         except (ValueError, RecursionError):
-            record, at = None, len(text)
-        yield record if math.isfinite(host_time(record)) and _is_shallow(record) else None
+            yield None
+            return
+        is_valid = math.isfinite(host_time(record)) and _is_shallow(record)
+        yield record if is_valid else None
 
 
 def _is_shallow(record: Record) -> bool:

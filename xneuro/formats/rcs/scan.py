@@ -1,4 +1,9 @@
-"""One pass over a stream's file, block by block, into an index of its packets."""
+"""One pass over a stream's file, block by block, into an index of its packets.
+
+The key that opens a packet occurs nowhere inside one, so each block can be scanned alone. A block
+owns the packets that start in it. They are read through an `Outline`. Those that do not look as
+they should go to a real JSON parser, and are left out if that fails too.
+"""
 
 import json
 import re
@@ -15,16 +20,21 @@ from xneuro.core.files.reading import File
 from xneuro.core.files.threads import map_threads
 from xneuro.core.model.rcs_fft import FFT_SIZES
 from xneuro.formats.rcs import streams
-from xneuro.formats.rcs.outline import Flags, Outline, Places, count_before
+from xneuro.formats.rcs.decimals import Offsets
+from xneuro.formats.rcs.outline import Flags, Outline, count_before
 from xneuro.formats.rcs.session import HEAD_BYTES, could_be_ours, stem_by_content
-from xneuro.formats.rcs.streams import PACKET, Stream
+from xneuro.formats.rcs.streams import PACKET, Packets, Stream
 
 LOCAL_BLOCK_BYTES = 2**22
 _REMOTE_BLOCK_BYTES = 2**23
 _REMOTE_THREADS = 4
-_OVERLAP_BYTES = 2**15
 
-_HEADER = {
+_OVERLAP_BYTES = 2**15
+"""How much is read past a block at first, to finish its last packet."""
+
+_BYTE_ORDER_MARKS = b"\xef\xbb\xbf\xff"
+
+_HEADER_KEYS = {
     "tick": "systemTick",
     "seconds": "seconds",
     "sequence": "dataTypeSequence",
@@ -32,203 +42,254 @@ _HEADER = {
     "generated": "PacketGenTime",
     "received": "PacketRxUnixTime",
 }
+"""The JSON key of each column that every stream's index has."""
+
 _FIXED_SIZES = {streams.POWER.name: 8, streams.ADAPTIVE.name: 4}
 
 
-class Index(NamedTuple):
+class PacketIndex(NamedTuple):
     """The packets of a file, in its order, and what is wrong with it."""
 
-    packets: NDArray[np.void]
+    packets: Packets
     faults: list[str]
 
 
-class _Block(NamedTuple):
-    packets: NDArray[np.void]
+class _ScannedBlock(NamedTuple):
+    packets: Packets
     damaged: NDArray[np.int64]
-    """The offsets of what could not be read."""
+    """The offsets of the packets that could not be read."""
     start: int
     stop: int
     """Where the last packet ends, or where it begins if it is not whole."""
 
 
-def index_of(file: File, stream: Stream) -> Index:
-    found = cached_scan(f"rcs {stream.name} {PACKET}", [file], partial(_scan, file, stream))
-    packets, damaged = found["packets"], found["damaged"]
+class _ParsedPacket(NamedTuple):
+    compact: bytes
+    """The packet as the device would have written it."""
+    length: int
+    """How much of the original text it took."""
+    hides_another: bool
+    """Whether it is followed by a packet whose start is damaged."""
+
+
+def read_index(file: File, stream: Stream) -> PacketIndex:
+    """The index of a stream's file, from the cache if it was scanned before."""
+    scanned = cached_scan(f"rcs {stream.name} {PACKET}", [file], partial(_scan, file, stream))
+    packets, damaged = scanned["packets"], scanned["damaged"]
     faults = []
     if len(damaged):
         faults.append(
-            f"{file}: {len(damaged):,} damaged or incomplete packets are left out, "
-            f"the first at byte {damaged[0]:,}"
+            f"{file}: {len(damaged):,} damaged or incomplete packets are left out. "
+            f"The first is at byte {damaged[0]:,}."
         )
-    if not found["closed"]:
+    if not scanned["closed"]:
         faults.append(
-            f"{file}: the file is cut off, or damaged outside its packets; "
-            f"its {len(packets):,} whole packets are kept"
+            f"{file}: the file is cut off, or damaged outside its packets. "
+            f"Its {len(packets):,} whole packets are kept."
         )
-    return Index(packets, faults)
+    return PacketIndex(packets, faults)
 
 
 def _scan(file: File, stream: Stream) -> Arrays:
-    head = file.head(HEAD_BYTES).decode("latin-1").lstrip("\xef\xbb\xbf\xff")
-    size = LOCAL_BLOCK_BYTES if file.local else _REMOTE_BLOCK_BYTES
-    scan = partial(_scan_block, file, stream, _first_key(head, stream), size)
-    scanned = map_threads(scan, range(0, file.size, size), None if file.local else _REMOTE_THREADS)
+    head = file.head(HEAD_BYTES).lstrip(_BYTE_ORDER_MARKS).decode("latin-1")
+    block_bytes, threads = LOCAL_BLOCK_BYTES, None
+    if not file.local:
+        block_bytes, threads = _REMOTE_BLOCK_BYTES, _REMOTE_THREADS
+    scan_block = partial(_scan_block, file, stream, _find_first_key(head, stream), block_bytes)
+    scanned = map_threads(scan_block, range(0, file.size, block_bytes), threads)
+
     blocks = [block for block in scanned if block is not None]
     packets = np.concatenate([np.empty(0, PACKET), *(block.packets for block in blocks)])
     damaged = np.concatenate([np.empty(0, np.int64), *(block.damaged for block in blocks)])
-    foreign = not could_be_ours(head) or stem_by_content(head) not in (None, stream.stem)
-    if foreign and not len(packets):
+    is_other_file = not could_be_ours(head) or stem_by_content(head) not in (None, stream.stem)
+    if is_other_file and not len(packets):
         raise FormatError(f"{file}: this is not the {stream.key} of an RC+S session")
-
-    # With its packets taken out, a whole file is a small JSON document.
-    start, stop = (blocks[0].start, blocks[-1].stop) if blocks else (file.size, file.size)
-    closed = start + file.size - stop <= limits.HEADER_BYTES
-    if closed:
-        wrapper = file.read(0, start) + file.read(stop, file.size)
-        closed = _is_empty_wrapper(wrapper.lstrip(b"\xef\xbb\xbf\xff").rstrip(b"\x1a"))
-    return {"packets": packets, "damaged": damaged, "closed": np.array(closed)}
+    return {"packets": packets, "damaged": damaged, "closed": np.array(_is_closed(file, blocks))}
 
 
-def _first_key(head: str, stream: Stream) -> str:
+def _find_first_key(head: str, stream: Stream) -> str:
     """The key that packets begin with. Tools that save JSON again may sort the keys."""
     if stream is streams.ADAPTIVE:
-        usual, opening, known = "RecordInfo", "^", [stream.key]
+        usual = "RecordInfo"
+        before_list = "^"
+        possible = [stream.key]
     else:
-        usual, opening = "Header", rf'"{stream.key}"\s*:'
-        known = [*stream.arrays, *stream.codes.values(), *_HEADER.values()]
-        known += ["ChannelSamples", "Units", "DebugInfo", "ExternalValuesMask"]
-    found = re.search(rf'{opening}\s*\[\s*\{{\s*"(\w+)"', head)
-    return found[1] if found and found[1] in known else usual
+        usual = "Header"
+        before_list = rf'"{stream.key}"\s*:'
+        possible = [*stream.arrays, *stream.codes.values(), *_HEADER_KEYS.values()]
+        possible += ["ChannelSamples", "Units", "DebugInfo", "ExternalValuesMask"]
+    found = re.search(rf'{before_list}\s*\[\s*\{{\s*"(\w+)"', head)
+    if found and found[1] in possible:
+        return found[1]
+    return usual
 
 
-def _is_empty_wrapper(text: bytes) -> bool:
+def _is_closed(file: File, blocks: list[_ScannedBlock]) -> bool:
+    """Whether the file is whole. With its packets taken out, it is then a small JSON document."""
+    start = stop = file.size
+    if blocks:
+        start, stop = blocks[0].start, blocks[-1].stop
+    if start + file.size - stop > limits.HEADER_BYTES:
+        return False
+    wrapper = file.read(0, start) + file.read(stop, file.size)
+    wrapper = wrapper.lstrip(_BYTE_ORDER_MARKS).rstrip(b"\x1a")
     try:
-        json.loads(text.decode("latin-1"))
+        json.loads(wrapper.decode("latin-1"))
     except (ValueError, RecursionError):
         return False
-    return b'"systemTick"' not in text
+    return b'"systemTick"' not in wrapper
 
 
-def _scan_block(file: File, stream: Stream, first_key: str, size: int, at: int) -> _Block | None:
-    """The packets that begin in a block. Each reaches to the next one's start."""
+def _scan_block(
+    file: File, stream: Stream, first_key: str, block_bytes: int, start: int
+) -> _ScannedBlock | None:
+    """The packets that begin in a block, if there are any. Each reaches to the next one's start."""
     for overlap in (_OVERLAP_BYTES, limits.HEADER_BYTES):
-        end = min(at + size + overlap, file.size)
-        outline = Outline(file.read(at, end), padded=end < file.size)
-        edges = np.append(outline.objects(first_key), outline.size)
-        count = int(np.searchsorted(edges[:-1], size))
+        read_to = min(start + block_bytes + overlap, file.size)
+        outline = Outline(file.read(start, read_to), padded=read_to < file.size)
+        edges = np.append(outline.find_objects(first_key), outline.size)
+        count = int(np.searchsorted(edges[:-1], block_bytes))
         if not count:
             return None
-        if count < len(edges) - 1 or end == file.size:
+        has_next_packet = count < len(edges) - 1
+        if has_next_packet or read_to == file.size:
             break
-    is_last = count == len(edges) - 1
+
     edges = edges[: count + 1]
-    packets, good = _headers(outline, edges, stream)
-    packets["offset"], packets["length"] = at + edges[:-1], np.diff(edges)
-    good[-1] &= not is_last  # Only a parser can tell whether that one is whole.
-    damaged = np.zeros(count, bool)
-    stop = at + int(edges[-1])
+    offsets = start + edges[:-1]
+    packets, is_good = _index_packets(outline, edges, stream)
+    packets["offset"] = offsets
+    packets["length"] = np.diff(edges)
+    # Only a parser can tell whether the very last packet is whole.
+    is_good[-1] &= has_next_packet
+    is_damaged = np.zeros(count, bool)
+    stop = start + int(edges[-1])
 
-    if len(odd := np.flatnonzero(~good)):
-        parsed = [_parse(outline.text[edges[i] : edges[i + 1]]) for i in odd]
-        texts = [packet.compact for packet in parsed]
-        again, good[odd] = _headers(
-            Outline(b"".join(texts)), np.cumsum([0, *map(len, texts)]), stream
-        )
-        again["offset"], again["length"] = at + edges[odd], [packet.length for packet in parsed]
-        again["values"] = 0
-        packets[odd] = again
-        damaged[odd] = ~good[odd] | [packet.hides_another for packet in parsed]
-        if is_last:
-            stop = at + int(edges[-2]) + parsed[-1].length
-            damaged[-1] &= parsed[-1].length > 0 or end < file.size
-    kept = packets[good & (packets["size"] > 0)]
-    return _Block(kept, at + edges[:-1][damaged], at + int(edges[0]), stop)
-
-
-class _Parsed(NamedTuple):
-    compact: bytes
-    length: int
-    hides_another: bool
+    doubtful = np.flatnonzero(~is_good)
+    if len(doubtful):
+        parsed = [_parse_packet(outline.text[edges[i] : edges[i + 1]]) for i in doubtful]
+        packets[doubtful], is_good[doubtful] = _index_parsed(parsed, offsets[doubtful], stream)
+        is_damaged[doubtful] = ~is_good[doubtful] | [packet.hides_another for packet in parsed]
+        if not has_next_packet:
+            stop = int(offsets[-1]) + parsed[-1].length
+            is_cut_off = parsed[-1].length == 0 and read_to == file.size
+            is_damaged[-1] &= not is_cut_off
+    kept = packets[is_good & (packets["size"] > 0)]
+    return _ScannedBlock(kept, offsets[is_damaged], int(offsets[0]), stop)
 
 
-def _whole_if_possible(text: str) -> float:
+def _parse_float(text: str) -> float:
+    """A number, as an integer if it is whole. Some tools write every number with a point."""
     number = float(text)
     return int(number) if number.is_integer() else number
 
 
-_DECODER = json.JSONDecoder(parse_float=_whole_if_possible)
+_DECODER = json.JSONDecoder(parse_float=_parse_float)
 
 
-def _parse(text: bytes) -> _Parsed:
+def _parse_packet(text: bytes) -> _ParsedPacket:
     """The packet at the start of `text`, by a real parser. It is empty if that fails."""
     try:
         packet, length = _DECODER.raw_decode(text.decode("latin-1"))
-        return _Parsed(json.dumps(packet).encode(), length, b"Packet" in text[length:])
+        return _ParsedPacket(json.dumps(packet).encode(), length, b"Packet" in text[length:])
     except (ValueError, RecursionError):
-        return _Parsed(b"", 0, False)
+        return _ParsedPacket(b"", 0, False)
 
 
-def _headers(outline: Outline, edges: Places, stream: Stream) -> tuple[NDArray[np.void], Flags]:
+def _index_parsed(
+    parsed: list[_ParsedPacket], offsets: Offsets, stream: Stream
+) -> tuple[Packets, Flags]:
+    """`_index_packets` for packets that were parsed and written out again."""
+    texts = [packet.compact for packet in parsed]
+    edges = np.cumsum([0, *map(len, texts)])
+    packets, is_good = _index_packets(Outline(b"".join(texts)), edges, stream)
+    packets["offset"] = offsets
+    packets["length"] = [packet.length for packet in parsed]
+    packets["values"] = 0  # In the file, they lie elsewhere.
+    return packets, is_good
+
+
+def _index_packets(outline: Outline, edges: Offsets, stream: Stream) -> tuple[Packets, Flags]:
     """The index of the packets between `edges`, and which of them are as they should be."""
     packets = np.zeros(len(edges) - 1, PACKET)
-    good = np.ones(len(packets), bool)
+    is_good = np.ones(len(packets), bool)
 
-    def single(key: str) -> Places:
-        fields = outline.fields(key)
+    def find_once(key: str) -> Offsets:
+        """Each packet's field of that name. A packet with none, or with several, is not good."""
+        fields = outline.find_fields(key)
         before = count_before(fields, edges)
-        good[np.diff(before) != 1] = False
+        is_good[np.diff(before) != 1] = False
         return np.append(fields, 0)[before[:-1]]
 
-    for column, key in (_HEADER | dict(stream.codes)).items():
-        values, plain = outline.integers(single(key))
+    for column, key in (_HEADER_KEYS | dict(stream.codes)).items():
+        values, is_integer = outline.read_integers(find_once(key))
         packets[column] = values
-        good &= plain & (values.astype(PACKET[column]) == values)
+        is_in_range = values.astype(PACKET[column]) == values
+        is_good &= is_integer & is_in_range
     for key in stream.required:
-        single(key)
+        find_once(key)
+
     if stream is streams.TIME_DOMAIN:
-        _note_channels(packets, outline, edges)
+        _index_channels(packets, outline, edges)
     else:
-        sizes = np.array([outline.lengths(*outline.insides(single(key))) for key in stream.arrays])
-        packets["size"] = np.where(np.all(sizes == sizes[0], axis=0), sizes[0], -1)
+        bounds = [outline.find_array_bounds(find_once(key)) for key in stream.arrays]
+        sizes = np.array([outline.count_items(starts, stops) for starts, stops in bounds])
+        sizes_agree = np.all(sizes == sizes[0], axis=0)
+        packets["size"] = np.where(sizes_agree, sizes[0], -1)
+
     if b"\0" in outline.text:
         # A crash leaves zeroed disk blocks, which could join one packet's header to another's data.
-        good &= np.diff(count_before(outline.places_of("\0"), edges)) == 0
-    return packets, good & _plausible(packets, stream)
+        zeros_before = count_before(outline.find_character("\0"), edges)
+        is_good &= np.diff(zeros_before) == 0
+    return packets, is_good & _has_valid_codes(packets, stream)
 
 
-def _note_channels(packets: NDArray[np.void], outline: Outline, edges: Places) -> None:
-    """Set each time-domain packet's keys, values and size, which is -1 if its keys disagree."""
-    key_fields, value_fields = outline.fields("Key"), outline.fields("Value")
-    keys = outline.digits(key_fields)
-    bits = (keys < 4) << (keys & 3).astype(np.int64)
-    insides = outline.insides(value_fields)
-    lengths = outline.lengths(*insides)
-    key_edges, value_edges = (count_before(f, edges) for f in (key_fields, value_fields))
+def _index_channels(packets: Packets, outline: Outline, edges: Offsets) -> None:
+    """Set each time-domain packet's keys, values and size, which is -1 if its channels disagree."""
+    key_fields = outline.find_fields("Key")
+    key_edges = count_before(key_fields, edges)
+    keys = outline.read_digits(key_fields)
+    key_bits = (keys < 4) << (keys & 3).astype(np.int64)
+    key_counts = np.diff(key_edges)
+    key_masks = _sum_by_packet(key_bits, key_edges)
 
-    def total(values: NDArray[Any], between: Places) -> NDArray[Any]:
-        return np.diff(np.append(0, np.cumsum(values))[between])
+    value_fields = outline.find_fields("Value")
+    value_edges = count_before(value_fields, edges)
+    value_starts, value_stops = outline.find_array_bounds(value_fields)
+    lengths = outline.count_items(value_starts, value_stops)
+    sizes = _sum_by_packet(lengths, value_edges) // np.maximum(key_counts, 1)
 
-    count, masks = np.diff(key_edges), total(bits, key_edges)
-    size = total(lengths, value_edges) // np.maximum(count, 1)
-    # The lengths are all equal just if their squares add up to this.
-    even = total(lengths**2, value_edges) == count * size**2
-    paired = (np.bitwise_count(masks) == count) & (np.diff(value_edges) == count)
-    listed = np.diff(count_before(outline.fields("ChannelSamples"), edges)) == 1
-    packets["keys"], packets["size"] = masks, np.where(even & paired & listed, size, -1)
+    # The squares of the lengths add up to this only if the lengths are all equal.
+    is_valid = _sum_by_packet(lengths**2, value_edges) == key_counts * sizes**2
+    is_valid &= np.bitwise_count(key_masks) == key_counts
+    is_valid &= np.diff(value_edges) == key_counts
+    is_valid &= np.diff(count_before(outline.find_fields("ChannelSamples"), edges)) == 1
+    packets["keys"] = key_masks
+    packets["size"] = np.where(is_valid, sizes, -1)
+
     if np.array_equal(key_edges, value_edges) and np.diff(edges).max() < 2**16:
-        owner, owned = np.repeat(np.arange(len(count)), count), slice(key_edges[0], key_edges[-1])
-        table = np.zeros((4 * len(count), 2), np.uint16)
-        rows, starts = 4 * owner + (keys[owned] & 3), edges[owner]
-        table[rows, 0], table[rows, 1] = (places[owned] - starts for places in insides)
-        packets["values"] = table.reshape(-1, 4, 2)
+        channels = slice(key_edges[0], key_edges[-1])
+        owners = np.repeat(np.arange(len(packets)), key_counts)
+        slots = 4 * owners + (keys[channels] & 3)
+        packet_starts = edges[owners]
+        bounds = np.zeros((4 * len(packets), 2), np.uint16)
+        bounds[slots, 0] = value_starts[channels] - packet_starts
+        bounds[slots, 1] = value_stops[channels] - packet_starts
+        packets["values"] = bounds.reshape(-1, 4, 2)
 
 
-def _plausible(packets: NDArray[np.void], stream: Stream) -> Flags:
+def _sum_by_packet(values: NDArray[Any], edges: NDArray[np.intp]) -> NDArray[Any]:
+    running_sums = np.append(0, np.cumsum(values))
+    return np.diff(running_sums[edges])
+
+
+def _has_valid_codes(packets: Packets, stream: Stream) -> Flags:
+    """Whether each packet has a rate and a size that the device can have. It may be empty."""
     rates = streams.SENSING_RATES
     if stream is streams.ACCELEROMETER:
         rates = streams.ACCELEROMETER_RATES
-    known = np.isin(packets["rate_code"], list(rates))
-    known &= np.isin(packets["size_code"], list(FFT_SIZES))
+    is_known = np.isin(packets["rate_code"], list(rates))
+    is_known &= np.isin(packets["size_code"], list(FFT_SIZES))
     if stream.name in _FIXED_SIZES:
-        return known & (packets["size"] == _FIXED_SIZES[stream.name])
-    return (packets["size"] == 0) | (known & (packets["size"] > 0))
+        return is_known & (packets["size"] == _FIXED_SIZES[stream.name])
+    return (packets["size"] == 0) | (is_known & (packets["size"] > 0))

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 TICKS_PER_SECOND = 10_000
 TICK_WRAP = 2**16
 
 SENSING_RATES = {0: 250.0, 1: 500.0, 2: 1000.0}
+# The nominal 64 Hz is 1.7% too low: a sample takes 153.6 ticks.
 ACCELEROMETER_RATES = {code: TICKS_PER_SECOND / 153.6 / 2**code for code in range(5)}
 
 PACKET = np.dtype(
@@ -30,6 +32,9 @@ PACKET = np.dtype(
     ]
 )
 """What the index holds of a packet. Its times are those of its last sample."""
+
+Packets = NDArray[np.void]
+"""An array of `PACKET`."""
 
 
 @dataclass(frozen=True)
@@ -101,4 +106,5 @@ STREAMS = (TIME_DOMAIN, ACCELEROMETER, POWER, FFT, ADAPTIVE)
 
 
 def set_bits(mask: int) -> list[int]:
+    """The positions of the bits that are set in a byte."""
     return [bit for bit in range(8) if mask >> bit & 1]

@@ -12,6 +12,7 @@ import xarray as xr
 from xarray.testing import assert_equal, assert_identical
 
 import xneuro
+from xneuro.core.files.sources import locate
 from xneuro.formats.rcs import scan
 from xneuro.formats.rcs.streams import ADAPTIVE, FFT, POWER, TIME_DOMAIN
 from xneuro.synthetic import rcs
@@ -297,3 +298,10 @@ def test_loss_leaves_the_other_samples_as_they_were(whole, tmp_path):
     lossy = whole["time_domain"].to_dataset()
     assert lossy.sizes["time"] < intact.sizes["time"]
     assert_equal(lossy, intact.sel(time=lossy.time))
+
+
+def test_a_block_that_begins_after_a_key_still_notes_where_values_are(lone, monkeypatch):
+    monkeypatch.setattr(scan, "LOCAL_BLOCK_BYTES", lone.read_bytes().index(b'"Value"', 3000))
+    packets, _ = scan.read_index(locate(lone).file, TIME_DOMAIN)
+    assert packets["values"][:-1, :2].all()
+    np.testing.assert_array_equal(values_of(lone), VALUES)

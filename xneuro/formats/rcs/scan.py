@@ -267,14 +267,16 @@ def _index_channels(packets: Packets, outline: Outline, edges: Offsets) -> None:
     packets["keys"] = key_masks
     packets["size"] = np.where(is_valid, sizes, -1)
 
-    if np.array_equal(key_edges, value_edges) and np.diff(edges).max() < 2**16:
-        channels = slice(key_edges[0], key_edges[-1])
+    if np.array_equal(key_counts, np.diff(value_edges)) and np.diff(edges).max() < 2**16:
+        # A block may begin between a key and its values, so the two are counted apart.
+        own_keys = keys[key_edges[0] : key_edges[-1]]
+        own_values = slice(value_edges[0], value_edges[-1])
         owners = np.repeat(np.arange(len(packets)), key_counts)
-        slots = 4 * owners + (keys[channels] & 3)
+        slots = 4 * owners + (own_keys & 3)
         packet_starts = edges[owners]
         bounds = np.zeros((4 * len(packets), 2), np.uint16)
-        bounds[slots, 0] = value_starts[channels] - packet_starts
-        bounds[slots, 1] = value_stops[channels] - packet_starts
+        bounds[slots, 0] = value_starts[own_values] - packet_starts
+        bounds[slots, 1] = value_stops[own_values] - packet_starts
         packets["values"] = bounds.reshape(-1, 4, 2)
 
 

@@ -278,6 +278,19 @@ class HypnogramBackend(FormatBackend):
 
 
 class RcsBackend(FormatBackend):
+    """Medtronic Summit RC+S: a session's folder, one of its files, or a folder of sessions.
+
+    Parameters
+    ----------
+    timing : {"ticks", "openmind", "openmind_ticks"}, default "ticks"
+        Place samples by the implant's clock, or exactly as OpenMind's Analysis-rcs-data does in
+        its default mode or with `shortGaps_systemTick`.
+    packet_headers : bool, default False
+        Add the `systemTick`, `timestamp` and `dataTypeSequence` of each row's packet.
+    identifying : bool, default False
+        Add the device's serial, the subject's fields and the events' free text.
+    """
+
     description = "Medtronic Summit RC+S sessions"
     module = "xneuro.formats.rcs"
     file_names = r"(RawData\w+|AdaptiveLog|StimLog|EventLog|DeviceSettings)[^/\\]*\.json$"

@@ -159,7 +159,8 @@ def _choose_labels(signals: list[PlacedGroup]) -> list[str]:
     wanted = []
     for group, name in pairs:
         if len(signals) > 1 and (counts[name] > 1 or name.isdigit()):
-            name = f"{group} {name}"
+            room = max(_LABEL_WIDTH - len(name) - 1, 1)
+            name = f"{group[:room]} {name}"
         wanted.append(name)
 
     # A reader would take a channel of these names for annotations.

@@ -13,7 +13,7 @@ from xneuro.cli.flags import FLAGS
 from xneuro.cli.terminal import BAD_INPUT, complain
 from xneuro.core.errors import DataWarning
 
-_COMMANDS = ("demo", "info", "convert", "plot", "view", "unravel", "sync", "sleep")
+_COMMANDS = ("demo", "info", "convert", "export", "plot", "view", "unravel", "sync", "sleep")
 
 
 def _version(asked: bool) -> None:

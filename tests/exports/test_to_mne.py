@@ -26,9 +26,9 @@ def list_annotations(raw):
     return sorted(zip(notes.onset.round(5), durations, notes.description, channels, strict=True))
 
 
-def assert_same_info(ours, theirs):
+def assert_same_info(ours, theirs, keys=("sfreq", "highpass", "lowpass")):
     assert ours.ch_names == theirs.ch_names
-    for key in ("sfreq", "highpass", "lowpass"):
+    for key in keys:
         assert ours.info[key] == pytest.approx(theirs.info[key]), key
     for own, other in zip(ours.info["chs"], theirs.info["chs"], strict=True):
         if np.nan_to_num(other["loc"][:3]).any():
@@ -44,7 +44,11 @@ def assert_same_raw(path):
         theirs = mne.io.read_raw(path, verbose="error", **one_rate)
         if theirs.ch_names[0] == "EEG 000":
             theirs.rename_channels(dict(zip(theirs.ch_names, ours.ch_names, strict=True)))
-        assert_same_info(ours, theirs)
+        if group == groups[0]:
+            assert_same_info(ours, theirs)
+        else:
+            # With `include`, MNE still takes the filters of the file's first channels.
+            assert_same_info(ours, theirs, keys=["sfreq"])
         assert list_annotations(ours) == list_annotations(theirs)
         # MNE scales microsiemens too, and the trigger channels that it does not know as such.
         types = zip(ours.get_channel_types(), theirs.get_channel_types(), strict=True)

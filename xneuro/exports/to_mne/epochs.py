@@ -113,7 +113,8 @@ def _make_unique(samples: "pd.Series[float]") -> NDArray[np.int64]:
 
 def _drop_incomplete(epochs: Any, values: NDArray[np.float64]) -> Any:
     """Drop the epochs that reach into a gap or past the recording, as MNE does with its own."""
-    is_incomplete = np.isnan(values).all(axis=1).any(axis=1)
+    is_unrecorded = np.asarray(np.isnan(values).all(axis=1))
+    is_incomplete = np.asarray(is_unrecorded.any(axis=1))
     if not is_incomplete.any():
         return epochs
     warn(

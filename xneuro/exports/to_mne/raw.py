@@ -40,7 +40,8 @@ def make_raw(
     if preload:
         values = read_block(np.arange(len(channels.names)), 0, clock.size)
         raw = library("mne").io.RawArray(values, info, verbose="error")
-        annotations += annotate_runs(np.isnan(values).any(axis=0), "BAD_NAN", clock.rate)
+        has_nan = np.asarray(np.isnan(values).any(axis=0))
+        annotations += annotate_runs(has_nan, "BAD_NAN", clock.rate)
     else:
         raw = RawXneuro(info, clock.size, read_block)
     return raw.set_annotations(annotations)

@@ -41,12 +41,13 @@ def describe(
         named_fdt = named
     pages = PagedFile(set_file)
     header = read_header(pages, identifying)
-    parts = find_parts(pages, header, keep_pauses)
+    event_table = events.EventTable(pages)
+    parts = find_parts(event_table, header, keep_pauses)
 
     signals = partial(samples.describe, header, parts, source.folder, named_fdt)
     groups = {"signals": Group(signals, header.channel_names)}
     if header.has_events:
-        groups["events"] = Group(partial(events.describe, pages, header, parts))
+        groups["events"] = Group(partial(events.describe, event_table, header, parts))
     if header.has_ica:
         groups["ica"] = Group(partial(ica.describe, pages, header))
     recording = Recording(groups, {"source_format": "eeglab", **header.attrs}, main="signals")

@@ -1,24 +1,25 @@
 """`boundary` events: the places where EEGLAB cut data out, or joined two datasets."""
 
+from contextlib import suppress
+
 import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.model.pauses import JoinedParts
-from xneuro.formats.eeglab.events import is_boundary, parse_numbers, read_columns
+from xneuro.formats.eeglab.events import Columns, EventTable, is_boundary, parse_numbers
 from xneuro.formats.eeglab.header import EeglabHeader
-from xneuro.parsers.matlab import PagedFile
 
 _UNKNOWN_CUT_SECONDS = 1.0
 
 
-def find_parts(pages: PagedFile, header: EeglabHeader, keep_pauses: bool | None) -> JoinedParts:
+def find_parts(table: EventTable, header: EeglabHeader, keep_pauses: bool | None) -> JoinedParts:
     """The parts between the cuts. Unless `keep_pauses` is true, they count as one part."""
     unbroken = JoinedParts.unbroken(header.rate, *header.start)
     is_accepted = keep_pauses is not None and not keep_pauses
     if is_accepted or header.trials > 1 or not header.has_events:
         return unbroken
-    firsts, lengths = _find_cuts(pages, header)
+    firsts, lengths = _find_cuts(table, header)
     if not len(firsts):
         return unbroken
     if keep_pauses is None:
@@ -41,13 +42,14 @@ def find_parts(pages: PagedFile, header: EeglabHeader, keep_pauses: bool | None)
 
 
 def _find_cuts(
-    pages: PagedFile, header: EeglabHeader
+    table: EventTable, header: EeglabHeader
 ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
     """The first sample after each cut, and how many samples were cut out there (0 if unknown)."""
-    try:
-        columns = read_columns(pages, ("type", "latency", "duration"))
-    except FormatError:
-        columns = {}  # The samples still open. The group `events` reports the fault.
+    columns: Columns = {}
+    # If the events are damaged, the samples still open. The group `events` reports the fault.
+    with suppress(FormatError):
+        if table.may_have_boundaries():
+            columns = table.columns
     rows = [row for row, kind in enumerate(columns.get("type", ())) if is_boundary(kind)]
     if not rows:
         return np.empty(0, np.int64), np.empty(0)
@@ -61,4 +63,4 @@ def _find_cuts(
     firsts = np.ceil(latencies - 1 - 1e-6)
     is_inside = (firsts > 0) & (firsts < header.points)
     places, which = np.unique(firsts[is_inside].astype(np.int64), return_inverse=True)
-    return places, np.bincount(which, durations[is_inside], len(places))
+    return places, np.bincount(which, durations[is_inside], len(places)).astype(np.float64)

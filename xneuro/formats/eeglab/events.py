@@ -1,7 +1,7 @@
 """`event`: a struct array with a type, a latency in samples, and any fields of the user's."""
 
 import re
-from collections.abc import Collection
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from xneuro.core.model.recording import Contents
 from xneuro.core.model.trials import EventTimes, name_event_column
 from xneuro.formats.eeglab.fields import open_fields
 from xneuro.formats.eeglab.header import EeglabHeader
-from xneuro.parsers.matlab import Opaque, PagedFile, as_number, as_text
+from xneuro.parsers.matlab import Opaque, PagedFile, as_number, as_text, mat_version
 
 _NUMBER = re.compile(r"[+-]?\d+(\.\d*)?", re.ASCII)
 _BOUNDARY_TYPES = ("boundary", "-99")
@@ -23,9 +23,38 @@ _BOUNDARY_TYPES = ("boundary", "-99")
 Columns = dict[str, list[Any]]
 
 
-def describe(pages: PagedFile, header: EeglabHeader, parts: JoinedParts) -> Contents:
+class EventTable:
+    """The field `event`. It is loaded once, although both the cuts and the events need it."""
+
+    def __init__(self, pages: PagedFile) -> None:
+        self.pages = pages
+
+    @cached_property
+    def columns(self) -> Columns:
+        """A list of values for each field of the events."""
+        with open_fields(self.pages) as fields:
+            columns = fields["event"].columns()
+            count = fields["event"].size
+        if "latency" not in columns:
+            raise FormatError(f"{self.pages}: the events have no latency")
+        if count == 1:
+            return _spread_arrays(columns)
+        return columns
+
+    def may_have_boundaries(self) -> bool:
+        """A quick check for v7.3 files, in which each value is slow to load."""
+        if mat_version(self.pages) != "7.3":
+            return True
+        with open_fields(self.pages) as fields:
+            types = fields["event"].columns(["type"]).get("type", [])
+        # A single struct may hold arrays of many events.
+        return len(types) == 1 or any(map(is_boundary, types))
+
+
+def describe(table: EventTable, header: EeglabHeader, parts: JoinedParts) -> Contents:
     """The group of events."""
-    columns = read_columns(pages)
+    pages = table.pages
+    columns = dict(table.columns)
     latencies = parse_numbers(columns["latency"])
     is_unknown = ~np.isfinite(latencies)
     if is_unknown.any():
@@ -67,21 +96,11 @@ def place_samples(
     return EventTimes(within_trial, trials, within_trial.copy())
 
 
-def read_columns(pages: PagedFile, names: Collection[str] | None = None) -> Columns:
-    """A list of values for each field of the events, or for those of `names` that they have."""
-    with open_fields(pages) as fields:
-        columns = fields["event"].columns(names)
-        count = fields["event"].size
-    if "latency" not in columns:
-        raise FormatError(f"{pages}: the events have no latency")
-    if count == 1:
-        return _spread_arrays(columns)
-    return columns
-
-
 def is_boundary(event_type: Any) -> bool:
     """Whether an event's type marks a cut."""
-    return as_text(event_type).lower() in _BOUNDARY_TYPES
+    if type(event_type) is not str:
+        event_type = as_text(event_type)
+    return event_type.strip().lower() in _BOUNDARY_TYPES
 
 
 def parse_numbers(values: list[Any]) -> NDArray[np.float64]:

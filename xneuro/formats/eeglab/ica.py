@@ -26,7 +26,7 @@ def describe(pages: PagedFile, header: EeglabHeader) -> Contents:
         sphere = np.eye(weights.shape[1])
     names = header.channel_names
     if not channel_numbers.size:
-        channel_numbers = np.arange(1, len(names) + 1)
+        channel_numbers = np.arange(1.0, len(names) + 1)
     are_channels = np.isin(channel_numbers, np.arange(1, len(names) + 1)).all()
     if not are_channels or sphere.shape != (weights.shape[1], len(channel_numbers)):
         raise FormatError(

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.bench_filters import RATE, lazy_noise, noise, recording
+from benchmarks.bench_filters import RATE, beside_scipy, lazy_noise, noise, recording
 from benchmarks.harness import Measure, Row, compare, in_new_process, load, measure, peak_bytes
 
 IMPORTS = [f"xneuro.ops.{name}" for name in ("bandpass", "hilbert", "psd", "rate_map")]
@@ -132,13 +132,7 @@ def call_only(name, path):
 def run(folder, scale):
     seconds = max(round(20 * scale), 2)
     for name in SIGNAL_JOBS:
-        yield compare(
-            f"`{name}`, {seconds} s of 64 channels at 30 kHz in memory",
-            partial(ours, name, seconds),
-            {"scipy": partial(by_scipy, name, seconds)},
-            repeats=2,
-            tolerance=1e-3,
-        )
+        yield beside_scipy(name, seconds, ours, by_scipy, tolerance=1e-3)
         for gigabytes in (1, 10):
             chunks = max(round(30 * gigabytes * scale), 2)
             job = f"`{name}`, {chunks * 2**25 / 1e9:.1f} GB on two threads"

@@ -72,16 +72,17 @@ def graph_only(name):
     getattr(xneuro, name)(recording(lazy_noise(2**15), gaps=150_000), *JOBS[name])
 
 
+def beside_scipy(name, seconds, our_job, scipy_job, tolerance):
+    """The row for one operation on noise in memory. Each job takes the name and the seconds."""
+    title = f"`{name}`, {seconds} s of 64 channels at 30 kHz in memory"
+    peers = {"scipy": partial(scipy_job, name, seconds)}
+    return compare(title, partial(our_job, name, seconds), peers, repeats=2, tolerance=tolerance)
+
+
 def run(folder, scale):
     seconds = max(round(30 * scale), 2)
     for name in JOBS:
-        yield compare(
-            f"`{name}`, {seconds} s of 64 channels at 30 kHz in memory",
-            partial(ours, name, seconds),
-            {"scipy": partial(by_scipy, name, seconds)},
-            repeats=2,
-            tolerance=1e-5,
-        )
+        yield beside_scipy(name, seconds, ours, by_scipy, tolerance=1e-5)
     for low, gigabytes in [(300, 1), (300, 10), (0.1, 1), (0.1, 10)]:
         chunks = max(round(30 * gigabytes * scale), 2)
         job = f"`bandpass` from {low} Hz, {chunks * 2**25 / 1e9:.1f} GB on two threads"

@@ -7,6 +7,7 @@ import xarray as xr
 import xneuro
 from tests.support.corpus import CORPUS, needs_corpus
 from tests.support.watching import nothing_computed
+from xneuro.core.model.kinds import kind_of
 from xneuro.core.time.intervals import with_intervals
 from xneuro.synthetic import axona_trial
 
@@ -64,6 +65,7 @@ def test_counts_are_a_signal_for_later_steps(trial, tmp_path):
     with nothing_computed():
         counts = xneuro.count_spikes(spikes, 0.01)
     assert counts.spike_count.chunks
+    assert (kind_of(spikes), kind_of(counts)) == ("spikes", None)
     assert counts.spike_count.start_time == spikes.start_time
     assert counts.spike_count.sum() == spikes.sizes["spike"]
     assert xneuro.crop(counts, 5, 6).sizes["time"] == 100

@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import dask
@@ -77,8 +78,8 @@ def _convert_in_threads(outputs: dict[str, Source], write: Write) -> Iterator[Ou
         futures = []
         for store, source in outputs.items():
             context = contextvars.copy_context()  # It lets messages name the command's flags.
-            arguments = write, source, store, AlreadyWrittenError
-            futures.append(pool.submit(context.run, try_to_write, *arguments))
+            convert = partial(try_to_write, write, source, store, AlreadyWrittenError)
+            futures.append(pool.submit(context.run, convert))
         for future in as_completed(futures):
             yield future.result()
     finally:

@@ -1,4 +1,8 @@
-"""Sequential round trips to S3 and to a web server, with 30 ms added to each request."""
+"""Sequential round trips to S3 and to a web server, with 30 ms added to each request.
+
+Run it on an idle machine. If a busy CPU sends parallel requests more than 30 ms apart, they count
+as sequential.
+"""
 
 import contextlib
 import io

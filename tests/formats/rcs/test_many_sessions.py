@@ -135,12 +135,18 @@ def test_the_catalogue_reads_only_the_ends(tmp_path, capsys):
     folder = write(tmp_path, "Session1", 0)
     path = rcs.write_stream(folder, TIME_DOMAIN, rcs.time_domain_packets(np.tile(VALUES, (9, 1))))
     content = path.read_bytes()
-    path.write_bytes(
-        content[: 2**14] + b'"PacketGenTime":1,"PacketRxUnixTime":1,' + content[2**14 :]
-    )
+    path.write_bytes(content[: 2**14] + b'"PacketRxUnixTime":1000000000000,' + content[2**14 :])
     assert main(["info", str(tmp_path), "--json"]) == 0
     (row,) = json.loads(capsys.readouterr().out)["sessions"]
     assert row["duration"] == pytest.approx(8.9)
+
+
+def test_the_catalogue_takes_keys_in_any_order(tmp_path, capsys):
+    packets = [dict(reversed(packet.items())) for packet in rcs.time_domain_packets(VALUES)]
+    rcs.write_stream(write(tmp_path, "Session1", 0), TIME_DOMAIN, packets)
+    assert main(["info", str(tmp_path), "--json"]) == 0
+    (row,) = json.loads(capsys.readouterr().out)["sessions"]
+    assert row["duration"] == pytest.approx(0.9)
 
 
 def test_other_recordings_beside_sessions_are_still_listed(tmp_path, capsys):

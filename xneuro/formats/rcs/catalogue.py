@@ -24,10 +24,8 @@ _END_BYTES = (2**14, 2**20)
 _LONGEST_DELAY_MS = 5000
 """A packet arrives at most this long after it was made."""
 
-_STAMPS = re.compile(
-    rb'"PacketGenTime"\s*:\s*(-?\d{1,16})[.\d]*\s*,\s*'
-    rb'"PacketRxUnixTime"\s*:\s*(\d{1,14})[.\d]*\s*[,}]'
-)
+_GENERATED = re.compile(rb'"PacketGenTime"\s*:\s*(\d{13})[.\s,}]')
+_RECEIVED = re.compile(rb'"PacketRxUnixTime"\s*:\s*(\d{13})[.\s,}]')
 _RATE_CODE = re.compile(rb'"SampleRate"\s*:\s*(\d{1,3})\b')
 
 
@@ -69,7 +67,7 @@ def _summarise_session(found: FoundSession, identifying: bool) -> dict[str, Any]
             rates[stream.name] = _list_rates(stream, states, ends[stream.name])
             contacts += _list_contacts(states)
 
-    row = {
+    row: dict[str, Any] = {
         "session": found.name,
         "path": found.path,
         "device": found.device,
@@ -128,18 +126,21 @@ def _read_ends(file: File) -> tuple[_StreamEnds | None, bool]:
     is_closed = re.search(rb"[\[}]\s*\][\s\x1a]*$", tail[-256:]) is not None
     if not first_times or not last_times:
         opening = head[: session.HEAD_BYTES].decode("latin-1").lstrip("\xef\xbb\xbf\xff")
-        return None, is_closed and len(head) < session.HEAD_BYTES and session.could_be_ours(opening)
+        is_empty = len(head) < session.HEAD_BYTES and b"Packet" not in head
+        return None, is_empty and is_closed and session.could_be_ours(opening)
     rate_codes = [int(code) for code in _RATE_CODE.findall(head) + _RATE_CODE.findall(tail)]
     return _StreamEnds(min(first_times), max(last_times), rate_codes), is_closed
 
 
 def _find_packet_times(text: bytes) -> list[float]:
-    """When each packet was made, in Unix milliseconds. If that is unknown, when it arrived."""
-    times = []
-    for generated, received in _STAMPS.findall(text):
-        is_known = abs(int(received) - int(generated)) < _LONGEST_DELAY_MS
-        times.append(float(generated if is_known else received))
-    return times
+    """When the packets were made, in Unix milliseconds. If that is unknown, when they arrived."""
+    received = [float(stamp) for stamp in _RECEIVED.findall(text)]
+    generated = [float(stamp) for stamp in _GENERATED.findall(text)]
+    if not received or len(generated) < len(received) - 1:
+        return received
+    earliest = min(received) - _LONGEST_DELAY_MS
+    latest = max(received) + _LONGEST_DELAY_MS
+    return [stamp for stamp in generated if earliest < stamp < latest] or received
 
 
 def _find_states(settings_log: SettingsLog, stream: Stream, ends: _StreamEnds) -> list[Record]:

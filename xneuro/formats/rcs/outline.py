@@ -184,7 +184,7 @@ def count_before(fields: Offsets, edges: Offsets) -> NDArray[np.intp]:
 
 def _read_leading_digits(words: NDArray[np.uint64]) -> tuple[NDArray[np.int64], NDArray[np.uint8]]:
     """The number that each eight bytes of text begin with, and how many digits it has."""
-    digits = words ^ 0x3030303030303030
+    digits = words ^ np.uint64(0x3030303030303030)
     # This has the high bit of each byte that is above 9, and so was not a digit.
     not_digits = ((digits + 0x7676767676767676) | digits) & 0x8080808080808080
     bits_before_first = (not_digits - 1) & ~not_digits

@@ -154,7 +154,7 @@ def decide_settings(samples: xr.Dataset | xr.DataArray, request: Request) -> dic
     if isinstance(samples, xr.Dataset) and "signal" in samples:
         stated |= samples["signal"].attrs
 
-    options = {
+    options: dict[str, tuple[str, float | None]] = {
         rcs_fft.SIZE: ("fft_size", request.fft_size),
         rcs_fft.WINDOW: ("window", request.window),
         rcs_fft.BAND_FORMATION: ("bandFormationConfig", None),

@@ -257,6 +257,9 @@ def test_ica_components_are_one_dot_product_away(tmp_path, version):
     assert found["ica/rejected"].values.tolist() == [False, True]
     assert found.attrs["unread_fields"] == ["dipfit", "reject"]
     assert found.neuro.crop(1, 4).neuro.bandpass(1, 2)["ica"].equals(found["ica"])
+    assert list(tree(path, channels=["E1", "E3"])["ica"]) == ["mixing", "rejected"]
+    assert tree(path, channels=["E4", "E2", "E1"])["ica/unmixing"].shape == (2, 3)
+    assert xr.open_dataset(path, channels="E1").signal.shape == (50, 1)
 
     write_set(path, values[:, :3], 10, **fields)
     with pytest.warns(DataWarning, match="ICA matrices do not fit"):

@@ -49,7 +49,7 @@ def describe(
     if header.has_events:
         groups["events"] = Group(partial(events.describe, event_table, header, parts))
     if header.has_ica:
-        groups["ica"] = Group(partial(ica.describe, pages, header))
+        groups["ica"] = ica.make_group(pages, header)
     recording = Recording(groups, {"source_format": "eeglab", **header.attrs}, main="signals")
     if not bids:
         return recording

@@ -1,37 +1,54 @@
 """EEGLAB's independent components."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError
 from xneuro.core.model import kinds
-from xneuro.core.model.recording import Contents, Variable
+from xneuro.core.model.recording import Contents, Group, Variable
 from xneuro.formats.eeglab.fields import load_inner_field, open_fields
 from xneuro.formats.eeglab.header import EeglabHeader
 from xneuro.parsers.matlab import Node, PagedFile
 
 
-def describe(pages: PagedFile, header: EeglabHeader) -> Contents:
-    """The matrices between the channels and the components, which are numbered from 1."""
+def make_group(pages: PagedFile, header: EeglabHeader) -> Group:
+    """The group `ica`. Its matrices are loaded only when it is opened."""
+    channels = _list_channels(pages, header.channel_names)
+    describe = partial(_describe, pages, channels)
+    return Group(partial(describe, channels), channels, of_channels=describe)
+
+
+def _list_channels(pages: PagedFile, names: list[str]) -> list[str]:
+    """The channels that the ICA used. It is empty if `icachansind` does not fit the dataset."""
+    try:
+        with open_fields(pages) as fields:
+            numbers = _load_matrix(fields, "icachansind").ravel()
+    except FormatError:
+        return []
+    if not numbers.size:
+        return names
+    if not np.isin(numbers, np.arange(1, len(names) + 1)).all():
+        return []
+    return [names[int(number) - 1] for number in numbers]
+
+
+def _describe(pages: PagedFile, channels: list[str], opened: Sequence[str]) -> Contents:
+    """The matrices between `channels` and the components, which are numbered from 1."""
     with open_fields(pages) as fields:
         weights = _load_matrix(fields, "icaweights")
         sphere = _load_matrix(fields, "icasphere")
         mixing = _load_matrix(fields, "icawinv")
-        channel_numbers = _load_matrix(fields, "icachansind").ravel()
         rejected = np.ravel(load_inner_field(fields, "reject", "gcompreject"))
 
     if not sphere.size:
         sphere = np.eye(weights.shape[1])
-    names = header.channel_names
-    if not channel_numbers.size:
-        channel_numbers = np.arange(1.0, len(names) + 1)
-    are_channels = np.isin(channel_numbers, np.arange(1, len(names) + 1)).all()
-    if not are_channels or sphere.shape != (weights.shape[1], len(channel_numbers)):
+    if sphere.shape != (weights.shape[1], len(channels)):
         raise FormatError(
-            f"{pages}: the ICA matrices do not fit the {len(names)} channels. Perhaps channels "
-            "were removed after the ICA. Run the ICA again in EEGLAB"
+            f"{pages}: the ICA matrices do not fit the channels. Perhaps channels were removed "
+            "after the ICA. Run the ICA again in EEGLAB"
         )
 
     with np.errstate(all="ignore"):
@@ -44,11 +61,14 @@ def describe(pages: PagedFile, header: EeglabHeader) -> Contents:
     if rejected.shape == (len(unmixing),) and rejected.dtype.kind in "biuf":
         variables["rejected"] = ("component", rejected != 0)
 
-    channels = [names[int(number) - 1] for number in channel_numbers]
     coords: dict[str, Variable] = {
         "component": ("component", np.arange(1, len(unmixing) + 1)),
         "channel": ("channel", kinds.strings(channels)),
     }
+    if set(opened) != set(channels):
+        # A part of this matrix would give wrong components, with no sign of it.
+        del variables["unmixing"]
+        return Contents(variables, coords, {"unread_fields": ["icaweights", "icasphere"]})
     return Contents(variables, coords)
 
 

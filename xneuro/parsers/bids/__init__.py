@@ -44,7 +44,8 @@ def add_sidecars(
     if not match:
         return recording
     attrs = _read_or_warn(partial(_read_line_frequency, source, match[1]))
-    names = _list_channels(recording)
+    signal_groups = _find_signal_groups(recording)
+    names = [name for group in signal_groups.values() for name in group.channels]
 
     @cache
     def read_columns() -> ChannelColumns:
@@ -56,9 +57,8 @@ def add_sidecars(
         return _add_columns(group.describe(), read_columns(), rows, attrs)
 
     groups = dict(recording.groups)
-    for name, group in recording.groups.items():
-        if isinstance(group, Group) and group.channels:
-            groups[name] = replace(group, describe=partial(describe_signals, group))
+    for name, group in signal_groups.items():
+        groups[name] = replace(group, describe=partial(describe_signals, group))
     if event_files := find_sidecars(source, "events", ".tsv"):
         events = Group(partial(describe_events, event_files[-1], place_onsets))
         own_events = groups.get("events")
@@ -87,10 +87,13 @@ def _read_line_frequency(source: Source, suffix: str) -> dict[str, Any]:
     return {"line_frequency": frequency}
 
 
-def _list_channels(recording: Recording) -> list[str]:
-    """The channels of all groups."""
-    groups = [group for group in recording.groups.values() if isinstance(group, Group)]
-    return [name for group in groups for name in group.channels]
+def _find_signal_groups(recording: Recording) -> dict[str, Group]:
+    """The group `signals`, or its parts if the file has several rates."""
+    return {
+        name: group
+        for name, group in recording.groups.items()
+        if isinstance(group, Group) and name.startswith("signals")
+    }
 
 
 def _add_columns(

@@ -57,7 +57,7 @@ def test_stimulation_is_carried_forward(session, frame):
     change = xr.open_dataset(session, group="stimulation").time.values[1]
     wanted = np.where(frame.index < change, 1, 1.5)
     np.testing.assert_array_equal(frame.stimulation_amplitude_0, wanted)
-    assert set(frame.stimulation_status + frame.stimulation_contacts_0) == {"onc+1-"}
+    assert set(frame.stimulation_status) == {1}
     assert "stimulation_amplitude_1" not in frame
 
 
@@ -109,12 +109,19 @@ def test_each_output_holds_the_table(session, tmp_path):
     assert (
         main(["unravel", str(session), str(tmp_path / "a.csv"), "--streams", ",".join(SOME)]) == 0
     )
-    frames = [
-        xneuro.open_dataset(tmp_path / "a.zarr").to_dataframe(),
-        pd.read_parquet(tmp_path / "a.parquet").set_index("time"),
-        pd.read_csv(tmp_path / "a.csv", index_col="time"),
+    stored = xr.decode_cf(xneuro.open_dataset(tmp_path / "a.zarr"), decode_timedelta=False)
+    assert stored.stimulation_contacts_0.flag_meanings == "c+1-"
+    labels = {
+        "stimulation_status": "on",
+        "stimulation_group": "A",
+        "stimulation_contacts_0": "c+1-",
+    }
+    outputs = [
+        (stored.to_dataframe(), wanted),
+        (pd.read_parquet(tmp_path / "a.parquet").set_index("time"), wanted.assign(**labels)),
+        (pd.read_csv(tmp_path / "a.csv", index_col="time"), wanted.assign(**labels)),
     ]
-    for found in frames:
+    for found, wanted in outputs:
         found["wall_time"] = pd.to_datetime(found.wall_time, utc=True).dt.tz_convert(None)
         pd.testing.assert_frame_equal(found[wanted.columns], wanted, check_dtype=False, rtol=1e-12)
 

@@ -15,8 +15,8 @@ from xneuro.formats.rcs.logs import Record, entry, host_time, number, unix_ms
 from xneuro.formats.rcs.settings import SettingsLog
 from xneuro.formats.rcs.timeline import HostClock
 
-_STATUSES = ("off", "on", "lead test", "going off", "going on", "going to lead test")
-_GROUP_LETTERS = "ABCD"
+STATUSES = ("off", "on", "lead test", "going off", "going on", "going to lead test")
+GROUP_LETTERS = "ABCD"
 
 # An unused program holds filler. Its amplitude varies, but its pulse width is always this.
 _FILLER_WIDTH = 850
@@ -152,10 +152,10 @@ def _read_therapy(state: Record, settings_state: Record) -> Therapy:
     """The stimulation log gives the doses. Only the settings give the contacts."""
     status_code = number(state, "therapyStatusData", "therapyStatus")
     status = ""
-    if status_code in range(len(_STATUSES)):
-        status = _STATUSES[int(status_code)]
+    if status_code in range(len(STATUSES)):
+        status = STATUSES[int(status_code)]
     group_code = number(state, "therapyStatusData", "activeGroup")
-    if group_code not in range(len(_GROUP_LETTERS)):
+    if group_code not in range(len(GROUP_LETTERS)):
         return Therapy(status, "", math.nan, (Program(),) * 4)
 
     group = int(group_code)
@@ -165,7 +165,7 @@ def _read_therapy(state: Record, settings_state: Record) -> Therapy:
     # The period, in units of 10 us, is exact. The rate is rounded.
     period = number(config, "ratePeriod")
     rate = 1e5 / period if period > 0 else number(config, "RateInHz")
-    return Therapy(status, _GROUP_LETTERS[group], rate, programs)
+    return Therapy(status, GROUP_LETTERS[group], rate, programs)
 
 
 def _read_program(config: Any, group_contacts: Any, slot: int) -> Program:

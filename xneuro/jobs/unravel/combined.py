@@ -16,6 +16,7 @@ from xneuro.core.lazy.chunking import chunk_dataset, chunk_time
 from xneuro.core.model import roles
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of, time_coordinates
+from xneuro.formats.rcs.events import GROUP_LETTERS, STATUSES
 from xneuro.formats.rcs.streams import ACCELEROMETER, ADAPTIVE, FFT, POWER, TIME_DOMAIN
 from xneuro.jobs.unravel import grid as on_grid
 from xneuro.jobs.unravel.opening import make_absence_error, open_groups
@@ -26,6 +27,7 @@ from xneuro.ops._shared.tasks import Tasks, columns_of
 _STIMULATION = "stimulation"
 _SAMPLED = (TIME_DOMAIN.name, ACCELEROMETER.name, POWER.name, ADAPTIVE.name, FFT.name)
 _STREAMS = (*_SAMPLED, _STIMULATION)
+_FIXED_LABELS: dict[str, Sequence[str]] = {"status": STATUSES, "group": GROUP_LETTERS}
 
 _CELLS_IN_A_CHUNK = 2**23
 """Of all columns together. This bounds the memory that a writer needs."""
@@ -274,7 +276,7 @@ def _name_column(stream: str, variable: str, labels: list[Any]) -> str:
 
 
 def _carry_stimulation(layout: _TableRows, log: xr.Dataset) -> dict[str, xr.Variable]:
-    """The settings in force at each row. They are empty before the log's first entry."""
+    """The settings in force at each row. They are NaN before the log's first entry."""
     settings = {"status": log["label"], "group": log["group"], "rate": log["rate"]}
     for program in np.flatnonzero(log["amplitude"].notnull().any("event")):
         for name in ("amplitude", "pulse_width", "contacts", "enabled"):
@@ -283,10 +285,22 @@ def _carry_stimulation(layout: _TableRows, log: xr.Dataset) -> dict[str, xr.Vari
     change_rows = layout.grid.searchsorted(log["aligned_time"].values - 1e-9)
     columns = {}
     for name, array in settings.items():
-        if array.dtype.kind == "U":
-            values = np.r_[[""], array.values]
-        else:
-            values = np.r_[np.nan, array.values]
-        attrs = array.attrs | roles.CODE.attrs
+        values, attrs = array.values, array.attrs | roles.CODE.attrs
+        if values.dtype.kind == "U":
+            values, flags = _encode_labels(values.tolist(), _FIXED_LABELS.get(name))
+            attrs |= flags
+        values = np.r_[np.nan, values]
         columns[f"{_STIMULATION}_{name}"] = layout.carry_forward(change_rows, values, attrs)
     return columns
+
+
+def _encode_labels(
+    texts: list[str], labels: Sequence[str] | None
+) -> tuple[NDArray[np.float64], dict[str, Any]]:
+    """Texts as codes with CF's attributes. A store would need a column of text whole in memory."""
+    if labels is None:
+        labels = sorted(set(texts) - {""})
+    codes = [labels.index(text) if text else np.nan for text in texts]
+    meanings = " ".join(label.replace(" ", "_") for label in labels)
+    flags = {"flag_values": list(range(len(labels))), "flag_meanings": meanings}
+    return np.array(codes, np.float64), flags

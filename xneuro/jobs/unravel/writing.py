@@ -32,7 +32,7 @@ def write_table(
     if name.endswith(".zarr"):
         from xneuro.store.writing import to_zarr
 
-        to_zarr(table, target, overwrite=True, storage_options=options)
+        to_zarr(_encode_wall_time(table), target, overwrite=True, storage_options=options)
         return
 
     output = OutputFile(target, options, overwrite=True)
@@ -48,8 +48,22 @@ def write_table(
         _write_csv(table, output, report)
 
 
+def _encode_wall_time(table: xr.Dataset) -> xr.Dataset:
+    """`table` with its dates as CF's numbers. A store would need the dates whole in memory."""
+    dates = table["wall_time"]
+    microseconds = dates.data.astype(np.int64)
+    attrs = dates.attrs | {"units": "microseconds since 1970-01-01"}
+    return table.assign(wall_time=xr.Variable("time", microseconds, attrs))
+
+
+def _decode_labels(codes: NDArray[Any], meanings: str) -> NDArray[np.str_]:
+    """The label of each code. That of NaN is empty."""
+    labels = np.array([*meanings.split(), ""])
+    return labels[np.nan_to_num(codes, nan=-1).astype(np.intp)]
+
+
 def _compute_chunks(table: xr.Dataset, report: Report) -> Iterator[dict[str, NDArray[Any]]]:
-    """The columns of each chunk in turn, with `time` first."""
+    """The columns of each chunk in turn, with `time` first, and with labels in place of codes."""
     clock = clock_of(table)
     names = [str(name) for name in table.data_vars]
     columns = [table[name].data.to_delayed(optimize_graph=False) for name in names]
@@ -57,7 +71,13 @@ def _compute_chunks(table: xr.Dataset, report: Report) -> Iterator[dict[str, NDA
     for chunk in zip(*columns, strict=True):
         values = da.compute(*chunk)
         times = clock[done : done + len(values[0])].times()
-        yield {"time": times, **dict(zip(names, values, strict=True))}
+        computed = {"time": times}
+        for name, column in zip(names, values, strict=True):
+            meanings = table.variables[name].attrs.get("flag_meanings")
+            if meanings is not None:
+                column = _decode_labels(column, meanings)
+            computed[name] = column
+        yield computed
         done += len(times)
         report(done, clock.size)
 

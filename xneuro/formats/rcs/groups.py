@@ -159,6 +159,8 @@ class SessionGroups:
             table = events.describe_stimulation(records, clock, self._settings)
         else:
             table = events.describe_events(records, clock, self._options.identifying)
+        if not self._shift:
+            table.recorded_seconds = duration  # Or else the time domain's gaps would be used.
         self._warn_of_distant_entries(stem, table)
         return table
 

@@ -69,6 +69,12 @@ def finds_the_events(events, container):
     assert set(events.value.values) == {255}
 
 
+def gives_a_marked_track(track, container):
+    np.testing.assert_allclose(track.xy.sel(space="x", time=5), 125 / 3, rtol=1e-3)
+    assert roles.role_of(track.direction) == roles.role_of(track.heading) == ROLES["angle"]
+    assert roles.role_of(track.speed) == ROLES["measurement"]
+
+
 def counts_the_sleep(statistics, container):
     assert float(statistics["TST"]) == 0.25
 
@@ -178,7 +184,14 @@ TABLE = [
     ),
     Row("led_swap_filter", {}, ALL_KEPT, refuses={"array", "epochs"}, source=meanings.track),
     Row("led_speed_filter", {}, ALL_KEPT, refuses={"array", "epochs"}, source=meanings.track),
-    Row("process_position", {}, ALL_KEPT, refuses={"array", "epochs"}, source=meanings.track),
+    Row(
+        "process_position",
+        {},
+        SUMMARY,
+        refuses={"array", "epochs"},
+        source=meanings.track,
+        check=gives_a_marked_track,
+    ),
     Row("find_gaps", {}, SUMMARY, check=finds_the_gap),
     Row(
         "find_pulses",

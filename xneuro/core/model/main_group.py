@@ -14,7 +14,7 @@ _USUAL_NAMES = ("signals", "time_domain", "eeg")
 """For a tree without the attribute, such as one that a user built."""
 
 
-def with_main_group(root_attrs: Mapping[str, Any], main: str | None) -> dict[str, Any]:
+def with_main_group(root_attrs: Mapping[Any, Any], main: str | None) -> dict[str, Any]:
     """The attributes of a recording's root, with the name of its main group if it has one."""
     if main is None:
         return dict(root_attrs)
@@ -26,7 +26,7 @@ def is_part_of(name: str, whole: str) -> bool:
     return name == whole or name.startswith((f"{whole}_", f"{whole}/"))
 
 
-def declared_main(names: Collection[str], root_attrs: Mapping[str, Any]) -> str | None:
+def declared_main(names: Collection[str], root_attrs: Mapping[Any, Any]) -> str | None:
     """The main group that the root declares, if it or a part of it is among `names`."""
     main = root_attrs.get(MAIN_GROUP)
     if isinstance(main, str) and any(is_part_of(name, main) for name in names):
@@ -34,7 +34,7 @@ def declared_main(names: Collection[str], root_attrs: Mapping[str, Any]) -> str 
     return None
 
 
-def likely_main_groups(names: Collection[str], root_attrs: Mapping[str, Any]) -> list[str]:
+def likely_main_groups(names: Collection[str], root_attrs: Mapping[Any, Any]) -> list[str]:
     """The declared main group or its parts, else the groups with a usual name, else all."""
     main = declared_main(names, root_attrs)
     if main is not None:

@@ -81,7 +81,7 @@ def begin_passes(tracking: Tracking, label: str, *settings: Any, also: Any = Non
     inputs = [tracking.xy, tracking.pixels, also]
     tasks = Tasks(label, inputs, clock, tracking.names, reread, *settings)
     blocks_of: Callable[[Any], list[Rows]] = columns_of
-    call = tasks.call
+    call: Callable[..., Later] = tasks.call
     if reread:
         blocks_of = tasks.afresh
         call = tasks.inline

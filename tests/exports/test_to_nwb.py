@@ -3,6 +3,7 @@ import json
 import sys
 import warnings
 
+import dask
 import dask.array as da
 import fsspec
 import h5py
@@ -115,6 +116,19 @@ def test_a_cropped_trial_keeps_its_times_and_when_units_were_observed(trial, tmp
         assert_close(direction.data, tree["position"].direction)
         assert behavior["position_speed"].unit == "cm/s"
         assert invalid_times(file) == [(2, 2.5, ["gap", "position"])]
+
+
+def test_retimed_and_resampled_data_keeps_its_times(trial, tmp_path):
+    lfp = xneuro.open_dataset(trial, group="eeg", mask_and_scale=False)
+    pulses = np.array([0.0, 1.1, 1.9, 3.4, 4.0])
+    clock_map = xneuro.fit_clock_map(pulses, 7 + pulses * 1.0001)
+    with warnings.catch_warnings(action="ignore", category=xneuro.DataWarning):
+        moved = xneuro.retime(xneuro.resample(lfp, 100), clock_map)
+    wanted = xneuro.resample(xneuro.open_dataset(trial, group="eeg"), 100)
+    with through_nwb(moved, tmp_path, start_time="2024-01-02T09:00") as file:
+        series = file.acquisition["signal"]
+        np.testing.assert_allclose(series.get_data_in_units(), wanted.signal, 0, 1e-9)
+        np.testing.assert_allclose(series.get_timestamps(), 7 + wanted.time * 1.0001, 0, 1e-6)
 
 
 def test_gaps_and_filled_samples_are_invalid_times(tmp_path):
@@ -283,6 +297,14 @@ def test_a_url_is_a_target(s3):
     assert s3.fs.find("lab/exports") == ["lab/exports/a.nwb"]
     with fsspec.open(url, **s3.options) as stream, h5py.File(stream) as file:
         np.testing.assert_array_equal(file["acquisition/signal/data"], data.signal)
+
+
+def test_data_that_a_cluster_holds(cluster, tmp_path):
+    data = make_signal(TIME)
+    with dask.config.set(scheduler=cluster):
+        held = cluster.persist(data.chunk(time=70))
+        with through_nwb(xneuro.crop(held, 0.5), tmp_path) as file:
+            np.testing.assert_array_equal(file.acquisition["signal"].data, data.signal[50:])
 
 
 def test_a_missing_extra_is_named(monkeypatch):

@@ -1,5 +1,6 @@
 """Passing dask arrays to a writer block by block, in threads and in any order."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -27,10 +28,20 @@ def stream_blocks(jobs: Iterable[tuple[da.Array, Consumer]]) -> None:
         if values.npartitions > values.numblocks[0]:
             values = values.rechunk(("auto",) + (-1,) * (values.ndim - 1))
         starts = np.cumsum([0, *values.chunks[0][:-1]]).tolist()
+        blocks = zip(starts, values.to_delayed().ravel(), strict=True)
+        if _is_held_by_cluster(values):
+            for start, block in blocks:
+                consume(start, block.compute())
+            continue
         task = delayed(consume, traverse=False)
-        blocks = values.to_delayed().ravel()
-        tasks += [task(start, block) for start, block in zip(starts, blocks, strict=True)]
+        tasks += [task(start, block) for start, block in blocks]
     dask.compute(*tasks, scheduler="threads", num_workers=decoding_threads())
+
+
+def _is_held_by_cluster(values: da.Array) -> bool:
+    """Whether `values` needs results that were persisted on a cluster, which must send them."""
+    distributed = sys.modules.get("distributed")
+    return distributed is not None and bool(distributed.futures_of(values))
 
 
 class EqualPieces:

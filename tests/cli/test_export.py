@@ -86,10 +86,12 @@ def test_edf_never_replaces_a_recording(run):
         ("archive/rat1/a.set a.edf --timezone UTC", "only with NWB"),
         ("archive out --start-time 2024-01-01T10:00Z", "several recordings"),
         ("archive out --metadata bad.toml", "not valid TOML"),
+        ("archive out --metadata old.toml", "Save the file as UTF-8"),
     ],
 )
 def test_mistakes_are_one_line(run, tmp_path, line, message):
     (tmp_path / "bad.toml").write_text("timezone: UTC")
+    (tmp_path / "old.toml").write_text(LAB, "cp1252")
     (error,) = run(f"export {line}", 1).err.splitlines()
     assert message in error
 

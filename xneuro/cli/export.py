@@ -111,7 +111,7 @@ def command(
         tree = xneuro.open_datatree(source, **opening)
         if process_position:
             tree = with_processed_position(tree)
-        writing = {"overwrite": overwrite, "storage_options": own_access}
+        writing: dict[str, Any] = {"overwrite": overwrite, "storage_options": own_access}
         if suffix == ".nwb":
             xneuro.to_nwb(tree, target, **described[names[target]], **writing)
         else:

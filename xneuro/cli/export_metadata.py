@@ -8,7 +8,7 @@ from typing import Any
 
 from xneuro.core.errors import warn
 from xneuro.core.files.sources import locate
-from xneuro.core.files.text import decode_text
+from xneuro.core.files.text import decode_text, marked_encoding
 from xneuro.exports.optional import require_extra
 
 _MOST_BYTES = 2**20
@@ -84,7 +84,11 @@ def _read_file(path: str) -> dict[str, Any]:
     file = locate(path).require_file("a metadata file")
     if file.size > _MOST_BYTES:
         raise ValueError(f"{path}: this is over 1 MB, which is too large for a metadata file.")
-    text = decode_text(file.read_all())
+    content = file.read_all()
+    text = decode_text(content)
+    # A guessed code page could put a wrong name into a published file.
+    if marked_encoding(content) is None and text.encode() != content:
+        raise ValueError(f"{path}: this text is not in UTF-8. Save the file as UTF-8.")
     try:
         parsed = parsers[suffix](text.replace("\r\n", "\n").replace("\r", "\n"))  # type: ignore[operator]
     except (ValueError, RecursionError) as error:

@@ -302,7 +302,7 @@ def test_a_url_is_a_target(s3):
 def test_data_that_a_cluster_holds(cluster, tmp_path):
     data = make_signal(TIME)
     with dask.config.set(scheduler=cluster):
-        held = cluster.persist(data.chunk(time=70))
+        held = data.copy(data={"signal": cluster.persist(da.from_array(data.signal.values, 70))})
         with through_nwb(xneuro.crop(held, 0.5), tmp_path) as file:
             np.testing.assert_array_equal(file.acquisition["signal"].data, data.signal[50:])
 

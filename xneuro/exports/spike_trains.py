@@ -27,8 +27,8 @@ class SpikeTrain:
         return f"{self.channel}_{self.cluster}"
 
 
-def split_into_trains(spikes: xr.Dataset) -> list[SpikeTrain]:
-    """The trains in order of channel and cluster. Spikes without a cluster count as cluster 0."""
+def spike_table(spikes: xr.Dataset) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each spike, and the columns that together tell its cell."""
     table = pd.DataFrame({"time": spikes["time"].to_numpy(), "cluster": 0})
     if "cluster" in spikes.variables:
         table["cluster"] = spikes["cluster"].to_numpy()
@@ -36,7 +36,12 @@ def split_into_trains(spikes: xr.Dataset) -> list[SpikeTrain]:
     if "channel" in spikes.variables and spikes["channel"].dims == ("spike",):
         table["channel"] = spikes["channel"].to_numpy()
         keys = ["channel", "cluster"]
+    return table, keys
 
+
+def split_into_trains(spikes: xr.Dataset) -> list[SpikeTrain]:
+    """The trains in order of channel and cluster. Spikes without a cluster count as cluster 0."""
+    table, keys = spike_table(spikes)
     trains = []
     for key, rows in table.dropna(subset="time").groupby(keys):
         labels = dict(zip(keys, key, strict=True))

@@ -15,6 +15,7 @@ from xneuro.core.time import intervals
 from xneuro.core.time.index import clock_of
 from xneuro.exports.optional import library
 from xneuro.exports.samples import covering_intervals
+from xneuro.exports.spike_trains import spike_table
 from xneuro.ops._shared.inputs import physical
 from xneuro.ops._shared.trees import beside, epoch_length, event_table, groups_of
 
@@ -95,7 +96,8 @@ def _convert_dataset(nap: ModuleType, data: xr.Dataset, neighbours: Iterable[xr.
             return _convert_hypnogram(nap, data)
         support = _time_support(nap, data, neighbours)
         if "spike" in data["time"].dims:
-            return _convert_spikes(nap, data, support)
+            table, keys = spike_table(data)
+            return _group_times(nap, table, keys, support)
         return _group_times(nap, event_table(data), ["label"], support)
 
     if kind == "signal":
@@ -185,19 +187,6 @@ def _tracking_columns(position: xr.Dataset) -> xr.DataArray:
     marks = roles.channel_marks([roles.role_of(column) for column in columns.values()])
     frame = xr.DataArray(values, position["time"].coords)
     return frame.assign_coords({"channel": list(columns), **marks})
-
-
-def _convert_spikes(nap: ModuleType, spikes: xr.Dataset, support: Any) -> Any:
-    """Spikes as a `TsGroup` with a member for each cluster."""
-    table = pd.DataFrame({"time": spikes["time"].to_numpy(), "cluster": 0})
-    if "cluster" in spikes.variables:
-        table["cluster"] = spikes["cluster"].to_numpy()
-    keys = ["cluster"]
-    # Where each spike has one channel, each channel numbers its clusters afresh.
-    if "channel" in spikes.variables and spikes["channel"].dims == ("spike",):
-        table["channel"] = spikes["channel"].to_numpy()
-        keys = ["channel", "cluster"]
-    return _group_times(nap, table, keys, support)
 
 
 def _group_times(nap: ModuleType, table: pd.DataFrame, keys: list[str], support: Any) -> Any:

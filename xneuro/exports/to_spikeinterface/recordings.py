@@ -24,7 +24,7 @@ from xneuro.core.time.index import clock_of
 from xneuro.exports import samples
 from xneuro.ops._shared.inputs import physical, texts
 
-OPENING = {"chunks": None, "mask_and_scale": False}
+OPENING: dict[str, Any] = {"chunks": None, "mask_and_scale": False}
 """Sorters read many short windows. Through dask, each would cost ten times as much."""
 
 _MICROVOLTS = 1e6

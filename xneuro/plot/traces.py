@@ -117,7 +117,7 @@ def _mean_by_role(array: xr.DataArray, over: str) -> xr.DataArray:
 
 def _circular_mean(angles: xr.DataArray, over: str, period: float) -> xr.DataArray:
     """The mean direction. It is negative only if some of the angles are."""
-    radians = angles * (2 * np.pi / period)
+    radians: Any = angles * (2 * np.pi / period)
     direction: Any = np.arctan2(np.sin(radians).mean(over), np.cos(radians).mean(over))
     signed = direction * (period / (2 * np.pi))
     return signed.where((angles < 0).any(), signed % period)

@@ -107,7 +107,7 @@ class Inputs:
             return None, None
         if not isinstance(scores, xr.Dataset | xr.DataTree):
             source = self._locate(scores)
-            options = {"stages": self.stages, "epoch_length": self.epoch_length}
+            options: dict[str, Any] = {"stages": self.stages, "epoch_length": self.epoch_length}
             options |= {"column": self.column, "identifying": self.identifying}
             options |= _marker_rate(source, rate) | self._choose_scorer(source)
             scores = open_datatree(source, engine="hypnogram", chunks=None, **options)

@@ -4,23 +4,22 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.both_calls import compare_both_calls
 from benchmarks.harness import compare, read_and_cast
 
 WINDOW_SECONDS = 30
 
 
-def ours(path, dtype="float64", rows=slice(None)):
-    import xarray as xr
+def ours(path, dtype="float64", rows=slice(None), **options):
+    import xneuro
 
-    engine = "brainvision" if path.suffix == ".vhdr" else "edf"
-    return xr.open_dataset(path, engine=engine, dtype=dtype).signal[rows].values
+    return xneuro.open_dataset(path, dtype=dtype, **options).signal[rows].values
 
 
 def our_length(path):
-    import xarray as xr
+    import xneuro
 
-    engine = "brainvision" if path.suffix == ".vhdr" else "edf"
-    return xr.open_dataset(path, engine=engine).sizes["time"]
+    return xneuro.open_dataset(path).sizes["time"]
 
 
 def our_mean(path, skipna=None):
@@ -123,7 +122,7 @@ PEERS = {
 
 def whole(title, path, peers, **row):
     theirs = {name: partial(PEERS[name][0], path) for name in peers}
-    return compare(f"{title}, whole, float64", partial(ours, path), theirs, **row)
+    return compare_both_calls(f"{title}, whole, float64", partial(ours, path), theirs, **row)
 
 
 def parts(title, path, peers, rate, seconds):
@@ -133,7 +132,7 @@ def parts(title, path, peers, rate, seconds):
     jobs = {
         f"open and read {WINDOW_SECONDS} s": (ours, {"rows": rows}),
         "open": (our_length, {}),
-        '`chunks={}`, `.mean("time")`': (our_mean, {}),
+        '`.mean("time")`': (our_mean, {}),
     }
     for place, (job, (work, options)) in enumerate(jobs.items()):
         theirs = {name: partial(PEERS[name][place], path, **options) for name in peers}
@@ -153,7 +152,7 @@ def run(folder, scale):
     stages = [(onset, 30, "Sleep stage 2") for onset in range(0, seconds, 30)]
     path = write_edf(folder / "night.edf", signals, records=seconds, annotations=stages)
     limit = partial(read_and_cast, path, "<i2", "float64")
-    yield whole("EDF, 20 channels", path, ["edfio", "MNE"], limit=limit, at_least=1.5)
+    yield from whole("EDF, 20 channels", path, ["edfio", "MNE"], limit=limit, at_least=1.5)
     yield from parts("EDF", path, ["edfio", "MNE"], 256, seconds)
 
     seconds = max(round(600 * scale), 60)
@@ -161,7 +160,7 @@ def run(folder, scale):
     ranges = (-262144, 262143), (-(2**23), 2**23 - 1)
     signals = [Signal(f"A{n}", row, "uV", *ranges) for n, row in enumerate(stored)]
     path = write_edf(folder / "biosemi.bdf", signals, records=seconds, bdf=True)
-    yield whole("BDF, 32 channels", path, ["edfio", "MNE"])
+    yield from whole("BDF, 32 channels", path, ["edfio", "MNE"])
 
     seconds = max(round(1500 * scale), 60)
     stored = rng.integers(-(2**15), 2**15, (seconds * 1000, 64), np.int16)
@@ -171,7 +170,7 @@ def run(folder, scale):
         "BrainVision, 64 channels",
         partial(read_and_cast, path.with_suffix(".eeg"), "<i2"),
     )
-    yield whole(title, path, ["neo", "MNE"], limit=partial(cast, "float64"), at_least=1.5)
+    yield from whole(title, path, ["neo", "MNE"], limit=partial(cast, "float64"), at_least=1.5)
     yield compare(
         f"{title}, whole, float32",
         partial(ours, path, "float32"),

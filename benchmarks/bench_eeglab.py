@@ -4,22 +4,23 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.both_calls import compare_both_calls
 from benchmarks.harness import compare, read_and_cast
 
 RATE = 500
 
 
-def ours(path, start=None, stop=None):
-    import xarray as xr
+def ours(path, start=None, stop=None, **options):
+    import xneuro
 
-    dataset = xr.open_dataset(path, engine="eeglab", dtype="float64", units="V")
+    dataset = xneuro.open_dataset(path, dtype="float64", units="V", **options)
     return dataset.signal[start:stop].values
 
 
 def our_events(path):
-    import xarray as xr
+    import xneuro
 
-    return xr.open_dataset(path, engine="eeglab", group="events").time.values
+    return xneuro.open_dataset(path, group="events").time.values
 
 
 def mne_raw(path):
@@ -55,7 +56,9 @@ def run(folder, scale):
 
     two = write_set(folder / "two.set", samples, RATE)
     limit = partial(read_and_cast, two.with_suffix(".fdt"), "<f4", "float64")
-    yield beside_mne("`.fdt`, 64 channels, whole", two, limit=limit)
+    peers = {"MNE": partial(mne_samples, two)}
+    job = "EEGLAB `.fdt`, 64 channels, whole"
+    yield from compare_both_calls(job, partial(ours, two), peers, limit=limit)
 
     one = write_set(folder / "one.set", samples, RATE, storage="embedded")
     yield beside_mne("one file, whole", one, limit=limit)

@@ -4,15 +4,16 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.both_calls import compare_both_calls
 from benchmarks.harness import Row, compare, measure, read_and_cast
 
 RATE = 10_000
 
 
-def ours(path, start=None, stop=None):
-    import xarray as xr
+def ours(path, start=None, stop=None, **options):
+    import xneuro
 
-    return xr.open_dataset(path, engine="spike2").signal[start:stop].values
+    return xneuro.open_dataset(path, **options).signal[start:stop].values
 
 
 def neo_samples(path, start=None, stop=None):
@@ -35,7 +36,9 @@ def run(folder, scale):
     path = write_smr(folder / "waves.smr", waves, version=6)
     limit = partial(read_and_cast, path, "<i2", "float32")
     peers = {"neo": partial(neo_samples, path)}
-    yield compare("Spike2 `.smr`, 16 channels, whole", partial(ours, path), peers, limit=limit)
+    yield from compare_both_calls(
+        "Spike2 `.smr`, 16 channels, whole", partial(ours, path), peers, limit=limit
+    )
 
     window = (rows // 2, rows // 2 + 30 * RATE)
     peers = {"neo": partial(neo_samples, path, *window)}

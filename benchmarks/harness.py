@@ -13,6 +13,9 @@ from operator import attrgetter
 
 import numpy as np
 
+ROUNDS = 3
+"""How many turns each contender gets. `--rounds` sets it."""
+
 
 @dataclass
 class Measure:
@@ -94,7 +97,7 @@ def compare(job, ours, peers, *, limit=None, repeats=4, tolerance=1e-6, **row):
     """Measure us and each peer. All return the same array, to `tolerance` of its largest value."""
     # They take turns, so that a busy moment does not decide.
     contenders = [ours, *peers.values()]
-    rounds = [[measure(work, repeats) for work in contenders] for _ in range(3)]
+    rounds = [[measure(work, repeats) for work in contenders] for _ in range(ROUNDS)]
     mine, *others = (min(own, key=attrgetter("seconds")) for own in zip(*rounds, strict=True))
     theirs = dict(zip(peers, others, strict=True))
     for name, peer in theirs.items():

@@ -1,5 +1,6 @@
 """The marks that say what a variable means."""
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -62,3 +63,11 @@ def test_marking_replaces_the_old_marks(dataset):
     assert roles.channel_roles(roles.marked(dataset.signal, CODE)) == [CODE] * 3
     assert roles.marked(dataset.heading, MEASUREMENT).attrs == {}
     assert roles.role_of(dataset.heading) == roles.angle(360)
+
+
+def test_marks_that_were_persisted_on_a_cluster(cluster):
+    coords = {"role": ("channel", ["measurement", "code"]), "unit": ("channel", ["uV", ""])}
+    signal = xr.DataArray([[1.0, 2.0]], coords, ["time", "channel"])
+    with dask.config.set(scheduler=cluster):
+        persisted = cluster.persist(signal.to_dataset(name="signal").chunk()).signal
+        assert roles.channel_roles(persisted) == [roles.MEASUREMENT, roles.CODE]

@@ -70,6 +70,8 @@ class LazyArray:
         picks = [_positions(part, size) for part, size in zip(key, self.shape, strict=True)]
         rows, order = _in_file_order(picks[0])
         values = self._read(rows, picks[1:])[order]
+        if not any(map(_is_scalar, key)):
+            return values
         drop_scalar_axes = tuple(0 if _is_scalar(part) else slice(None) for part in key)
         return np.asarray(values[drop_scalar_axes])
 
@@ -107,7 +109,10 @@ class LazyArray:
         if local:
             block_bytes = min(max(reader.block_bytes, _BLOCK_BYTES), CHUNK_BYTES)
         threads = 1 if local and reader.holds_gil else None
-        map_threads(fill, _split_by_block(rows, self._rows_in(block_bytes)), threads)
+        blocks = list(_split_by_block(rows, self._rows_in(block_bytes)))
+        if len(blocks) == 1:
+            threads = 1
+        map_threads(fill, blocks, threads)
         if not local:
             require_unchanged(reader.narrowed(int(rows[0]), int(rows[-1]) + 1).files)
         return out
@@ -126,7 +131,7 @@ class LazyArray:
     def _allocate(self, shape: tuple[int, ...]) -> NDArray[Any]:
         """An empty result with the memory layout of the file, which is the quickest to fill."""
         size = prod(shape) * self.dtype.itemsize
-        if size > limits.memory_bytes():
+        if size > CHUNK_BYTES and size > limits.memory_bytes():
             raise MemoryError(
                 f"Reading {shape[0]:,} rows at once would take {size / 1e9:.1f} GB. Select a part "
                 "first, with sel(time=slice(a, b)), or open with chunks={} and work in chunks."

@@ -204,7 +204,10 @@ def _labels(coordinate: xr.Variable) -> Any:
     import dask.core
 
     labels = coordinate.data.rechunk(-1)
-    (values,) = dask.core.get(dict(labels.dask), labels.__dask_keys__())
+    try:
+        (values,) = dask.core.get(dict(labels.dask), labels.__dask_keys__())
+    except KeyError:
+        return coordinate.values  # The labels were persisted on a cluster, which must send them.
     return values
 
 

@@ -184,7 +184,7 @@ class TimeIndex(xr.Index, metaclass=compat.AlignsAsPandasIndex):
 
 def _pandas_index(labels: NDArray[np.float64], name: Hashable, dim: Hashable) -> PandasIndex:
     """xarray's ordinary index over `labels`, which are not copied."""
-    index = pd.Index(labels, name=name, copy=False)
+    index = pd.Index(labels, labels.dtype, copy=False, name=name)
     return PandasIndex(index, dim, labels.dtype, fastpath=True)
 
 

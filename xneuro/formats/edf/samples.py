@@ -51,7 +51,8 @@ class SampleReader(Reader):
         self, records: range, start: int, stop: int, offsets: NDArray[np.int64]
     ) -> NDArray[Any]:
         """Rows `start` to `stop` of some records, as `(channel, time)`, from one byte range."""
-        lowest, spread = int(offsets.min()), int(np.ptp(offsets))
+        lowest = int(offsets.min())
+        spread = int(offsets.max()) - lowest
         begin = self.data_start + records.start * self.record_bytes + lowest
         size = (len(records) - 1) * self.record_bytes + spread + self.record_rows * self.width
         data = self.files[0].read(begin - self._lead_bytes, begin + size)

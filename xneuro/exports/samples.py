@@ -12,7 +12,7 @@ from xneuro.core.model.stored_numbers import is_unscaled
 from xneuro.core.time import intervals
 from xneuro.core.time.clock import Clock
 from xneuro.exports.streaming import stream_blocks
-from xneuro.ops._shared.inputs import physical, texts, time_first
+from xneuro.ops._shared.inputs import as_text, time_first, to_physical
 from xneuro.store.packing import Packer, packer_for
 
 
@@ -42,7 +42,7 @@ def as_chunked(array: xr.DataArray, dim: str = "time") -> xr.DataArray:
 
 def lazy_physical(array: xr.DataArray, dim: str = "time") -> xr.DataArray:
     """The physical values, with `dim` first, as a dask array."""
-    return physical(as_chunked(array, dim))
+    return to_physical(as_chunked(array, dim))
 
 
 def channel_units(array: xr.DataArray) -> list[str]:
@@ -52,7 +52,7 @@ def channel_units(array: xr.DataArray) -> list[str]:
     if not stated and unit is not None and unit.dims in ((), ("channel",)):
         stated = unit
     is_code = roles.is_role(array, roles.CODE).to_numpy()
-    return np.atleast_1d(np.where(is_code, "", texts(stated))).tolist()
+    return np.atleast_1d(np.where(is_code, "", as_text(stated))).tolist()
 
 
 def volts_per_unit(array: xr.DataArray) -> NDArray[np.float64]:

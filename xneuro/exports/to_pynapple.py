@@ -16,8 +16,8 @@ from xneuro.core.time.index import clock_of
 from xneuro.exports.optional import library
 from xneuro.exports.samples import covering_intervals
 from xneuro.exports.spike_trains import spike_table
-from xneuro.ops._shared.inputs import physical
-from xneuro.ops._shared.trees import beside, epoch_length, event_table, groups_of
+from xneuro.ops._shared.inputs import to_physical
+from xneuro.ops._shared.trees import epoch_length, event_table, groups_of, sibling_groups
 
 _BETWEEN_BOUTS = 1e-6
 """pynapple needs some time between two intervals. This is in seconds."""
@@ -59,12 +59,12 @@ def to_pynapple(obj: xr.Dataset | xr.DataArray | xr.DataTree) -> Any:
         converted = {}
         for name, group in groups_of(obj).items():
             if _can_convert(group):
-                converted[name] = _convert_dataset(nap, group, beside(obj, name).values())
+                converted[name] = _convert_dataset(nap, group, sibling_groups(obj, name).values())
         return converted
 
     if isinstance(obj, xr.DataArray):
         if "time" in obj.dims:
-            return _convert_samples(nap, physical(obj))
+            return _convert_samples(nap, to_physical(obj))
         if not obj.name or obj.name in obj.coords:
             obj = obj.rename("data")
         obj = obj.to_dataset()
@@ -101,10 +101,10 @@ def _convert_dataset(nap: ModuleType, data: xr.Dataset, neighbours: Iterable[xr.
         return _group_times(nap, event_table(data), ["label"], support)
 
     if kind == "signal":
-        signal = physical(data)["signal"]
+        signal = to_physical(data)["signal"]
         return _convert_samples(nap, signal.assign_attrs(data.attrs))
     if kind == "position":
-        return _convert_samples(nap, _tracking_columns(physical(data)))
+        return _convert_samples(nap, _tracking_columns(to_physical(data)))
     converted = {}
     for name, array in data.items():
         if "time" in array.dims and array.dtype.kind in "fiub":

@@ -20,10 +20,10 @@ from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import time_coordinates
 from xneuro.core.time.time_zero import share_time_zero, time_zero_attrs
 from xneuro.ops._shared.containers import Container, map_groups
-from xneuro.ops._shared.inputs import noted, number
+from xneuro.ops._shared.inputs import add_history, checked_number
 from xneuro.ops._shared.ranges import Positions, Ranges
 from xneuro.ops._shared.spike_trains import SpikeTrains, read_spike_trains, spike_dataset
-from xneuro.ops._shared.trees import beside
+from xneuro.ops._shared.trees import sibling_groups
 
 _ROUNDING = 1e-9
 """A spike this many seconds before the edge of a bin is on that edge."""
@@ -70,7 +70,7 @@ def count_spikes(spikes: Container, bin_width: float) -> Container:
     >>> counts.time.values.tolist(), counts.sel(cluster=1).values.tolist()
     ([0.5, 1.5, 2.5], [2, 0, 0])
     """
-    bin_width = number("bin_width", bin_width)
+    bin_width = checked_number("bin_width", bin_width)
     if isinstance(spikes, xr.DataTree):
         return _count_in_tree(spikes, bin_width)
     if isinstance(spikes, xr.Dataset):
@@ -96,7 +96,7 @@ def _count_in_tree(tree: xr.DataTree, bin_width: float) -> xr.DataTree:
     def count_group(group: xr.Dataset, path: str) -> xr.Dataset:
         if path not in (paths or ["."]):
             return group
-        return _count(group, bin_width, beside(tree, path).values())
+        return _count(group, bin_width, sibling_groups(tree, path).values())
 
     return map_groups(tree, count_group, "count_spikes", {"bin_width": bin_width})
 
@@ -130,7 +130,7 @@ def _count(
     result = share_time_zero(result)
     if isinstance(counts, da.Array):
         chunk_time(result, counts.chunks[0])
-    return noted(result, "count_spikes", bin_width=bin_width)
+    return add_history(result, "count_spikes", bin_width=bin_width)
 
 
 def _has_dask_arrays(source: xr.Dataset | xr.DataArray) -> bool:

@@ -10,7 +10,7 @@ from xneuro.core.errors import warn
 from xneuro.core.model.attributes import with_history
 from xneuro.core.time.intervals import complement
 from xneuro.ops._shared.containers import Container, is_epoched, map_groups
-from xneuro.ops._shared.inputs import Timed, number
+from xneuro.ops._shared.inputs import Timed, checked_number
 from xneuro.ops._shared.removal import datasets_in, remove_intervals
 
 
@@ -69,7 +69,7 @@ def _bound(name: str, value: Any, open_end: float) -> float:
         return value
     if np.shape(value) == (1,):
         value = np.asarray(value)[0]  # The time of one selected event.
-    return number(name, value, positive=False)
+    return checked_number(name, value, positive=False)
 
 
 def _as_given(bound: float) -> float | None:

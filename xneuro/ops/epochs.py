@@ -27,10 +27,17 @@ from xneuro.core.model.row_numbers import drop_stale_rows
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.containers import Container, apply_to_samples, warn_about_group
-from xneuro.ops._shared.inputs import Timed, along_time, masked, number, rebuilt, with_true_rate
-from xneuro.ops._shared.lanes import alike, float_type
-from xneuro.ops._shared.ranges import Positions, numbered
-from xneuro.ops._shared.tasks import Later, Rows, Tasks, columns_of, edges_of
+from xneuro.ops._shared.inputs import (
+    Timed,
+    apply_along_time,
+    checked_number,
+    map_time_variables,
+    mask_missing,
+    refresh_sampling_rate,
+)
+from xneuro.ops._shared.lanes import float_type, group_equal
+from xneuro.ops._shared.ranges import Positions, enumerate_counts
+from xneuro.ops._shared.tasks import Deferred, Rows, Tasks, columns_of, edges_of
 
 _MOST_LAGS = 2**27
 # A time that is meant to be a whole or half number of samples may be a little off in binary.
@@ -114,15 +121,15 @@ def _cut_windows(
     def cut_variable(variable: xr.Variable) -> xr.Variable | None:
         if variable.dtype.kind not in "fiucb":
             return None
-        return along_time(variable, cutter.cut, ("event", "lag"))
+        return apply_along_time(variable, cutter.cut, ("event", "lag"))
 
     coords = {
         "lag": xr.Variable("lag", np.arange(lags.start, lags.stop) / clock.rate, SECONDS),
         "time": xr.Variable("event", seconds, SECONDS),
         **_with_free_names(columns, samples),
     }
-    values = with_true_rate(masked(samples))
-    return rebuilt(values, cut_variable, xr.Coordinates(coords), cut_variable)
+    values = refresh_sampling_rate(mask_missing(samples))
+    return map_time_variables(values, cut_variable, xr.Coordinates(coords), cut_variable)
 
 
 def _with_free_names(
@@ -190,8 +197,8 @@ def _columns_along(variables: Mapping[Any, xr.Variable], dims: Any) -> dict[Any,
 
 def _lag_range(before: float, after: float, rate: float) -> range:
     """The lags of a window, in samples."""
-    first = math.ceil(-number("before", before, positive=False) * rate - _SLACK)
-    last = math.floor(number("after", after, positive=False) * rate + _SLACK)
+    first = math.ceil(-checked_number("before", before, positive=False) * rate - _SLACK)
+    last = math.floor(checked_number("after", after, positive=False) * rate + _SLACK)
     if last < first or (before < 0 and before + after <= 0):
         raise ValueError(
             f"before={before} and after={after} leave no window. Note that before counts "
@@ -230,7 +237,7 @@ class _Copies(NamedTuple):
         """
         first_block = np.searchsorted(edges, starts, "right") - 1
         blocks_touched = np.searchsorted(edges, starts + self.size) - first_block
-        copy, part = numbered(blocks_touched)
+        copy, part = enumerate_counts(blocks_touched)
         block = first_block[copy] + part
         low = np.maximum(edges[block] - starts[copy], 0)
         high = np.minimum(edges[block + 1] - starts[copy], self.size[copy])
@@ -266,7 +273,7 @@ def _pair_events_with_stretches(
     events = np.flatnonzero(np.isfinite(seconds) & (clock.size > 0))
     first = np.searchsorted(stretch_ends, seconds[events] + (lags.start - 1) / clock.rate)
     stop = np.searchsorted(stretch_begins, seconds[events] + lags.stop / clock.rate)
-    which, within = numbered(stop - first)
+    which, within = enumerate_counts(stop - first)
     return events[which], first[which] + within
 
 
@@ -319,13 +326,13 @@ class _Cutter:
         table = np.c_[start_in_chunk, start_in_block, copies.size]
 
         sources: list[list[tuple[int, _Table]]] = [[] for _ in shapes]
-        for group in alike(chunk, block):
+        for group in group_equal(chunk, block):
             first = group[0]
             sources[block[first]].append((int(chunk[first]), table[group]))
         return sources
 
 
-def _plan_take(tasks: Tasks, rows: Rows, chunk: int, table: _Table) -> Later:
+def _plan_take(tasks: Tasks, rows: Rows, chunk: int, table: _Table) -> Deferred:
     """Add the tasks that take the rows in `table` from one chunk."""
     starts, _, sizes = table.T
     low = int(starts.min())

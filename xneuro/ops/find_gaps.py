@@ -12,7 +12,7 @@ from xneuro.core.time.clock import Clock, Gaps
 from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.containers import lag_as_time
 from xneuro.ops._shared.gapped_groups import groups_that_can_have_gaps
-from xneuro.ops._shared.inputs import noted, require_samples
+from xneuro.ops._shared.inputs import add_history, require_samples
 
 _KEPT_ATTRS = ("source_format", "start_time", "history")
 
@@ -55,7 +55,7 @@ def find_gaps(obj: xr.Dataset | xr.DataArray | xr.DataTree) -> Any:
     attrs = {name: obj.attrs[name] for name in _KEPT_ATTRS if name in obj.attrs}
     extras = {"missing_samples": gaps.missing}
     events = kinds.events(onsets, "gap", np.nan, durations, extras, attrs)
-    return noted(build_dataset(events), "find_gaps")
+    return add_history(build_dataset(events), "find_gaps")
 
 
 def _onsets_and_durations(

@@ -30,12 +30,23 @@ from xneuro.ops._shared.filtering import (
     drop_angles,
     warn_if_mostly_edges,
 )
-from xneuro.ops._shared.inputs import along_time, number, physical, with_true_rate
-from xneuro.ops._shared.lanes import alike, pieces, require_numbers, spans, to_lanes
+from xneuro.ops._shared.inputs import (
+    apply_along_time,
+    checked_number,
+    refresh_sampling_rate,
+    to_physical,
+)
+from xneuro.ops._shared.lanes import (
+    finite_runs,
+    group_equal,
+    require_numbers,
+    sliding_windows,
+    to_lanes,
+)
 from xneuro.ops._shared.on_demand import Column, array_on_demand
 from xneuro.ops._shared.ranges import Positions
 from xneuro.ops._shared.recursion import filter_both_ways
-from xneuro.ops._shared.tasks import Later, Parts
+from xneuro.ops._shared.tasks import Deferred, Parts
 
 # With these the kernel's gain is within 1e-4 of 1, from a third of the band's lower edge upwards.
 _KERNEL_PERIODS = 5
@@ -91,8 +102,8 @@ def hilbert(obj: Any, low: float, high: float, *, order: int = 4) -> Any:
     (-1.57, 3.0)
     """
     arguments: dict[str, Any] = {
-        "low": number("low", low),
-        "high": number("high", high),
+        "low": checked_number("low", low),
+        "high": checked_number("high", high),
         "order": order,
     }
     return apply_to_samples(obj, partial(_hilbert, **arguments), "hilbert", arguments)
@@ -120,7 +131,7 @@ def _hilbert(samples: xr.Dataset | xr.DataArray, low: float, high: float, order:
     variables: dict[Hashable, xr.Variable] = {}
     for name in names:
         prefix = "" if name == "signal" or len(names) == 1 else f"{name}_"
-        both = along_time(measurements.variables[name], transform, ("time", _PART))
+        both = apply_along_time(measurements.variables[name], transform, ("time", _PART))
         phase, envelope = _take_part(both, 0), _take_part(both, 1)
         phase.attrs = both.attrs | _PHASE_ATTRS
         variables[f"{prefix}phase"] = phase
@@ -147,7 +158,7 @@ def _measurements(samples: xr.Dataset | xr.DataArray) -> xr.Dataset:
         attrs = {name: value for name, value in samples.attrs.items() if name in _DATASET_ATTRS}
         samples = samples.to_dataset(name="signal").assign_attrs(attrs)
     quantities = only_quantities(without_filled(samples), "hilbert")
-    return with_true_rate(physical(drop_angles(quantities, "hilbert")))
+    return refresh_sampling_rate(to_physical(drop_angles(quantities, "hilbert")))
 
 
 def _phase_and_envelope(
@@ -160,7 +171,7 @@ def _phase_and_envelope(
     return array_on_demand("hilbert", band, planner, (half_width, stretches), chunks, band.dtype)
 
 
-def _plan_chunk(half_width: int, stretches: Positions, column: Column, chunk: int) -> Later:
+def _plan_chunk(half_width: int, stretches: Positions, column: Column, chunk: int) -> Deferred:
     start, stop = column.rows.edges[chunk : chunk + 2]
     low = max(start - half_width, 0)
     high = min(stop + half_width, column.rows.edges[-1])
@@ -176,15 +187,15 @@ def _transform(parts: Parts, breaks: Positions, own_rows: slice, half_width: int
     lanes = to_lanes(parts)
     kernel = _hilbert_kernel(half_width)
     shifted = np.full_like(lanes, np.nan)
-    for lane, start, stop in pieces(lanes, breaks):
-        for group in alike(stop - start):
+    for lane, start, stop in finite_runs(lanes, breaks):
+        for group in group_equal(stop - start):
             length = int(stop[group[0]] - start[group[0]])
             places = lane[group], start[group]
-            values = spans(lanes, length)[places].astype(np.float64)
+            values = sliding_windows(lanes, length)[places].astype(np.float64)
             # Outside a piece the signal counts as zero, so the kernel's far ends add nothing.
             reach = min(half_width, length - 1)
             used = kernel[None, half_width - reach : half_width + reach + 1]
-            spans(shifted, length)[places] = oaconvolve(values, used, "same", axes=1)
+            sliding_windows(shifted, length)[places] = oaconvolve(values, used, "same", axes=1)
 
     real, imaginary = lanes[:, own_rows], shifted[:, own_rows]
     both = np.empty((2, *real.shape), lanes.dtype)

@@ -11,7 +11,7 @@ from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.containers import Container, UnsuitableGroupError, apply_to_samples
 from xneuro.ops._shared.filter_passes import Recursion
 from xneuro.ops._shared.filtering import FINEST, design_rate, filter_samples, warn_if_mostly_edges
-from xneuro.ops._shared.inputs import Timed, number
+from xneuro.ops._shared.inputs import Timed, checked_number
 from xneuro.ops._shared.lanes import require_numbers
 
 _HIGHEST_HARMONIC = 50
@@ -64,10 +64,10 @@ def notch(
     >>> round(float(xneuro.notch(signal, 50, harmonics=True).sel(time=5)), 2)
     7.0
     """
-    lines = [number("frequency", line) for line in np.ravel(frequency).tolist()]
+    lines = [checked_number("frequency", line) for line in np.ravel(frequency).tolist()]
     if not lines:
         raise ValueError("`frequency` is empty. Give at least one frequency in Hz, such as 50.")
-    width = number("width", width)
+    width = checked_number("width", width)
     if width >= min(lines):
         raise ValueError(
             f"width={width:g} is too wide for a notch at {min(lines):g} Hz. "

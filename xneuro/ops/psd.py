@@ -21,11 +21,11 @@ from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.by_role import change_by_role, filled_flags
 from xneuro.ops._shared.containers import Container, apply_to_samples, warn_about_group
-from xneuro.ops._shared.inputs import Timed, along_time, number, rebuilt
-from xneuro.ops._shared.lanes import float_type, spans, to_lanes
+from xneuro.ops._shared.inputs import Timed, apply_along_time, checked_number, map_time_variables
+from xneuro.ops._shared.lanes import float_type, sliding_windows, to_lanes
 from xneuro.ops._shared.on_demand import Column, array_on_demand
-from xneuro.ops._shared.ranges import Positions, coarsened, numbered
-from xneuro.ops._shared.tasks import Later, Parts, edges_of
+from xneuro.ops._shared.ranges import Positions, enumerate_counts, merge_short_blocks
+from xneuro.ops._shared.tasks import Deferred, Parts, edges_of
 from xneuro.ops._shared.welch import (
     Welch,
     density_attrs,
@@ -103,7 +103,7 @@ def psd(
     (8.0, 2.0, 4.0)
     """
     if window_length is not None:
-        window_length = number("window_length", window_length)
+        window_length = checked_number("window_length", window_length)
     arguments: dict[str, Any] = {
         "window_length": window_length,
         "overlap": overlap,
@@ -136,7 +136,7 @@ def _psd(
 
     estimator = _Estimator(welch, clock.stretches())
     change = partial(_power, estimator, filled_flags(samples))
-    combined = rebuilt(values, change_by_role(values, change), xr.Coordinates())
+    combined = map_time_variables(values, change_by_role(values, change), xr.Coordinates())
     result = _separate_fraction_used(combined, width / clock.rate, decibels)
     result = result.assign_coords(frequency=welch.frequency_coordinate())
     return label_as_power(result, decibels)
@@ -197,18 +197,18 @@ class _Estimator:
 
     def estimate(self, values: da.Array) -> da.Array:
         """The spectrum of `values` as `(frequency, ...)`, with the fraction used as a last row."""
-        edges = coarsened(edges_of(values), self.welch.width)
+        edges = merge_short_blocks(edges_of(values), self.welch.width)
         planner = partial(self._plan_result, edges)
         settings = repr(self.welch), self.stretches
         chunks = [[len(self.welch.bins) + 1]]
         return array_on_demand("psd", values, planner, settings, chunks, np.float64)
 
-    def _plan_result(self, edges: list[int], column: Column, block: int) -> Later:
+    def _plan_result(self, edges: list[int], column: Column, block: int) -> Deferred:
         sums = self._plan_sums(column, edges, range(len(edges) - 1))
         covered = _count_covered(self.welch, self.stretches)
         return column.call((block,), _average, self.welch, sums, int(self.stretches[-1]), covered)
 
-    def _plan_sums(self, column: Column, edges: list[int], blocks: range) -> Later:
+    def _plan_sums(self, column: Column, edges: list[int], blocks: range) -> Deferred:
         """The sums over some consecutive blocks."""
         place = blocks.start, blocks.stop
         if len(blocks) > 1:
@@ -233,7 +233,7 @@ class _Estimator:
         counts = self.welch.count_windows(np.diff(edges))
         before_low = np.ceil((low - starts) / self.welch.step).astype(np.int64).clip(0, counts)
         before_high = np.ceil((high - starts) / self.welch.step).astype(np.int64).clip(0, counts)
-        stretch, index = numbered(before_high - before_low)
+        stretch, index = enumerate_counts(before_high - before_low)
         window = before_low[stretch] + index
         return starts[stretch] + window * self.welch.step, window + 1 < counts[stretch]
 
@@ -250,7 +250,7 @@ def _sum_windows(
         counted = welch.sum_periodograms(lane, taper, begins, one_group, own_sums[None, :-2])
         # A window adds only `step` samples if the next one counts too, and so covers the rest.
         ends = begins[counted & has_next] + welch.width
-        next_samples = spans(lane[None], welch.step)[0, ends]
+        next_samples = sliding_windows(lane[None], welch.step)[0, ends]
         followed = np.count_nonzero(np.isfinite(next_samples).all(axis=1))
         windows = np.count_nonzero(counted)
         own_sums[-2:] = windows, followed * welch.step + (windows - followed) * welch.width
@@ -287,7 +287,7 @@ def _power(
             result = da.concatenate([power, estimator.estimate(values)[-1:]])
         return result.astype(float_type(values.dtype))
 
-    result = along_time(variable, estimate, ("frequency",))
+    result = apply_along_time(variable, estimate, ("frequency",))
     if filled is None or not variable.size:
         return result
     made_up = (filled & variable.notnull()).mean()

@@ -26,9 +26,9 @@ from xneuro.ops._shared.containers import (
     warn_about_group,
 )
 from xneuro.ops._shared.epoch_spectra import EpochSpectra, any_in_epochs
-from xneuro.ops._shared.inputs import Timed, along_time, number, rebuilt
+from xneuro.ops._shared.inputs import Timed, apply_along_time, checked_number, map_time_variables
 from xneuro.ops._shared.lanes import float_type
-from xneuro.ops._shared.ranges import Positions, Ranges, numbered
+from xneuro.ops._shared.ranges import Positions, Ranges, enumerate_counts
 from xneuro.ops._shared.welch import (
     Welch,
     density_attrs,
@@ -121,12 +121,12 @@ def spectrogram(
         high = _DANALYZER_BAND[1]
     if decibels is None:
         decibels = bool(preset)
-    epoch_length = number("epoch_length", epoch_length)
+    epoch_length = checked_number("epoch_length", epoch_length)
     if step is not None:
-        step = number("step", step)
+        step = checked_number("step", step)
     if window_length is None:
         window_length = min(_USUAL_WINDOW, epoch_length, _seconds_of_lags(obj))
-    if number("window_length", window_length) > epoch_length:
+    if checked_number("window_length", window_length) > epoch_length:
         raise ValueError(
             f"window_length ({window_length} s) is longer than epoch_length ({epoch_length} s). "
             "Pass a shorter window or a longer epoch."
@@ -212,11 +212,13 @@ def _spectrogram(samples: Timed, request: _Request) -> Timed:
         "frequency": estimator.welch.frequency_coordinate(),
     }
     change = change_by_role(values, partial(_power, estimator, ranges))
-    result = label_as_power(rebuilt(values, change, xr.Coordinates(coords)), request.decibels)
+    result = label_as_power(
+        map_time_variables(values, change, xr.Coordinates(coords)), request.decibels
+    )
     _warn_if_no_window(result, estimator, epochs.stops - epochs.starts)
 
     any_filled = partial(any_in_epochs, epochs=ranges)
-    result = carry_filled(samples, result, partial(along_time, function=any_filled))
+    result = carry_filled(samples, result, partial(apply_along_time, function=any_filled))
     result.attrs["epoch_length"] = request.epoch_length
     if step is not None:
         result = _with_step(result, step)
@@ -228,7 +230,7 @@ def _consecutive_epochs(clock: Clock, request: _Request) -> _Epochs:
     edges = clock.stretches()
     spacing = request.epoch_length * clock.rate
     counts = np.ceil(np.diff(edges) / spacing).astype(np.int64)
-    stretch, index = numbered(counts)
+    stretch, index = enumerate_counts(counts)
     # Rounding each start, rather than the length, keeps the epochs in step with a hypnogram's.
     starts = edges[stretch] + np.rint(index * spacing).astype(np.int64)
     stops = np.minimum(starts + request.epoch_size(clock.rate), edges[stretch + 1])
@@ -257,7 +259,7 @@ def _sliding_epochs(clock: Clock, request: _Request, step: float, welch: Welch) 
             "spectrum. Pass a shorter epoch_length."
         )
 
-    stretch, index = numbered(np.where(sizes > 0, counts, 0))
+    stretch, index = enumerate_counts(np.where(sizes > 0, counts, 0))
     exact_offsets = index * spacing
     offsets = np.rint(exact_offsets).astype(np.int64)
     starts = edges[stretch] + offsets
@@ -296,7 +298,7 @@ def _power(
             power = power.map_blocks(in_decibels, dtype=power.dtype)
         return power.astype(float_type(values.dtype))
 
-    spectra = along_time(variable, estimate, ("time", "frequency"))
+    spectra = apply_along_time(variable, estimate, ("time", "frequency"))
     spectra.attrs = density_attrs(variable.attrs, estimator.decibels)
     return spectra
 

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from xneuro.core.model.kinds import kind_of
-from xneuro.ops._shared.inputs import masked
+from xneuro.ops._shared.inputs import mask_missing
 from xneuro.ops._shared.trees import artifact_tables, event_table
 from xneuro.ops.sync.find_pulses import find_pulses
 from xneuro.plot import analyses, marks, paths, sleep, spectra, spikes, sync, traces
@@ -36,7 +36,7 @@ def draw_dataset(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None
     plot = choose_plot(data, request)
     request.allow_only(plot.options, plot.name)
     selected = select_channels(data, request.channels)
-    plot.draw(figure, masked(selected), request)
+    plot.draw(figure, mask_missing(selected), request)
 
 
 def choose_plot(data: xr.Dataset, request: PlotRequest) -> Plot:

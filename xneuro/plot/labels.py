@@ -13,7 +13,7 @@ from xneuro.core.model import roles
 from xneuro.core.model.kinds import kind_of
 from xneuro.core.model.scaling import voltage_exponent
 from xneuro.core.model.stored_numbers import is_unscaled
-from xneuro.ops._shared.inputs import texts
+from xneuro.ops._shared.inputs import as_text
 
 STORED = "stored"
 """The unit of numbers that are not yet scaled to physical values."""
@@ -177,4 +177,4 @@ def _trace_units(array: xr.DataArray, sizes: dict[Any, int]) -> list[str]:
     units = xr.Variable((), unit_of(array))
     if not unit_of(array) and "unit" in array.coords and array.name == "signal":
         units = array.coords["unit"].variable
-    return texts(units.set_dims(sizes)).ravel().tolist()
+    return as_text(units.set_dims(sizes)).ravel().tolist()

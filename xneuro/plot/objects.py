@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xneuro.core.model.kinds import kind_of
-from xneuro.ops._shared.trees import beside, event_table, group_at, groups_of, main_signals
+from xneuro.ops._shared.trees import event_table, group_at, groups_of, main_signals, sibling_groups
 from xneuro.ops.sync.clock_map import ClockMap
 from xneuro.ops.sync.find_pulses import PULSE_TIME
 from xneuro.plot import choice, marks, paths, sleep, sync
@@ -94,13 +94,13 @@ def _with_groups_resolved(request: PlotRequest, tree: xr.DataTree, group: str) -
 
 
 def _events_beside(tree: xr.DataTree, group: str) -> dict[str, xr.Dataset]:
-    siblings = beside(tree, group, "events")
+    siblings = sibling_groups(tree, group, "events")
     return {name: with_titled_labels(events) for name, events in siblings.items()}
 
 
 def _has_only_events(tree: xr.DataTree) -> bool:
     """Whether the tree has several groups, and all of them are events."""
-    count = len(beside(tree, "", "events"))
+    count = len(sibling_groups(tree, "", "events"))
     return count > 1 and count == len(groups_of(tree))
 
 
@@ -109,7 +109,7 @@ def _is_night(tree: xr.DataTree, request: PlotRequest) -> bool:
     scored = list(groups_of(tree, "hypnogram"))
     if not scored or request.events is not None or request.pulses is not None:
         return False
-    return bool(beside(tree, scored[0], "signal"))
+    return bool(sibling_groups(tree, scored[0], "signal"))
 
 
 def _draw_night(figure: Figure, tree: xr.DataTree, request: PlotRequest) -> None:
@@ -119,7 +119,7 @@ def _draw_night(figure: Figure, tree: xr.DataTree, request: PlotRequest) -> None
     if channels:
         group = main_signals(tree, channels)[0]
     else:
-        group, channels = sleep.find_scalp_eeg(beside(tree, path, "signal"))
+        group, channels = sleep.find_scalp_eeg(sibling_groups(tree, path, "signal"))
     eeg = select_channels(group_at(tree, group), channels)
     sleep.draw_night(figure, scores, choice.main_array(eeg, "signal"), request.window)
 
@@ -142,7 +142,7 @@ def _default_group(tree: xr.DataTree, request: PlotRequest) -> str:
 
 
 def _only_spike_group(tree: xr.DataTree, group: str) -> str:
-    names = list(beside(tree, group, "spikes"))
+    names = list(sibling_groups(tree, group, "spikes"))
     if len(names) != 1:
         known = ", ".join(names) or "none"
         raise ValueError(f"Use spikes= to say which group has the cluster. The groups are: {known}")

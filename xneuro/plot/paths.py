@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from xneuro.core.errors import warn
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
-from xneuro.ops._shared.inputs import masked
+from xneuro.ops._shared.inputs import mask_missing
 from xneuro.ops.position import process_position
 from xneuro.plot.canvas import ACCENT, FAINT, LEGEND_ABOVE, Axes, Figure, Window
 from xneuro.plot.envelope import require_samples
@@ -62,7 +62,7 @@ def draw_path(
 def is_tracked(position: xr.Dataset) -> bool:
     """Whether any frame has a position."""
     name = "led_xy" if "led_xy" in position else "xy"
-    return bool(masked(position[name]).notnull().any())
+    return bool(mask_missing(position[name]).notnull().any())
 
 
 def _say_never_tracked(figure: Figure) -> None:

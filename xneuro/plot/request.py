@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xneuro.ops._shared.inputs import number, texts
+from xneuro.ops._shared.inputs import as_text, checked_number
 from xneuro.plot.canvas import Window
 
 
@@ -33,9 +33,9 @@ def parse_window(start: Any, stop: Any) -> Window:
     """Check `start` and `stop`. Either may be None."""
     window = Window()
     if start is not None:
-        window = window._replace(start=number("start", start, positive=False))
+        window = window._replace(start=checked_number("start", start, positive=False))
     if stop is not None:
-        window = window._replace(stop=number("stop", stop, positive=False))
+        window = window._replace(stop=checked_number("stop", stop, positive=False))
     if window.start >= window.stop:
         raise ValueError(f"start must be before stop, but they are {start} and {stop}.")
     return window
@@ -56,7 +56,7 @@ def select_channels(obj: Any, channels: list[str] | None) -> Any:
         return obj
     labels: Any = []
     if "channel" in obj.coords:
-        labels = texts(obj.coords["channel"]).ravel()
+        labels = as_text(obj.coords["channel"]).ravel()
     names = list(dict.fromkeys(labels))
     for name in channels:
         if name not in names:

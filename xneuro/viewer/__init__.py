@@ -39,11 +39,11 @@ def view(obj: Any, *, height: int = 600) -> Any:
     >>> viewer = xr.DataArray(np.sin(50 * time), {"time": time}).neuro.view(height=300)
     >>> viewer.close()
     """
-    from xneuro.ops._shared.inputs import number
+    from xneuro.ops._shared.inputs import checked_number
     from xneuro.viewer.contents import find_contents
 
     widget = import_with_extra("xneuro.viewer.widget")
-    return widget.Viewer(find_contents(obj), round(number("height", height)))
+    return widget.Viewer(find_contents(obj), round(checked_number("height", height)))
 
 
 def import_with_extra(name: str) -> ModuleType:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from xneuro.core.files.remote import without_secrets
 from xneuro.core.model.attributes import json_safe
 from xneuro.core.time.intervals import merged
-from xneuro.ops._shared.inputs import number
+from xneuro.ops._shared.inputs import checked_number
 from xneuro.viewer.contents import ViewerContents, describe
 from xneuro.viewer.extremes import Points, Selection, ViewSpan, read_points
 from xneuro.viewer.filters import DisplayFilter
@@ -152,8 +152,8 @@ def _sample_note(display_filter: DisplayFilter) -> str:
 
 def _find_next(contents: ViewerContents, request: Mapping[str, Any]) -> float | None:
     """The nearest start of a mark after a time, or before it if `direction` is negative."""
-    time = number("time", request.get("time"), positive=False)
-    direction = np.sign(number("direction", request.get("direction"), positive=False))
+    time = checked_number("time", request.get("time"), positive=False)
+    direction = np.sign(checked_number("direction", request.get("direction"), positive=False))
     rows = _parse_indices(request, "rows", len(contents.rows))
     starts = np.concatenate([[], *(contents.rows[index].marks.starts for index in rows)])
     ahead = starts[(starts - time) * direction > 0]
@@ -163,9 +163,9 @@ def _find_next(contents: ViewerContents, request: Mapping[str, Any]) -> float | 
 
 
 def _parse_span(request: Mapping[str, Any]) -> ViewSpan:
-    start = number("start", request.get("start"), positive=False)
-    stop = number("stop", request.get("stop"), positive=False)
-    columns = number("columns", request.get("columns"))
+    start = checked_number("start", request.get("start"), positive=False)
+    stop = checked_number("stop", request.get("stop"), positive=False)
+    columns = checked_number("columns", request.get("columns"))
     if not 0 < stop - start < np.inf:
         raise ValueError(f"start must be before stop, but they are {start} and {stop}.")
     return ViewSpan(start, stop, int(np.clip(columns, 1, MOST_COLUMNS)))
@@ -173,7 +173,9 @@ def _parse_span(request: Mapping[str, Any]) -> ViewSpan:
 
 def _parse_filter(request: Mapping[str, Any]) -> DisplayFilter:
     given = [name for name in ("low", "high", "notch") if request.get(name) is not None]
-    edges = {name: number(f"The filter's {name} frequency", request[name]) for name in given}
+    edges = {
+        name: checked_number(f"The filter's {name} frequency", request[name]) for name in given
+    }
     if edges.get("low", 0) >= edges.get("high", np.inf):
         raise ValueError("The low edge of the band must be below its high edge. Change one.")
     return DisplayFilter(**edges)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.errors import no_data_warnings
 from xneuro.core.time.clock import Clock
-from xneuro.ops._shared.inputs import physical
+from xneuro.ops._shared.inputs import to_physical
 from xneuro.plot.labels import label_traces
 
 _SAME_RATE = 0.004
@@ -42,7 +42,7 @@ class ShownSignal:
 
         along_time = [name for name, coord in array.coords.items() if "time" in coord.dims]
         self._array = array.drop_vars(along_time)
-        self.labels = label_traces(physical(self._array.isel(time=slice(0, 0)).compute()))
+        self.labels = label_traces(to_physical(self._array.isel(time=slice(0, 0)).compute()))
         self.row_bytes = len(self.labels) * max(array.dtype.itemsize, 4)
         self._kept: tuple[int, NDArray[Any]] = (0, np.empty((0, 0)))
 
@@ -90,7 +90,7 @@ def _physical_values(rows: xr.DataArray) -> NDArray[Any]:
     """Read some rows as floats, with all dimensions but `time` flattened."""
     loaded = rows.copy(deep=False, data=rows.to_numpy())
     with no_data_warnings():  # Any doubt about the scaling was reported when the viewer opened.
-        values = physical(loaded).variable.transpose("time", ...).to_numpy()
+        values = to_physical(loaded).variable.transpose("time", ...).to_numpy()
     values = values.reshape(len(values), prod(values.shape[1:]))
     return values.astype(np.result_type(values.dtype, np.float32), copy=False)
 

@@ -20,7 +20,7 @@ from xneuro.exports.groups import Exportable, Group, has_artifact_marks, list_gr
 from xneuro.exports.to_edf.header import Start
 from xneuro.exports.to_edf.records import PlacedGroup, Records
 from xneuro.exports.to_edf.survey import Survey
-from xneuro.ops._shared.inputs import texts
+from xneuro.ops._shared.inputs import as_text
 from xneuro.ops._shared.trees import artifact_tables, event_table
 
 _STAGE_TEXTS = (*(f"Sleep stage {stage}" for stage in "W1234R"), "Movement time", "Sleep stage ?")
@@ -73,7 +73,7 @@ def list_notes(groups: list[Group]) -> pd.DataFrame:
         data = group.data
         own = artifact_tables(data)
         if "bad_channel" in data:
-            bad = texts(data["channel"])[data["bad_channel"].to_numpy().astype(bool)]
+            bad = as_text(data["channel"])[data["bad_channel"].to_numpy().astype(bool)]
             labels = [f"Bad channel {name}" for name in bad]
             own.append(_notes(np.full(len(bad), -np.inf), np.nan, labels))
         if kind_of(data) == "hypnogram":

@@ -20,7 +20,7 @@ from xneuro.exports import samples
 from xneuro.exports.to_edf.header import Channel, Flavour, Range, format_number
 from xneuro.exports.to_edf.records import PlacedGroup
 from xneuro.exports.to_edf.survey import Survey
-from xneuro.ops._shared.inputs import texts
+from xneuro.ops._shared.inputs import as_text
 
 _LABEL_WIDTH = 16
 _UNIT_WIDTH = 8
@@ -154,7 +154,9 @@ def _choose_labels(signals: list[PlacedGroup]) -> list[str]:
     """A label for every channel that is unique, in ASCII and short enough."""
     pairs = []
     for signal in signals:
-        pairs += [(signal.group.name, name) for name in texts(signal.recorded["channel"]).tolist()]
+        pairs += [
+            (signal.group.name, name) for name in as_text(signal.recorded["channel"]).tolist()
+        ]
     counts = Counter(name for _, name in pairs)
     wanted = []
     for group, name in pairs:
@@ -181,7 +183,7 @@ def _fact(signal: PlacedGroup, name: str, column: int) -> str:
     array = signal.recorded
     if name not in array.coords or array[name].dims not in ((), ("channel",)):
         return ""
-    return _ascii(np.broadcast_to(texts(array[name]), array.sizes["channel"])[column])
+    return _ascii(np.broadcast_to(as_text(array[name]), array.sizes["channel"])[column])
 
 
 def _ascii(text: str) -> str:

@@ -13,8 +13,8 @@ from xneuro.exports.to_mne.channels import describe_channels
 from xneuro.exports.to_mne.epochs import make_epochs
 from xneuro.exports.to_mne.raw import make_raw
 from xneuro.ops._shared.containers import is_epoched
-from xneuro.ops._shared.inputs import texts
-from xneuro.ops._shared.trees import beside, group_at, main_signals
+from xneuro.ops._shared.inputs import as_text
+from xneuro.ops._shared.trees import group_at, main_signals, sibling_groups
 
 
 def to_mne(
@@ -88,7 +88,7 @@ def _split_tree(tree: xr.DataTree, group: str | None) -> tuple[xr.Dataset, dict[
         return tree.to_dataset(), {}
     if group is None:
         group = _find_only_signal(tree)
-    others = beside(tree, group)
+    others = sibling_groups(tree, group)
     neighbours = {name: other for name, other in others.items() if kind_of(other) != "signal"}
     return group_at(tree, group), neighbours
 
@@ -97,7 +97,7 @@ def _find_only_signal(tree: xr.DataTree) -> str:
     """The name of the tree's one group of signals. A group of checksums does not count."""
     names = []
     for name in main_signals(tree):
-        channels = texts(tree[name].coords.get("channel", "")).ravel()
+        channels = as_text(tree[name].coords.get("channel", "")).ravel()
         if not all(map(is_checksum, channels)):
             names.append(name)
     if len(names) != 1:
@@ -140,5 +140,5 @@ def _list_bad_channels(groups: list[xr.Dataset | xr.DataArray]) -> list[str]:
         variables = group.coords if isinstance(group, xr.DataArray) else group
         if "bad_channel" in variables and "channel" in group.coords:
             is_bad = variables["bad_channel"].to_numpy().astype(bool).ravel()
-            bad += texts(group["channel"]).ravel()[is_bad].tolist()
+            bad += as_text(group["channel"]).ravel()[is_bad].tolist()
     return bad

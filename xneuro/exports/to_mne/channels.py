@@ -23,7 +23,7 @@ from xneuro.core.model.electrodes import HEAD_AXES
 from xneuro.core.model.scaling import voltage_exponent
 from xneuro.exports.optional import library
 from xneuro.exports.to_mne.filters import find_passband
-from xneuro.ops._shared.inputs import texts
+from xneuro.ops._shared.inputs import as_text
 
 _TYPES_BY_NAME = {
     "eog": r"EOG|^[LR]OC\b|^E[12]\W[AM][12]$",
@@ -75,7 +75,7 @@ def describe_channels(
     signal: xr.DataArray, given_types: str | Mapping[str, str] | None, bad: list[str]
 ) -> Channels:
     """Decide the type of each channel and how to convert its values."""
-    names = texts(signal["channel"]).tolist()
+    names = as_text(signal["channel"]).tolist()
     units = _list_units(signal)
     types = _choose_types(signal, names, units, given_types)
     factors = _find_factors(names, units, types)
@@ -101,13 +101,13 @@ def make_info(signal: xr.DataArray, channels: Channels, rate: float, seconds: fl
 
 def _list_texts(signal: xr.DataArray, name: str) -> list[str]:
     """A coordinate's text for each channel. It is empty if there is no such coordinate."""
-    return np.broadcast_to(texts(signal.coords.get(name, "")), signal.sizes["channel"]).tolist()
+    return np.broadcast_to(as_text(signal.coords.get(name, "")), signal.sizes["channel"]).tolist()
 
 
 def _list_units(signal: xr.DataArray) -> list[str]:
     """The unit of each channel. A code has none, whatever its file states."""
     units = signal.attrs.get("units") or signal.coords.get("unit", "")
-    return np.where(roles.is_role(signal, roles.CODE), "", texts(units)).tolist()
+    return np.where(roles.is_role(signal, roles.CODE), "", as_text(units)).tolist()
 
 
 def _choose_types(

@@ -14,7 +14,7 @@ from xneuro.exports.optional import library
 from xneuro.exports.to_mne.annotations import NEW_SEGMENT, name_event
 from xneuro.exports.to_mne.channels import Channels, make_info
 from xneuro.ops._shared.containers import lag_as_time
-from xneuro.ops._shared.inputs import physical, texts
+from xneuro.ops._shared.inputs import as_text, to_physical
 
 _LAYOUT_MARKERS = (NEW_SEGMENT, "Time 0/")
 """BrainVision's markers that show where each trial lies, and say nothing of its condition."""
@@ -23,7 +23,7 @@ _LAYOUT_MARKERS = (NEW_SEGMENT, "Time 0/")
 def make_epochs(signal: xr.DataArray, channels: Channels, events: pd.DataFrame) -> Any:
     """`Epochs` of a signal along `trial` or `event`. A mean of `epochs` gives an `Evoked`."""
     mne = library("mne")
-    samples = lag_as_time(physical(signal))
+    samples = lag_as_time(to_physical(signal))
     clock = clock_of(samples)
     if len(clock.stretches()) > 2:
         raise ValueError("MNE's epochs cannot have gaps. Call fill_gaps first.")
@@ -85,7 +85,7 @@ def _describe_windows(signal: xr.DataArray, rate: float) -> tuple[pd.DataFrame, 
     values = columns.get("value", np.full(count, np.nan))
     if values.dtype.kind not in "fiu":
         values = np.full(count, np.nan)
-    stated_labels = texts(columns.get("label", [""] * count)).tolist()
+    stated_labels = as_text(columns.get("label", [""] * count)).tolist()
     labels = list(map(name_event, stated_labels, values))
     samples = np.rint(np.nan_to_num(columns.get("time", np.zeros(count))) * rate)
     table = pd.DataFrame({"label": labels, "value": values, "sample": samples})

@@ -14,7 +14,7 @@ from xneuro.exports.optional import library
 from xneuro.exports.to_mne.annotations import annotate_events, annotate_runs, select_own_trial
 from xneuro.exports.to_mne.channels import Channels, make_info
 from xneuro.ops._shared.by_role import FILLED
-from xneuro.ops._shared.inputs import physical, time_first
+from xneuro.ops._shared.inputs import time_first, to_physical
 from xneuro.ops.fill_gaps import fill_gaps
 
 _MOST_PADDING = 2**27
@@ -78,8 +78,8 @@ def _fill_with_zeros(signal: xr.DataArray) -> xr.DataArray:
     is_unbroken = len(clock.runs) == 1
     if is_unbroken and not has_gain(signal):
         # Without dask, MNE's many small reads are much faster.
-        return physical(signal)
+        return to_physical(signal)
     signal = signal.transpose("time", "channel")
-    lazy = physical(signal.copy(deep=False, data=time_first(signal.variable)))
+    lazy = to_physical(signal.copy(deep=False, data=time_first(signal.variable)))
     unneeded = [name for name in lazy.coords if name not in (*lazy.dims, FILLED)]
     return fill_gaps(lazy.drop_vars(unneeded), "zero")

@@ -11,7 +11,7 @@ from pynwb import NWBFile
 from pynwb.ecephys import ElectrodeGroup
 
 from xneuro.exports.groups import Group, safe_name
-from xneuro.ops._shared.inputs import texts
+from xneuro.ops._shared.inputs import as_text
 
 _WIRES_PER_TETRODE = 4
 _NOT_COLUMNS = ("channel", "unit", "role", "gain", "offset", "file_label")
@@ -43,7 +43,7 @@ class Electrodes:
 
     def rows_of(self, group: Group, array: xr.DataArray) -> list[int]:
         """The row of each channel of `array`. Rows that do not exist yet are added."""
-        channels = storable_texts(texts(array["channel"])).tolist()
+        channels = storable_texts(as_text(array["channel"])).tolist()
         rows = []
         for channel, bundle in zip(channels, _bundle_names(group, array), strict=True):
             if (bundle, channel) not in self._rows:

@@ -20,7 +20,7 @@ from xneuro.exports import samples
 from xneuro.exports.groups import Group
 from xneuro.exports.to_nwb.contents import FileContents, describe_array, describe_group
 from xneuro.ops._shared.grid import is_regular
-from xneuro.ops._shared.inputs import texts
+from xneuro.ops._shared.inputs import as_text
 
 UNKNOWN_UNIT = "a.u."
 
@@ -158,7 +158,7 @@ class _SeriesWriter:
         for columns in parts.values():
             name_parts = self._name_parts(array.name)
             if is_voltage.any() or len(parts) > 1:
-                name_parts.append(texts(array["channel"])[columns[0]])
+                name_parts.append(as_text(array["channel"])[columns[0]])
             self._add_plain(_select(array, np.array(columns)), name_parts)
 
     def _add_voltages(self, array: xr.DataArray, to_volts: NDArray[np.float64]) -> None:
@@ -247,6 +247,6 @@ def _select(array: xr.DataArray, columns: NDArray[np.intp]) -> xr.DataArray:
 
 def _numbered_texts(array: xr.DataArray) -> xr.DataArray:
     """Text as codes with a legend, since a series holds only numbers."""
-    meanings, codes = np.unique(texts(array), return_inverse=True)
+    meanings, codes = np.unique(as_text(array), return_inverse=True)
     numbered = xr.DataArray(codes.reshape(array.shape), array.coords, array.dims, array.name)
     return numbered.assign_attrs(flag_values=range(len(meanings)), flag_meanings=meanings.tolist())

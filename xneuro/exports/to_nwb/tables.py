@@ -17,7 +17,7 @@ from xneuro.exports import samples
 from xneuro.exports.groups import Group, safe_name, stage_table
 from xneuro.exports.to_nwb.contents import FileContents, describe_array, describe_group
 from xneuro.exports.to_nwb.electrodes import TABLE_ATTRIBUTES, storable_texts
-from xneuro.ops._shared.inputs import physical
+from xneuro.ops._shared.inputs import to_physical
 from xneuro.ops._shared.trees import artifact_tables
 
 _MOST_DIMS = 4
@@ -187,7 +187,7 @@ def _column_values(contents: FileContents, group: Group, array: xr.DataArray) ->
             array = array.drop_vars(["gain", "offset"], errors="ignore")
         return contents.arrays.reserve(samples.lazy_physical(array, str(array.dims[0])).data)
 
-    values = physical(array.drop_vars(["gain", "offset"], errors="ignore")).to_numpy()
+    values = to_physical(array.drop_vars(["gain", "offset"], errors="ignore")).to_numpy()
     if np.isnan(values).all():
         return None
     # The `time` of an epoched file counts from each trial's event, and not from the start.

@@ -22,7 +22,7 @@ from xneuro.core.model import roles
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
 from xneuro.exports import samples
-from xneuro.ops._shared.inputs import physical, texts
+from xneuro.ops._shared.inputs import as_text, to_physical
 
 OPENING: dict[str, Any] = {"chunks": None, "mask_and_scale": False}
 """Sorters read many short windows. Through dask, each would cost ten times as much."""
@@ -65,7 +65,7 @@ def warn_of_doubts(data: xr.Dataset) -> None:
     if not is_usable.any():
         raise ValueError("The signal has only codes or angles, and SpikeInterface needs voltages.")
     if not is_usable.all():
-        names = ", ".join(texts(signal["channel"])[~is_usable])
+        names = ", ".join(as_text(signal["channel"])[~is_usable])
         warn(f"These channels are not voltages, so the recording leaves them out: {names}.")
     if np.isnan(samples.volts_per_unit(signal)).all():
         warn(
@@ -110,12 +110,12 @@ class SignalRecording(BaseRecording):
             offsets = signal["offset"].to_numpy() * factors
         else:
             if "gain" in signal.coords or "missing_value" in signal.attrs:
-                signal = physical(samples.as_chunked(signal))
+                signal = to_physical(samples.as_chunked(signal))
             reader = _Reader(signal.variable, factors)
             gains, offsets = np.ones(len(factors)), np.zeros(len(factors))
 
         clock = clock_of(signal)
-        super().__init__(clock.rate, texts(signal["channel"]).tolist(), reader.dtype)
+        super().__init__(clock.rate, as_text(signal["channel"]).tolist(), reader.dtype)
         for first_row, own_clock in zip(clock.stretches(), _segment_clocks(clock), strict=False):
             self.add_recording_segment(_Segment(reader, int(first_row), own_clock, clock.rate))
         if has_unit:

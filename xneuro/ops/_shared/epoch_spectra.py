@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from xneuro.core.errors import warn
 from xneuro.ops._shared.lanes import float_type, to_lanes
 from xneuro.ops._shared.on_demand import Column, array_on_demand
-from xneuro.ops._shared.ranges import Positions, Ranges, numbered
-from xneuro.ops._shared.tasks import Later, Parts, edges_of
+from xneuro.ops._shared.ranges import Positions, Ranges, enumerate_counts
+from xneuro.ops._shared.tasks import Deferred, Parts, edges_of
 from xneuro.ops._shared.welch import Welch, in_decibels
 
 _FEWEST_EPOCHS = 16
@@ -53,7 +53,7 @@ class EpochSpectra:
         sizes = stops - starts
         if self.padded_size:
             sizes = np.full(len(starts), self.padded_size)
-        epoch, window = numbered(welch.count_windows(sizes))
+        epoch, window = enumerate_counts(welch.count_windows(sizes))
         begins = starts[epoch] + window * welch.step
         recorded = stops[epoch] - begins if self.padded_size else None
 
@@ -105,7 +105,7 @@ def _block_edges(values: da.Array, epochs: Ranges, most_epochs: int) -> list[int
 
 def _plan_block(
     function: Callable[..., Any], epochs: Ranges, edges: list[int], column: Column, block: int
-) -> Later:
+) -> Deferred:
     """Call `function(parts, starts, stops)` on the epochs of one block."""
     own = slice(edges[block], edges[block + 1])
     starts, stops = epochs[0][own], epochs[1][own]

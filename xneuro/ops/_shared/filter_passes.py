@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import sosfilt, sosfilt_zi
 
-from xneuro.ops._shared.lanes import alike, from_lanes, pieces, spans, to_lanes
+from xneuro.ops._shared.lanes import finite_runs, from_lanes, group_equal, sliding_windows, to_lanes
 from xneuro.ops._shared.ranges import Positions
 from xneuro.ops._shared.tasks import Parts
 
@@ -122,7 +122,7 @@ def filter_block(
     for group in passes.find_pieces():
         filtered = passes.run_both_ways(group)
         starts_in_block = group.starts + group.before - block.start
-        spans(result, filtered.shape[1])[group.lanes, starts_in_block] = filtered
+        sliding_windows(result, filtered.shape[1])[group.lanes, starts_in_block] = filtered
     return from_lanes(result, parts)
 
 
@@ -163,14 +163,14 @@ class _Passes:
         low, high = self._block.start, self._block.stop
         if crossing is not None:
             low = high = crossing
-        for lanes, starts, stops in pieces(self.lanes, self._block.breaks):
+        for lanes, starts, stops in finite_runs(self.lanes, self._block.breaks):
             wanted = (starts < high) & (stops > low)
             lanes, starts, stops = lanes[wanted], starts[wanted], stops[wanted]
             lengths = stops - starts
             before = np.maximum(self._block.start - starts, 0)
             after = np.maximum(stops - self._block.stop, 0)
             self._unbroken[lanes[(before > 0) & (after > 0)]] = True
-            for group in alike(lengths, before, after):
+            for group in group_equal(lengths, before, after):
                 first = group[0]
                 sizes = int(lengths[first]), int(before[first]), int(after[first])
                 yield _Pieces(lanes[group], starts[group], *sizes)
@@ -218,7 +218,7 @@ class _Passes:
 
     def _padded_samples(self, group: _Pieces) -> _Floats:
         """The samples in the block, with an odd reflection at each end that is a true end."""
-        samples = spans(self.lanes, group.length)[group.lanes, group.starts]
+        samples = sliding_windows(self.lanes, group.length)[group.lanes, group.starts]
         padding = self._padding(group)
         parts = [samples[:, group.before : group.length - group.after]]
         if not group.before:

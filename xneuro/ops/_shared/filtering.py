@@ -13,7 +13,14 @@ from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.by_role import change_by_role, on_the_circle
 from xneuro.ops._shared.containers import UnsuitableGroupError, time_is_lag, warn_about_group
 from xneuro.ops._shared.filter_passes import Recursion
-from xneuro.ops._shared.inputs import Timed, along_time, masked, number, rebuilt, with_true_rate
+from xneuro.ops._shared.inputs import (
+    Timed,
+    apply_along_time,
+    checked_number,
+    map_time_variables,
+    mask_missing,
+    refresh_sampling_rate,
+)
 from xneuro.ops._shared.lanes import is_numeric
 from xneuro.ops._shared.recursion import filter_both_ways
 
@@ -31,13 +38,13 @@ def filter_samples(samples: Timed, recursion: Recursion) -> Timed:
     def change(variable: xr.Variable, role: Role) -> xr.Variable:
         if role.period is not None:
             on_circle = partial(on_the_circle, smooth=both_ways, period=role.period)
-            return along_time(variable, on_circle)
+            return apply_along_time(variable, on_circle)
         if role == MEASUREMENT and is_numeric(variable):
-            return along_time(variable, both_ways)
+            return apply_along_time(variable, both_ways)
         return variable
 
-    values = with_true_rate(masked(samples))
-    return rebuilt(values, change_by_role(values, change))
+    values = refresh_sampling_rate(mask_missing(samples))
+    return map_time_variables(values, change_by_role(values, change))
 
 
 def drop_angles(samples: Timed, operation: str) -> Timed:
@@ -70,7 +77,7 @@ def design_butterworth(
 ) -> Recursion:
     """A band-pass for the samples of `clock`. With one edge it is a low-pass or a high-pass."""
     given = {"low": low, "high": high}
-    edges = {name: number(name, edge) for name, edge in given.items() if edge is not None}
+    edges = {name: checked_number(name, edge) for name, edge in given.items() if edge is not None}
     if not edges:
         raise ValueError("bandpass needs low, high or both. Give the edges in Hz.")
     if not isinstance(order, Integral) or not 1 <= order <= _MOST_ORDER:

@@ -40,7 +40,7 @@ def require_samples(obj: object, operation: str) -> None:
         raise ValueError(f"{operation} needs a `time` dimension with a coordinate in seconds")
 
 
-def number(name: str, value: Any, *, positive: bool = True) -> float:
+def checked_number(name: str, value: Any, *, positive: bool = True) -> float:
     """An argument as a finite float."""
     plain = np.asarray(value)[()] if getattr(value, "shape", None) == () else value
     if not isinstance(plain, Real) or not math.isfinite(plain) or (positive and plain <= 0):
@@ -49,7 +49,7 @@ def number(name: str, value: Any, *, positive: bool = True) -> float:
     return float(plain)
 
 
-def masked(obj: Timed) -> Timed:
+def mask_missing(obj: Timed) -> Timed:
     """`obj` with NaN for each stored number that an attribute declares to stand for no value.
 
     Unscaled numbers are marked as such, so that they are still known once they are floats.
@@ -82,12 +82,12 @@ def _masked_array(array: xr.DataArray) -> xr.DataArray:
     return result
 
 
-def physical(obj: Timed) -> Timed:
+def to_physical(obj: Timed) -> Timed:
     """`obj` in physical values, if it was opened with `mask_and_scale=False`.
 
     Values that have been multiplied by `gain` already are not scaled again.
     """
-    obj = masked(obj)
+    obj = mask_missing(obj)
     if not stored.has_gain(obj):
         return obj
     if isinstance(obj, xr.DataArray):
@@ -107,12 +107,12 @@ def _scaled_once(array: xr.DataArray) -> xr.DataArray:
     return result.drop_vars(["gain", "offset"], errors="ignore")
 
 
-def texts(values: Any) -> NDArray[np.str_]:
+def as_text(values: Any) -> NDArray[np.str_]:
     """Names as fixed-width text. Plain `xr.open_zarr` gives a type that numpy cannot cast so."""
     return np.asarray(values).astype(object).astype(str)
 
 
-def with_true_rate(obj: Timed) -> Timed:
+def refresh_sampling_rate(obj: Timed) -> Timed:
     """`obj` with the `sampling_rate` of its `time`. A strided selection keeps its parent's."""
     stated = obj.attrs.get("sampling_rate")
     if isinstance(stated, Real) and obj.sizes.get("time", 0) > 1:
@@ -152,7 +152,7 @@ class _Borrowed:
         return self._values[key]
 
 
-def along_time(
+def apply_along_time(
     variable: xr.Variable,
     function: Callable[[da.Array], da.Array],
     dims: tuple[str, ...] = ("time",),
@@ -171,7 +171,7 @@ def along_time(
     return result.transpose(*before, *dims, *after)
 
 
-def rebuilt(
+def map_time_variables(
     obj: Timed,
     change: Change,
     time: Clock | xr.Coordinates | None = None,
@@ -225,7 +225,7 @@ def _coordinates(
     return xr.Coordinates(variables, indexes)
 
 
-def noted(result: Timed, operation: str, /, **arguments: Any) -> Timed:
+def add_history(result: Timed, operation: str, /, **arguments: Any) -> Timed:
     """`result`, which the operation has just made, with the call added to its `history`."""
     result.attrs = with_history(result.attrs, operation, **arguments)
     return result

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from xneuro.core.compat import is_in_memory
 from xneuro.core.lazy.chunking import chunk_dataset
 from xneuro.core.time.index import TimeIndex
-from xneuro.ops._shared.inputs import Timed, rebuilt
+from xneuro.ops._shared.inputs import Timed, map_time_variables
 from xneuro.ops._shared.ranges import Positions, positions_in, ranges_within
 from xneuro.ops._shared.tasks import Tasks, columns_of
 
@@ -50,7 +50,7 @@ def _keep_on_clock(
     def keep(variable: xr.Variable) -> xr.Variable:
         return _keep_in_variable(variable, "time", starts, stops)
 
-    return rebuilt(dataset, keep, index.clock.keep(starts, stops), keep)
+    return map_time_variables(dataset, keep, index.clock.keep(starts, stops), keep)
 
 
 def _is_lazy_without_dask(dataset: xr.Dataset) -> bool:

@@ -57,7 +57,7 @@ def from_lanes(lanes: NDArray[Any], parts: Parts) -> NDArray[Any]:
     return lanes.T.reshape(lanes.shape[1], *parts[0].shape[1:])
 
 
-def pieces(lanes: NDArray[Any], breaks: Positions) -> Iterator[tuple[Positions, ...]]:
+def finite_runs(lanes: NDArray[Any], breaks: Positions) -> Iterator[tuple[Positions, ...]]:
     """The lane, start and stop of each run of finite values, for a batch of lanes at a time.
 
     A run also ends before each position in `breaks`.
@@ -73,7 +73,7 @@ def pieces(lanes: NDArray[Any], breaks: Positions) -> Iterator[tuple[Positions, 
         yield first + lane, start, np.flatnonzero(finite > joined[:, 1:]) % size + 1
 
 
-def alike(*keys: NDArray[Any]) -> list[Positions]:
+def group_equal(*keys: NDArray[Any]) -> list[Positions]:
     """The positions at which all `keys` agree, group by group.
 
     Pieces of one length go to scipy as one matrix. However broken a block is, there are few
@@ -84,6 +84,6 @@ def alike(*keys: NDArray[Any]) -> list[Positions]:
     return np.split(order, np.flatnonzero(differs) + 1) if len(order) else []
 
 
-def spans(lanes: NDArray[Any], length: int) -> NDArray[Any]:
+def sliding_windows(lanes: NDArray[Any], length: int) -> NDArray[Any]:
     """A view in which `[lane, start]` is `length` values, to read or to write."""
     return sliding_window_view(lanes, length, axis=1, writeable=True)

@@ -20,7 +20,7 @@ from dask.task_spec import Alias, GraphNode, TaskRef
 from dask.tokenize import tokenize
 from numpy.typing import DTypeLike
 
-from xneuro.ops._shared.tasks import Later, Rows, Tasks, columns_of
+from xneuro.ops._shared.tasks import Deferred, Rows, Tasks, columns_of
 
 
 class Column(NamedTuple):
@@ -32,17 +32,19 @@ class Column(NamedTuple):
     rows_again: Rows
     """With `rereads`, a copy of `rows` that each task reads for itself. Otherwise `rows`."""
 
-    def call(self, place: tuple[Any, ...], function: Callable[..., Any], *arguments: Any) -> Later:
+    def call(
+        self, place: tuple[Any, ...], function: Callable[..., Any], *arguments: Any
+    ) -> Deferred:
         """Add a task. `place` tells it apart from this column's other calls of `function`."""
         return self.tasks.call(function, *arguments, at=(self.number, *place))
 
-    def find(self, place: tuple[Any, ...], function: Callable[..., Any]) -> Later | None:
+    def find(self, place: tuple[Any, ...], function: Callable[..., Any]) -> Deferred | None:
         """The result of such a call, if it has been added already."""
         key = self.tasks.key_of(function, (self.number, *place))
         return TaskRef(key) if key in self.tasks.graph else None
 
 
-Planner = Callable[[Column, int], Later]
+Planner = Callable[[Column, int], Deferred]
 """Adds the tasks for the block with this number along the first axis, and returns the last one.
 
 It must be possible to pickle it.
@@ -155,7 +157,7 @@ class _OnDemandLayer(Layer):
         """The tasks for some blocks of the result."""
         tasks = self._new_tasks()
         rows = columns_of(self._source)
-        rows_again = tasks.afresh(self._source) if self._rereads else rows
+        rows_again = tasks.columns_to_reread(self._source) if self._rereads else rows
         columns = {
             place: Column(tasks, number, rows[number], rows_again[number])
             for number, place in enumerate(np.ndindex(*self._block_counts[1:]))

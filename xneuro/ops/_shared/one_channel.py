@@ -7,7 +7,7 @@ import xarray as xr
 
 from xneuro.core.model import roles
 from xneuro.ops._shared.containers import is_epoched
-from xneuro.ops._shared.inputs import texts
+from xneuro.ops._shared.inputs import as_text
 from xneuro.ops._shared.trees import group_at, groups_of, main_signals
 
 
@@ -48,7 +48,7 @@ def select_channel(
 ) -> xr.DataArray:
     """One channel, along `time`, or for epochs along `event` and `lag`, and along `keep`."""
     if channel is not None:
-        names = texts(signal.coords.get("channel", ())).ravel().tolist()
+        names = as_text(signal.coords.get("channel", ())).ravel().tolist()
         if str(channel) not in names:
             raise ValueError(f"There is no channel {channel!r}. The channels are: {names}")
         signal = signal.isel(channel=names.index(str(channel)), missing_dims="ignore")

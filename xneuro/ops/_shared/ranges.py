@@ -17,7 +17,7 @@ def positions_in(starts: Positions, stops: Positions) -> Positions:
     return np.arange(sizes.sum()) + np.repeat(stops - np.cumsum(sizes), sizes)
 
 
-def numbered(counts: Positions) -> tuple[Positions, Positions]:
+def enumerate_counts(counts: Positions) -> tuple[Positions, Positions]:
     """Every pair `(i, k)` with `k < counts[i]`, as two arrays."""
     return np.repeat(np.arange(len(counts)), counts), positions_in(np.zeros_like(counts), counts)
 
@@ -28,7 +28,7 @@ def ranges_within(starts: Positions, stops: Positions, low: int, high: int) -> R
     return np.maximum(starts[part], low) - low, np.minimum(stops[part], high) - low
 
 
-def coarsened(edges: Sequence[int], least: int) -> list[int]:
+def merge_short_blocks(edges: Sequence[int], least: int) -> list[int]:
     """Some of `edges`, such that no block is under `least` rows unless it is the only one."""
     kept = [edges[0]]
     for edge in edges[1:-1]:

@@ -37,8 +37,8 @@ from xneuro.ops._shared.filter_passes import (
 )
 from xneuro.ops._shared.lanes import float_type
 from xneuro.ops._shared.on_demand import Column, array_on_demand
-from xneuro.ops._shared.ranges import Positions, coarsened
-from xneuro.ops._shared.tasks import Later, Rows, edges_of
+from xneuro.ops._shared.ranges import Positions, merge_short_blocks
+from xneuro.ops._shared.tasks import Deferred, Rows, edges_of
 
 _FAN_IN = 16
 """The most carries that one task joins. More are joined in several levels."""
@@ -51,7 +51,7 @@ def filter_both_ways(values: da.Array, recursion: Recursion, stretches: Position
     """`sosfiltfilt` of each piece of `values` that has no NaN and lies in one stretch."""
     row_bytes = max(int(values.itemsize * math.prod(values.chunksize[1:])), 1)
     fewest_rows = min(recursion.reach // _FAN_IN, CHUNK_BYTES // row_bytes // 2)
-    edges = coarsened(edges_of(values), max(fewest_rows, _SHORTEST_BLOCK))
+    edges = merge_short_blocks(edges_of(values), max(fewest_rows, _SHORTEST_BLOCK))
     # Between the steps a chunk waits for all those within reach. If they are too many to hold,
     # each step reads its own copy.
     waiting_bytes = min(recursion.reach, len(values)) * row_bytes
@@ -80,7 +80,7 @@ class _Planner:
         self._levels = math.ceil(math.log(depth, _FAN_IN))
         self._fan_in = math.ceil(depth ** (1 / max(self._levels, 1)))
 
-    def plan_chunk(self, column: Column, chunk: int) -> Later:
+    def plan_chunk(self, column: Column, chunk: int) -> Deferred:
         """One chunk of the result."""
         start, stop = column.rows.edges[chunk : chunk + 2]
         block = min(bisect_right(self._edges, start) - 1, self._last_block)
@@ -91,7 +91,7 @@ class _Planner:
         own_rows = slice(start - block_start, stop - block_start)
         return column.call((chunk,), _cut_rows, filtered, own_rows)
 
-    def _filtered(self, column: Column, block: int) -> Later:
+    def _filtered(self, column: Column, block: int) -> Deferred:
         """Step 3: the filtered samples of a block."""
         if known := column.find((block,), filter_block):
             return known
@@ -100,19 +100,19 @@ class _Planner:
         states = self._from_earlier(column, block), self._from_later(column, block)
         return column.call((block,), filter_block, self._recursion, *samples, *states)
 
-    def _from_earlier(self, column: Column, block: int) -> Later | None:
+    def _from_earlier(self, column: Column, block: int) -> Deferred | None:
         """The carry with which the forward pass enters a block."""
         if block == 0:
             return None
         return self._joined(column, "forward", self._levels, block - 1)
 
-    def _from_later(self, column: Column, block: int) -> Later | None:
+    def _from_later(self, column: Column, block: int) -> Deferred | None:
         """The carry with which the backward pass enters a block."""
         if block == self._last_block:
             return None
         return self._joined(column, "backward", self._levels, self._last_block - block - 1)
 
-    def _joined(self, column: Column, direction: str, level: int, position: int) -> Later:
+    def _joined(self, column: Column, direction: str, level: int, position: int) -> Deferred:
         """The carry of `fan_in ** level` blocks, up to the one at `position` in the pass."""
         if level == 0 and direction == "forward":
             return self._sent_forward(column, position)
@@ -127,7 +127,7 @@ class _Planner:
         carries = [self._joined(column, direction, level - 1, at) for at in positions]
         return column.call(place, join_carries, *carries)
 
-    def _sent_forward(self, column: Column, block: int) -> Later:
+    def _sent_forward(self, column: Column, block: int) -> Deferred:
         """Step 1. Only the samples within reach of the block's end matter."""
         if known := column.find((block,), send_forward):
             return known
@@ -136,7 +136,7 @@ class _Planner:
         samples = self._samples(column, start, stop, column.rows)
         return column.call((block,), send_forward, self._recursion, *samples)
 
-    def _sent_back(self, column: Column, block: int) -> Later:
+    def _sent_back(self, column: Column, block: int) -> Deferred:
         """Step 2. Only the samples within reach of the block's start matter."""
         if known := column.find((block,), send_back):
             return known
@@ -146,7 +146,9 @@ class _Planner:
         earlier = self._from_earlier(column, block)
         return column.call((block,), send_back, self._recursion, *samples, earlier)
 
-    def _samples(self, column: Column, start: int, stop: int, source: Rows) -> tuple[Later, Block]:
+    def _samples(
+        self, column: Column, start: int, stop: int, source: Rows
+    ) -> tuple[Deferred, Block]:
         """Some rows, with the margin that padding needs, and where they lie within that."""
         margin = self._recursion.padding + 1
         low = max(start - margin, 0)

@@ -15,10 +15,10 @@ from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import TimeIndex
 from xneuro.core.time.intervals import Intervals, merged
 from xneuro.ops._shared.containers import Container, map_groups
-from xneuro.ops._shared.inputs import Timed, noted, with_true_rate
+from xneuro.ops._shared.inputs import Timed, add_history, refresh_sampling_rate
 from xneuro.ops._shared.keeping import keep_ranges
 from xneuro.ops._shared.ranges import Ranges
-from xneuro.ops._shared.trees import beside, epoch_length
+from xneuro.ops._shared.trees import epoch_length, sibling_groups
 
 
 def remove_intervals(
@@ -37,10 +37,10 @@ def remove_intervals(
         if time.ndim > 1 or time.dtype.kind not in "fiu":
             raise ValueError(f"{operation} needs a `time` in seconds along one dimension")
         starts, stops = _remaining_rows(group, removed)
-        result = keep_ranges(with_true_rate(group), starts, stops, time.dims[0])
+        result = keep_ranges(refresh_sampling_rate(group), starts, stops, time.dims[0])
         if intervals.has_point_times(group):
             result = _with_remaining_intervals(result, group, removed, neighbours)
-        return noted(result, operation, **arguments)
+        return add_history(result, operation, **arguments)
 
     if isinstance(obj, xr.DataTree):
 
@@ -83,7 +83,7 @@ def _has_rows_in_time(group: xr.Dataset | xr.DataArray) -> bool:
 
 def _neighbours(tree: xr.DataTree, path: str) -> Iterable[xr.Dataset]:
     """The groups on the same clock as `path`. They are looked up only if they are needed."""
-    yield from beside(tree, path).values()
+    yield from sibling_groups(tree, path).values()
 
 
 def _with_remaining_intervals(

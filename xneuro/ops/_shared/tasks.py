@@ -20,7 +20,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from xneuro.core.compat import as_task_objects
 
-Later = Any
+Deferred = Any
 """A value, or on dask input the task that will give it."""
 
 Parts = Sequence[NDArray[Any]]
@@ -34,11 +34,11 @@ _MOST_SHARERS = 4
 class Rows:
     """An array as blocks along its first axis."""
 
-    blocks: Sequence[Later]
+    blocks: Sequence[Deferred]
     edges: Sequence[int]
     row_shape: tuple[int, ...] = ()
 
-    def __iter__(self) -> Iterator[tuple[Later, int, int]]:
+    def __iter__(self) -> Iterator[tuple[Deferred, int, int]]:
         for block, (start, stop) in zip(self.blocks, pairwise(self.edges), strict=True):
             yield block, start, stop
 
@@ -54,12 +54,12 @@ class Tasks:
         self._inputs: list[Any] = [array for array in inputs if isinstance(array, da.Array)]
         self._label, self.token = label, tokenize(label, inputs, settings) if self._inputs else ""
         self.graph: dict[Any, Task] = {}
-        self._margins: dict[Any, Later] = {}
+        self._margins: dict[Any, Deferred] = {}
         self._deep_layers: set[str] = set()
 
     def call(
         self, function: Callable[..., Any], *arguments: Any, at: tuple[Any, ...] | None = None
-    ) -> Later:
+    ) -> Deferred:
         """An argument may be an earlier call's result, or a list of them.
 
         The task is numbered in the order of the calls, unless `at` gives it a place of its own.
@@ -75,13 +75,13 @@ class Tasks:
         step = getattr(function, "__name__", "step").strip("_")
         return f"{self._label}_{step}-{self.token}", *at
 
-    def inline(self, function: Callable[..., Any], *arguments: Any) -> Later:
+    def inline(self, function: Callable[..., Any], *arguments: Any) -> Deferred:
         """A call whose result is never held: each task that is given it makes the call itself."""
         if not self._inputs:
             return function(*arguments)
         return Task(None, function, *map(_argument, arguments))
 
-    def afresh(self, array: da.Array) -> list[Rows]:
+    def columns_to_reread(self, array: da.Array) -> list[Rows]:
         """`columns_of(array)`, with blocks that each task reads or computes for itself.
 
         A chunk that two passes share stays in memory between them. With a copy of the graph for
@@ -92,12 +92,12 @@ class Tasks:
         own = _own_tasks(graph, [block.key for rows in columns for block in rows.blocks])
         self._deep_layers.update(array.dask.layers)
 
-        def remade(block: TaskRef) -> Later:
+        def remade(block: TaskRef) -> Deferred:
             return GraphNode.fuse(*own[block.key]) if own[block.key] else block
 
         return [replace(rows, blocks=list(map(remade, rows.blocks))) for rows in columns]
 
-    def parts(self, rows: Rows, start: int, stop: int, bulk: Rows | None = None) -> Later:
+    def parts(self, rows: Rows, start: int, stop: int, bulk: Rows | None = None) -> Deferred:
         """The `Parts` of some rows, however many blocks they lie in.
 
         The few rows wanted of a neighbouring block are cut out by a task of their own, so that the
@@ -120,13 +120,17 @@ class Tasks:
                 parts.append(block if whole else self.inline(_view, block, low, high))
         return parts
 
-    def window(self, rows: Rows, start: int, stop: int) -> Later:
+    def window(self, rows: Rows, start: int, stop: int) -> Deferred:
         """`parts` as one array. There must be at least one row."""
         parts = self.parts(rows, start, stop)
         return parts[0] if len(parts) == 1 else self.inline(np.concatenate, parts)
 
     def array(
-        self, label: str, blocks: Sequence[Later], chunks: Sequence[Sequence[int]], dtype: DTypeLike
+        self,
+        label: str,
+        blocks: Sequence[Deferred],
+        chunks: Sequence[Sequence[int]],
+        dtype: DTypeLike,
     ) -> Any:
         """The array of `blocks`, which are in C order. Add no call after asking for one."""
         if not self._inputs:

@@ -10,7 +10,7 @@ import xarray as xr
 from xneuro.core.model.kinds import kind_of
 from xneuro.core.model.main_group import likely_main_groups
 from xneuro.core.model.stages import USUAL_EPOCH
-from xneuro.ops._shared.inputs import texts
+from xneuro.ops._shared.inputs import as_text
 
 
 def groups_of(tree: xr.DataTree, kind: str | None = None) -> dict[str, xr.Dataset]:
@@ -26,7 +26,7 @@ def group_at(tree: xr.DataTree, path: str) -> xr.Dataset:
     return groups[path.strip("/")]
 
 
-def beside(tree: xr.DataTree, path: str, kind: str | None = None) -> dict[str, xr.Dataset]:
+def sibling_groups(tree: xr.DataTree, path: str, kind: str | None = None) -> dict[str, xr.Dataset]:
     """The groups, of any kind or of one, that share a parent and so a clock with `path`."""
     parent = path.strip("/").rpartition("/")[0]
     groups = groups_of(tree, kind)
@@ -40,7 +40,7 @@ def main_signals(tree: xr.DataTree, channels: list[str] | None = None) -> list[s
         holders = [
             name
             for name, group in groups.items()
-            if set(channels) <= set(texts(group.coords.get("channel", ())).ravel())
+            if set(channels) <= set(as_text(group.coords.get("channel", ())).ravel())
         ]
         if not holders:
             raise ValueError(f"no one group of signals has the channels {', '.join(channels)}")

@@ -19,8 +19,8 @@ from scipy.signal import get_window
 from xneuro.core.model.roles import ROLE, without_marks
 from xneuro.ops._shared.by_role import only_quantities, unit_vectors, without_filled
 from xneuro.ops._shared.containers import UnsuitableGroupError
-from xneuro.ops._shared.inputs import Timed, number, physical
-from xneuro.ops._shared.lanes import BATCH, require_numbers, spans
+from xneuro.ops._shared.inputs import Timed, checked_number, to_physical
+from xneuro.ops._shared.lanes import BATCH, require_numbers, sliding_windows
 from xneuro.ops._shared.ranges import Positions
 
 _LONGEST_WINDOW = 2**26
@@ -76,7 +76,7 @@ class Welch:
         batch_size = max(BATCH // 4 // self.points, 1)
         for first in range(0, len(begins), batch_size):
             batch = slice(first, first + batch_size)
-            windows = spans(lane[None], self.width)[0, begins[batch]].astype(float)
+            windows = sliding_windows(lane[None], self.width)[0, begins[batch]].astype(float)
             if recorded is not None:
                 windows[np.arange(self.width) >= recorded[batch, None]] = 0
             counted[batch] = np.isfinite(windows).all(axis=1)
@@ -104,7 +104,7 @@ class Welch:
 
 def window_step(width: int, overlap: float, rate: float) -> int:
     """The samples from one window to the next. Refuses a width or an overlap that cannot work."""
-    if not 0 <= number("overlap", overlap, positive=False) < 1:
+    if not 0 <= checked_number("overlap", overlap, positive=False) < 1:
         raise ValueError(f"overlap is a fraction, from 0 to below 1, not {overlap}.")
     if not 2 <= width <= _LONGEST_WINDOW:
         raise UnsuitableGroupError(
@@ -119,9 +119,9 @@ def frequency_bins(rate: float, points: int, low: float | None, high: float | No
     frequencies = np.arange(points // 2 + 1) * rate / points
     first, stop = 0, len(frequencies)
     if low is not None:
-        first = int(frequencies.searchsorted(number("low", low, positive=False)))
+        first = int(frequencies.searchsorted(checked_number("low", low, positive=False)))
     if high is not None:
-        stop = int(frequencies.searchsorted(number("high", high), "right"))
+        stop = int(frequencies.searchsorted(checked_number("high", high), "right"))
     if first >= stop:
         raise UnsuitableGroupError(
             f"The spectrum runs from 0 to {rate / 2:g} Hz in steps of {rate / points:g} Hz, so no "
@@ -138,7 +138,7 @@ def values_with_a_spectrum(samples: Timed, operation: str) -> Timed:
             f"{operation} adds the dimension 'frequency', and this data has one already. "
             "Pass a signal, or rename that dimension."
         )
-    return physical(only_quantities(without_filled(samples), operation))
+    return to_physical(only_quantities(without_filled(samples), operation))
 
 
 def power_of_angles(

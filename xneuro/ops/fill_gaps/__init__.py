@@ -14,7 +14,7 @@ from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import EAGER_SAMPLES, TimeIndex, clock_of
 from xneuro.ops._shared.containers import Container, apply_to_samples, map_groups
 from xneuro.ops._shared.gapped_groups import groups_that_can_have_gaps
-from xneuro.ops._shared.inputs import Timed, masked, number, rebuilt
+from xneuro.ops._shared.inputs import Timed, checked_number, map_time_variables, mask_missing
 from xneuro.ops._shared.ranges import positions_in
 from xneuro.ops.fill_gaps.grid import Grid, grid_of, too_many_samples
 from xneuro.ops.fill_gaps.spreading import fill_variable, mark_new_samples
@@ -67,7 +67,7 @@ def fill_gaps(
         raise ValueError(f"method must be one of {METHODS}, not {method!r}")
     longest = math.inf
     if max_gap is not None and max_gap != math.inf:
-        longest = number("max_gap", max_gap, positive=False)
+        longest = checked_number("max_gap", max_gap, positive=False)
     if longest < 0:
         raise ValueError(f"max_gap must not be negative, but is {max_gap!r}")
     arguments = {"method": method, "max_gap": max_gap}
@@ -87,7 +87,7 @@ def _fill(samples: Timed, method: str, longest: float) -> Timed:
     if not clock.increasing:
         raise ValueError("time repeats or runs backwards. Select a part in which it increases.")
     if method in ("nan", "linear"):
-        samples = masked(samples)
+        samples = mask_missing(samples)
     grid = grid_of(clock, longest)
     result = _spread_over_grid(samples, clock, grid, method)
     return _with_recorded_labels(result, samples, clock, grid)
@@ -111,7 +111,7 @@ def _spread_over_grid(obj: Timed, clock: Clock, grid: Grid, method: str) -> Time
         return fill(variable, _channel_roles(obj, variable), method)
 
     unmarked = obj.drop_vars("filled", errors="ignore")
-    result = rebuilt(unmarked, fill_values, grid.clock, fill_coordinate)
+    result = map_time_variables(unmarked, fill_values, grid.clock, fill_coordinate)
     is_new = mark_new_samples(grid, edges, chunked)
     if "filled" in along_time:
         was_filled = fill(along_time["filled"], [roles.MEASUREMENT], "zero")

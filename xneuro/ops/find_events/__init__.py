@@ -14,7 +14,7 @@ from xneuro.core.time.intervals import interval_attrs, recorded_intervals
 from xneuro.core.time.time_zero import share_time_zero, time_zero_attrs
 from xneuro.ops._shared.by_role import FILLED
 from xneuro.ops._shared.containers import is_epoched
-from xneuro.ops._shared.inputs import number, physical, texts
+from xneuro.ops._shared.inputs import as_text, checked_number, to_physical
 from xneuro.ops._shared.one_channel import (
     find_signal,
     find_signal_group,
@@ -76,7 +76,7 @@ def find_events(
     """
     options = {"threshold": threshold, "idle": idle}
     given = {
-        name: number(name, value, positive=False)
+        name: checked_number(name, value, positive=False)
         for name, value in options.items()
         if value is not None
     }
@@ -125,7 +125,7 @@ def _read_channel(obj: Any, channel: str | None) -> xr.DataArray:
     if channel is None and signal.sizes.get("channel", 1) > 1:
         channel = _choose_trigger(signal)
 
-    samples = physical(select_channel(signal, channel, keep=("trial",)))
+    samples = to_physical(select_channel(signal, channel, keep=("trial",)))
     if FILLED in samples.coords:
         return samples.where(~samples[FILLED].astype(bool)).assign_attrs(samples.attrs)
     return samples
@@ -137,7 +137,7 @@ def _is_variable(dataset: xr.Dataset, name: str | None) -> bool:
 
 
 def _channel_names(obj: xr.Dataset | xr.DataArray) -> list[str]:
-    return texts(obj.coords.get("channel", ())).ravel().tolist()
+    return as_text(obj.coords.get("channel", ())).ravel().tolist()
 
 
 def _name_of(samples: xr.DataArray) -> str:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from xneuro.ops._shared.interpolation import Knots
 from xneuro.ops._shared.ranges import positions_in
-from xneuro.ops._shared.tasks import Later
+from xneuro.ops._shared.tasks import Deferred
 from xneuro.ops.position.passes import Frames, LedTotals, Passes
 from xneuro.ops.position.tracking import Tracking
 
@@ -44,20 +44,20 @@ class Filtered(NamedTuple):
 class WithNeighbours(NamedTuple):
     """A `Filtered` block, with its `Neighbours` on both sides."""
 
-    block: Later
-    before: Later
-    after: Later
+    block: Deferred
+    before: Deferred
+    after: Deferred
 
 
 def reject_jumps(
-    passes: Passes, frames: Sequence[Later], leds: int, limit: float
+    passes: Passes, frames: Sequence[Deferred], leds: int, limit: float
 ) -> list[WithNeighbours]:
     """Filter each block of `frames`. `limit` is the highest speed, in pixels per frame."""
     tasks = passes.tasks
     no_neighbours = (None,) * leds
     blocks = []
-    ends: list[Later] = []
-    before: list[Later] = [no_neighbours]
+    ends: list[Deferred] = []
+    before: list[Deferred] = [no_neighbours]
     for block in frames:
         if ends:
             before.append(tasks.call(_nearest_points, ends[-1], before[-1], _LAST))
@@ -65,21 +65,21 @@ def reject_jumps(
         blocks.append(filtered)
         ends.append(tasks.call(_end_points, filtered))
 
-    after: list[Later] = [no_neighbours]
+    after: list[Deferred] = [no_neighbours]
     for next_ends in reversed(ends[1:]):
         after.append(tasks.call(_nearest_points, next_ends, after[-1], _FIRST))
     after.reverse()
     return [WithNeighbours(*items) for items in zip(blocks, before, after, strict=True)]
 
 
-def jumpy_percent(passes: Passes, masks: Sequence[Later]) -> Later:
+def jumpy_percent(passes: Passes, masks: Sequence[Deferred]) -> Deferred:
     """The percentage of frames that were rejected, of the last LED that was seen."""
     counts = [passes.tasks.call(np.sum, mask, 0) for mask in masks]
     return passes.tasks.call(_percent, counts, passes.totals, passes.frames.edges[-1])
 
 
 def jumpy_variables(
-    tracking: Tracking, passes: Passes, masks: Sequence[Later], percent: Later
+    tracking: Tracking, passes: Passes, masks: Sequence[Deferred], percent: Deferred
 ) -> dict[str, Any]:
     """The variables `jumpy` and `jumpy_percent` of a result."""
     chunks = [tracking.chunks, [len(tracking.names)]]

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneuro.ops._shared.inputs import noted
+from xneuro.ops._shared.inputs import add_history
 from xneuro.ops._shared.lanes import float_type
 from xneuro.ops.position import jumps
 from xneuro.ops.position.passes import begin_passes, with_changed_blocks
@@ -59,7 +59,7 @@ def led_speed_filter(
     result = with_changed_blocks(tracking, passes, to_change, _blank_jumps, masks, as_float=True)
     result = result.assign(jumps.jumpy_variables(tracking, passes, masks, percent))
     result.attrs["pixels_per_metre"] = scale
-    return noted(result, "led_speed_filter", max_speed=max_speed, pixels_per_metre=scale)
+    return add_history(result, "led_speed_filter", max_speed=max_speed, pixels_per_metre=scale)
 
 
 def _blank_jumps(block: NDArray[Any], jumpy: NDArray[np.bool_]) -> NDArray[Any]:

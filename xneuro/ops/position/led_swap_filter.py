@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from xneuro.ops._shared.inputs import noted
+from xneuro.ops._shared.inputs import add_history
 from xneuro.ops.position import swaps
 from xneuro.ops.position.passes import begin_passes, with_changed_blocks
 from xneuro.ops.position.tracking import Position, Tracking, require_choice
@@ -54,7 +54,7 @@ def led_swap_filter(position: Position, swap_rule: Literal["zero", "skip"] = "ze
         to_change = {"led_xy": passes.xy, "led_pixels": passes.pixels}
     result = with_changed_blocks(tracking, passes, to_change, _exchange_leds, masks)
     result["swapped"] = "time", passes.tasks.array("swapped", masks, [tracking.chunks], bool)
-    return noted(result, "led_swap_filter", swap_rule=swap_rule)
+    return add_history(result, "led_swap_filter", swap_rule=swap_rule)
 
 
 def _exchange_leds(block: NDArray[Any], swapped: NDArray[np.bool_]) -> NDArray[Any]:

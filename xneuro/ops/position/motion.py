@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.time.clock import Clock
 from xneuro.ops._shared.interpolation import Knots, interpolate, join_knots
-from xneuro.ops._shared.tasks import Later, Rows
+from xneuro.ops._shared.tasks import Deferred, Rows
 from xneuro.ops.position.jumps import Filtered, Neighbours, WithNeighbours
 from xneuro.ops.position.passes import LedTotals, Passes
 
@@ -45,16 +45,16 @@ class MotionSettings:
 class MotionBlocks(NamedTuple):
     """The results for each block."""
 
-    tables: list[Later]
+    tables: list[Deferred]
     """A row for each frame, with `COLUMNS`."""
-    swapped: list[Later]
-    jumpy: list[Later]
+    swapped: list[Deferred]
+    jumpy: list[Deferred]
 
 
 def find_motion(
     passes: Passes,
     filtered: Sequence[WithNeighbours],
-    bearings: Later,
+    bearings: Deferred,
     clock: Clock,
     settings: MotionSettings,
 ) -> MotionBlocks:

@@ -17,7 +17,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xneuro.ops._shared.lanes import float_type
-from xneuro.ops._shared.tasks import Later, Rows, Tasks, columns_of
+from xneuro.ops._shared.tasks import Deferred, Rows, Tasks, columns_of
 from xneuro.ops.position.tracking import Tracking
 
 _HELD_FRAMES = 2**18
@@ -60,7 +60,7 @@ class Passes:
     """The tasks of an operation, which so far hold the first pass."""
 
     tasks: Tasks
-    call: Callable[..., Later]
+    call: Callable[..., Deferred]
     """Adds a step whose blocks a later pass needs too. For a long track they are not kept."""
     xy: Rows
     """The blocks of `led_xy` as they were given."""
@@ -68,9 +68,9 @@ class Passes:
     """The blocks of `led_pixels` as they were given."""
     frames: Rows
     """The blocks as `Frames`."""
-    previous: Sequence[Later]
+    previous: Sequence[Deferred]
     """For each block, the frame before it or None."""
-    totals: Later
+    totals: Deferred
     """The `LedTotals`."""
 
 
@@ -81,14 +81,14 @@ def begin_passes(tracking: Tracking, label: str, *settings: Any, also: Any = Non
     inputs = [tracking.xy, tracking.pixels, also]
     tasks = Tasks(label, inputs, clock, tracking.names, reread, *settings)
     blocks_of: Callable[[Any], list[Rows]] = columns_of
-    call: Callable[..., Later] = tasks.call
+    call: Callable[..., Deferred] = tasks.call
     if reread:
-        blocks_of = tasks.afresh
+        blocks_of = tasks.columns_to_reread
         call = tasks.inline
 
     (xy,) = blocks_of(tracking.xy)
     pixels = None
-    pixel_blocks: Sequence[Later] = [None] * len(xy.blocks)
+    pixel_blocks: Sequence[Deferred] = [None] * len(xy.blocks)
     if tracking.pixels is not None:
         (pixels,) = blocks_of(tracking.pixels)
         pixel_blocks = pixels.blocks
@@ -113,7 +113,7 @@ def with_changed_blocks(
     passes: Passes,
     variables: Mapping[str, Rows],
     change: Callable[[Any, Any], Any],
-    masks: Sequence[Later],
+    masks: Sequence[Deferred],
     *,
     as_float: bool = False,
 ) -> xr.Dataset:

@@ -12,7 +12,7 @@ import xarray as xr
 from xneuro.core.errors import warn
 from xneuro.core.model import roles
 from xneuro.core.time.time_zero import share_time_zero
-from xneuro.ops._shared.inputs import noted, number
+from xneuro.ops._shared.inputs import add_history, checked_number
 from xneuro.ops._shared.tasks import columns_of
 from xneuro.ops.position import jumps, motion, swaps
 from xneuro.ops.position.passes import Passes, begin_passes
@@ -120,7 +120,7 @@ def process_position(
     track = source.drop_vars(source.data_vars)
     track = track.assign(_variables(tracking, passes, blocks, units))
     track = track.assign_attrs(sampling_rate=rate, pixels_per_metre=scale)
-    return noted(
+    return add_history(
         share_time_zero(track),
         "process_position",
         max_speed=max_speed,
@@ -159,14 +159,14 @@ def _variables(
 
 def _smoothing_frames(box_car: float, rate: float) -> int:
     """The frames in `box_car` seconds. As in mTint, 0.14 s at 50 Hz is rounded up to 8 frames."""
-    frames = number("box_car", box_car, positive=False) * rate
+    frames = checked_number("box_car", box_car, positive=False) * rate
     if not 0 <= frames <= _LONGEST_BOX_CAR:
         raise ValueError(f"box_car must be from 0 to {_LONGEST_BOX_CAR / rate:g} s, not {box_car}")
     return max(math.ceil(frames), 1)
 
 
 def _acceleration_frames(acceleration_box_car: int) -> int:
-    frames = number("acceleration_box_car", acceleration_box_car, positive=False)
+    frames = checked_number("acceleration_box_car", acceleration_box_car, positive=False)
     if not frames.is_integer() or not 0 <= frames <= _LONGEST_BOX_CAR:
         raise ValueError(
             f"acceleration_box_car must be a whole number of frames up to {_LONGEST_BOX_CAR}, "
@@ -180,7 +180,7 @@ def _bearings(tracking: Tracking, override: float | None) -> Any:
     count = len(tracking.names)
     stated = tracking.dataset.variables.get("bearing")
     if override is not None or stated is None:
-        return np.full(count, number("bearing", override or 0, positive=False))
+        return np.full(count, checked_number("bearing", override or 0, positive=False))
     stated = stated.set_dims({"led": count})
     if stated.chunks:
         return stated.chunk(-1).data

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.ops._shared.tasks import Later
+from xneuro.ops._shared.tasks import Deferred
 from xneuro.ops.position.passes import Frames, LedTotals, Passes
 
 RULES = ("zero", "skip")
@@ -12,7 +12,7 @@ _MARGIN = 5
 """By how many pixels an LED must lie nearer to the other's last place than to its own."""
 
 
-def undo_swaps(passes: Passes, names: list[str], rule: str) -> list[Later]:
+def undo_swaps(passes: Passes, names: list[str], rule: str) -> list[Deferred]:
     """Each block's `Frames` with the swaps undone.
 
     Every test is on the frames as recorded, so no block waits for another.

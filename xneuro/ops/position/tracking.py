@@ -12,7 +12,12 @@ from xneuro.core.errors import warn
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.grid import is_regular
-from xneuro.ops._shared.inputs import masked, number, require_samples, with_true_rate
+from xneuro.ops._shared.inputs import (
+    checked_number,
+    mask_missing,
+    refresh_sampling_rate,
+    require_samples,
+)
 from xneuro.ops._shared.tasks import chunks_of
 
 Position = xr.Dataset | xr.DataArray | xr.DataTree
@@ -64,13 +69,13 @@ class Tracking:
             scale = self.dataset.attrs.get("pixels_per_metre")
         if scale is None:
             raise ValueError("The dataset does not state its scale, so pass pixels_per_metre=.")
-        return number("pixels_per_metre", scale)
+        return checked_number("pixels_per_metre", scale)
 
     def pixels_per_frame(self, max_speed: float, pixels_per_metre: float) -> float:
         """The argument `max_speed`, which is in metres per second, in pixels per frame."""
         if max_speed == math.inf:
             return math.inf
-        return number("max_speed", max_speed) * pixels_per_metre / self.clock.rate
+        return checked_number("max_speed", max_speed) * pixels_per_metre / self.clock.rate
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
@@ -104,7 +109,7 @@ def _position_dataset(position: Position, operation: str) -> xr.Dataset:
             if name in position:
                 position = position.assign({name: position[name].expand_dims("led", 1)})
 
-    position = with_true_rate(masked(position))
+    position = refresh_sampling_rate(mask_missing(position))
     _require_led_layout(position["led_xy"])
     if position["space"].values.tolist() == ["y", "x"]:
         position = position.isel(space=[1, 0])

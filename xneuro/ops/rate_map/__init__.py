@@ -12,7 +12,7 @@ from xneuro.core.errors import warn
 from xneuro.core.model.attributes import with_history
 from xneuro.core.time.index import clock_of
 from xneuro.core.time.time_zero import time_zero_attrs
-from xneuro.ops._shared.inputs import number
+from xneuro.ops._shared.inputs import checked_number
 from xneuro.ops._shared.spike_trains import read_spike_trains
 from xneuro.ops.rate_map.bins import Bins, default_sizes, make_bins
 from xneuro.ops.rate_map.frames import find_spikes, find_track, frames_of_spikes, recorded_frames
@@ -127,16 +127,16 @@ def _sizes(
     if defaults is None:
         if bin_size is None:
             raise ValueError(f"There is no usual bin for {over!r}. Pass bin_size, in its unit.")
-        defaults = bin_size, 2 * number("bin_size", bin_size)
+        defaults = bin_size, 2 * checked_number("bin_size", bin_size)
     if bin_size is None:
         bin_size = defaults[0]
     if smoothing is None:
         smoothing = defaults[1]
-    return number("bin_size", bin_size), _not_negative("smoothing", smoothing)
+    return checked_number("bin_size", bin_size), _not_negative("smoothing", smoothing)
 
 
 def _not_negative(name: str, value: Any) -> float:
-    checked = number(name, value, positive=False)
+    checked = checked_number(name, value, positive=False)
     if checked < 0:
         raise ValueError(f"{name} must be 0 or more, not {value!r}.")
     return checked

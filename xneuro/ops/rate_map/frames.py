@@ -11,7 +11,7 @@ from xneuro.core.model.row_numbers import NO_ROW, POSITION_INDEX
 from xneuro.core.time import intervals
 from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.containers import single_group
-from xneuro.ops._shared.inputs import physical
+from xneuro.ops._shared.inputs import to_physical
 from xneuro.ops._shared.ranges import Positions
 from xneuro.ops._shared.spike_trains import spike_dataset
 from xneuro.ops._shared.trees import group_at, groups_of
@@ -39,7 +39,7 @@ def find_track(trial: Any, over: str) -> tuple[xr.Dataset, str]:
         raise ValueError("rate_map needs times that increase. Select a part in which they do.")
     # `xy` stays, since it shows that the samples are the frames of a camera.
     needed = [name for name in track.data_vars if name in (over, "speed", "xy")]
-    return physical(track[needed]).compute(), over
+    return to_physical(track[needed]).compute(), over
 
 
 def _only_track(tree: xr.DataTree, over: str) -> xr.Dataset:

@@ -20,7 +20,13 @@ from xneuro.ops._shared.containers import (
     map_groups,
     warn_about_group,
 )
-from xneuro.ops._shared.inputs import Timed, along_time, number, physical, rebuilt
+from xneuro.ops._shared.inputs import (
+    Timed,
+    apply_along_time,
+    checked_number,
+    map_time_variables,
+    to_physical,
+)
 from xneuro.ops.rcs_band_power.device import (
     WINDOW_SAMPLES,
     DeviceFft,
@@ -97,10 +103,13 @@ def rcs_band_power(
     if window is not None and window not in rcs_fft.HANN_PERCENTS.values():
         raise ValueError(f"window must be the percentage 100, 50 or 25, not {window!r}.")
     if interval is not None:
-        interval = number("interval", interval)
+        interval = checked_number("interval", interval)
     if gain_trim is not None:
-        gain_trim = number("gain_trim", gain_trim)
-    low, high = number("low", low, positive=False), number("high", high, positive=False)
+        gain_trim = checked_number("gain_trim", gain_trim)
+    low, high = (
+        checked_number("low", low, positive=False),
+        checked_number("high", high, positive=False),
+    )
     request = Request(low, high, _checked_times(times), fft_size, window, interval, gain_trim)
     change = partial(_band_power, request=request)
 
@@ -148,7 +157,7 @@ def _band_power(samples: Timed, request: Request) -> Timed:
     clock = clock_of(samples)
     if not clock.increasing:
         raise ValueError("The times repeat or run backwards. Select a part in which they increase.")
-    counts = to_counts(physical(without_filled(samples)), request.gain_trim)
+    counts = to_counts(to_physical(without_filled(samples)), request.gain_trim)
     rate = find_device_rate(clock)
     settings = decide_settings(samples, request)
     fft = plan_fft(settings, request, rate)
@@ -169,9 +178,13 @@ def _band_power(samples: Timed, request: Request) -> Timed:
         )
 
     def reduce_windows(variable: xr.Variable, reduce: Any, blank: Any) -> xr.Variable:
-        return along_time(variable, partial(map_windows, last_rows, is_whole, width, reduce, blank))
+        return apply_along_time(
+            variable, partial(map_windows, last_rows, is_whole, width, reduce, blank)
+        )
 
-    result = rebuilt(counts, partial(reduce_windows, reduce=fft.compute_power, blank=np.nan), time)
+    result = map_time_variables(
+        counts, partial(reduce_windows, reduce=fft.compute_power, blank=np.nan), time
+    )
     result = carry_filled(samples, result, partial(reduce_windows, reduce=_any_in, blank=False))
     result = _label_as_power(result, fft, rate)
     if request.times is not None:

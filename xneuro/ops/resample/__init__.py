@@ -20,7 +20,13 @@ from xneuro.ops._shared.containers import (
     time_is_lag,
     warn_about_group,
 )
-from xneuro.ops._shared.inputs import Timed, along_time, masked, number, rebuilt
+from xneuro.ops._shared.inputs import (
+    Timed,
+    apply_along_time,
+    checked_number,
+    map_time_variables,
+    mask_missing,
+)
 from xneuro.ops._shared.lanes import float_type, is_numeric, require_numbers
 from xneuro.ops.resample import codes, sinc
 from xneuro.ops.resample.blocks import Kernel, map_blocks
@@ -71,7 +77,7 @@ def resample(
     """
     arguments: dict[str, Any] = {"rate": rate}
     if like is None:
-        change = partial(_to_rate, rate=number("rate", rate))
+        change = partial(_to_rate, rate=checked_number("rate", rate))
     else:
         model = lag_as_time(single_group(like, "resample(like=)"))
         grid = _grid_of(model, rate)
@@ -91,7 +97,7 @@ def _grid_of(model: xr.Dataset | xr.DataArray, rate: float | None) -> Clock:
     grid = clock_of(model)
     if not grid.increasing:
         raise ValueError("The times of `like` must increase. Select a part in which they do.")
-    if rate is not None and not math.isclose(number("rate", rate), grid.rate, rel_tol=1e-6):
+    if rate is not None and not math.isclose(checked_number("rate", rate), grid.rate, rel_tol=1e-6):
         raise ValueError(f"rate is {rate} Hz, but `like` has {grid.rate:g} Hz. Pass only one.")
     return grid
 
@@ -136,9 +142,9 @@ def _onto_grid(samples: Timed, grid: Clock) -> Timed:
             return _pick(plan, codes.hold, variable)
         return _resample_variable(plan, variable, role)
 
-    values = masked(without_filled(samples))
+    values = mask_missing(without_filled(samples))
     change = change_by_role(values, partial(_resample_variable, plan))
-    result = rebuilt(values, change, clock, change_coordinate)
+    result = map_time_variables(values, change, clock, change_coordinate)
     return carry_filled(samples, result, partial(_pick, plan, codes.keep_true))
 
 
@@ -149,12 +155,14 @@ def _resample_variable(plan: Plan, variable: xr.Variable, role: Role) -> xr.Vari
     if role == CODE:
         return _pick(plan, codes.keep_pulses, variable)
     if role.period is not None:
-        return along_time(variable, partial(on_the_circle, smooth=interpolate, period=role.period))
+        return apply_along_time(
+            variable, partial(on_the_circle, smooth=interpolate, period=role.period)
+        )
     if role == MEASUREMENT and is_numeric(variable):
-        return along_time(variable, interpolate)
+        return apply_along_time(variable, interpolate)
     return _pick(plan, codes.hold, variable)
 
 
 def _pick(plan: Plan, kernel: Kernel, variable: xr.Variable) -> xr.Variable:
     """Resample with a kernel that chooses among the old values, and so keeps their type."""
-    return along_time(variable, lambda values: map_blocks(plan, kernel, values, values.dtype))
+    return apply_along_time(variable, lambda values: map_blocks(plan, kernel, values, values.dtype))

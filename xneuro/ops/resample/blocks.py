@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.ops._shared.ranges import Positions, coarsened
+from xneuro.ops._shared.ranges import Positions, merge_short_blocks
 from xneuro.ops._shared.tasks import Parts, Tasks, columns_of, edges_of
 from xneuro.ops.resample.plan import Places, Plan
 
@@ -84,7 +84,7 @@ def _rows_needed(
 
 def _block_edges(plan: Plan, old_edges: list[int]) -> Positions:
     """A new block for each old one, cut up where a higher rate would make it longer."""
-    old_edges = coarsened(old_edges, max(2 * plan.reach, _SHORTEST_BLOCK))
+    old_edges = merge_short_blocks(old_edges, max(2 * plan.reach, _SHORTEST_BLOCK))
     longest = max(int(np.diff(old_edges).max()), _ALWAYS_SHORT_ENOUGH)
     inner = plan.near(np.array(old_edges[1:-1], np.int64))
     cuts = []

@@ -14,7 +14,7 @@ from scipy.signal import upfirdn
 from scipy.sparse import csr_array
 from scipy.special import i0
 
-from xneuro.ops._shared.lanes import BATCH, from_lanes, pieces, to_lanes
+from xneuro.ops._shared.lanes import BATCH, finite_runs, from_lanes, to_lanes
 from xneuro.ops._shared.ranges import Positions, positions_in
 from xneuro.ops._shared.tasks import Parts
 from xneuro.ops.resample.blocks import Block
@@ -27,7 +27,7 @@ def interpolate(parts: Parts, block: Block) -> NDArray[Any]:
     """The new samples of a block. Nothing crosses a gap or a NaN."""
     lanes, plan = to_lanes(parts), block.plan
     places = block.places(block.new)
-    finite_pieces = list(pieces(lanes, block.old_edges[1:-1]))
+    finite_pieces = list(finite_runs(lanes, block.old_edges[1:-1]))
     missing = ~np.isfinite(lanes)
     lanes[missing] = 0
 

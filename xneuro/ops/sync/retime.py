@@ -18,7 +18,7 @@ from xneuro.core.time.index import clock_of, time_coordinates
 from xneuro.core.time.intervals import map_interval_attrs, stated_intervals
 from xneuro.core.time.time_zero import RETIMED_BY, share_time_zero, time_zero_attrs
 from xneuro.ops._shared.containers import Container, is_epoched
-from xneuro.ops._shared.inputs import masked
+from xneuro.ops._shared.inputs import mask_missing
 from xneuro.ops.sync.clock_map import ClockMap, slopes_of
 from xneuro.ops.sync.find_pulses import PULSE_TIME
 from xneuro.ops.sync.trace import Floats
@@ -290,7 +290,7 @@ def _holds_instants(array: xr.DataArray) -> bool:
 
 def _map_values(array: xr.DataArray, clock_map: ClockMap) -> xr.Variable:
     """The values of `array` with its instants mapped. Dask input stays lazy."""
-    array = masked(array)
+    array = mask_missing(array)
     values = array.variable.to_base_variable()
     mapped = clock_map.forward(values)
     if not _is_instant(array):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.time.clock import GAP_PERIODS
 from xneuro.core.time.index import clock_of
-from xneuro.ops._shared.inputs import masked
+from xneuro.ops._shared.inputs import mask_missing
 
 Floats = NDArray[np.float64]
 Positions = NDArray[np.intp]
@@ -24,7 +24,7 @@ class Trace:
 
     def __init__(self, signal: xr.DataArray) -> None:
         self.clock = clock_of(signal)
-        self._variable = masked(signal).variable
+        self._variable = mask_missing(signal).variable
         self._cache_start = 0
         self._cache: Floats = np.empty(0)
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -19,7 +18,7 @@ from xneuro.core.model.attributes import with_history
 from xneuro.core.model.kinds import MEASURED
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of, time_coordinates
-from xneuro.ops._shared.lanes import float_type
+from xneuro.ops._shared.lanes import arrays_of, float_type
 
 Timed = TypeVar("Timed", xr.Dataset, xr.DataArray)
 
@@ -32,21 +31,24 @@ _NO_VALUE = ("missing_value", "_FillValue")
 def require_samples(obj: object, operation: str) -> None:
     """Refuse anything but a dataset or an array with a `time` dimension."""
     if not isinstance(obj, xr.Dataset | xr.DataArray):
-        hint = "; pass one group, as tree[name].dataset" if isinstance(obj, xr.DataTree) else ""
-        raise TypeError(
-            f"{operation} takes a Dataset or a DataArray, not {type(obj).__name__}{hint}"
-        )
+        message = f"{operation} takes a Dataset or a DataArray, not {type(obj).__name__}."
+        if isinstance(obj, xr.DataTree):
+            message += " Pass one group, as tree[name].dataset."
+        raise TypeError(message)
     if "time" not in obj.dims or "time" not in obj.coords:
         raise ValueError(f"{operation} needs a `time` dimension with a coordinate in seconds")
 
 
 def checked_number(name: str, value: Any, *, positive: bool = True) -> float:
-    """An argument as a finite float."""
-    plain = np.asarray(value)[()] if getattr(value, "shape", None) == () else value
-    if not isinstance(plain, Real) or not math.isfinite(plain) or (positive and plain <= 0):
-        kind = "positive" if positive else "finite"
-        raise ValueError(f"{name} must be a {kind} number, not {plain!r}")
-    return float(plain)
+    """The argument `name` as a finite float. It may be an array that holds one number."""
+    if getattr(value, "shape", None) == ():
+        value = np.asarray(value)[()]
+    is_finite = isinstance(value, Real) and math.isfinite(value)
+    if positive and not (is_finite and value > 0):
+        raise ValueError(f"{name} must be a positive number, not {value!r}")
+    if not is_finite:
+        raise ValueError(f"{name} must be a finite number, not {value!r}")
+    return float(value)
 
 
 def mask_missing(obj: Timed) -> Timed:
@@ -60,7 +62,9 @@ def mask_missing(obj: Timed) -> Timed:
     for name, array in obj.items():
         if _has_no_value_code(array) or (name in MEASURED and stored.has_gain(array)):
             changed[name] = _masked_array(array).variable
-    return obj.assign(changed) if changed else obj
+    if not changed:
+        return obj
+    return obj.assign(changed)
 
 
 def _has_no_value_code(array: xr.DataArray) -> bool:
@@ -115,11 +119,15 @@ def as_text(values: Any) -> NDArray[np.str_]:
 def refresh_sampling_rate(obj: Timed) -> Timed:
     """`obj` with the `sampling_rate` of its `time`. A strided selection keeps its parent's."""
     stated = obj.attrs.get("sampling_rate")
-    if isinstance(stated, Real) and obj.sizes.get("time", 0) > 1:
-        with suppress(ValueError):  # Its times may have no one rate.
-            if not math.isclose(rate := clock_of(obj).rate, stated, rel_tol=0.01):
-                return obj.assign_attrs(sampling_rate=rate)
-    return obj
+    if not isinstance(stated, Real) or obj.sizes.get("time", 0) < 2:
+        return obj
+    try:
+        rate = clock_of(obj).rate
+    except ValueError:
+        return obj  # The times have no single rate.
+    if math.isclose(rate, stated, rel_tol=0.01):
+        return obj
+    return obj.assign_attrs(sampling_rate=rate)
 
 
 def time_first(variable: xr.Variable) -> da.Array:
@@ -183,7 +191,7 @@ def map_time_variables(
     stays as it is. Other coordinates along time go through `change_coordinate`; without it they
     are kept if time stays and dropped if not. `sampling_rate` follows a new clock.
     """
-    coords = _coordinates(obj, time, change_coordinate)
+    coords = _changed_coordinates(obj, time, change_coordinate)
     attrs = dict(obj.attrs)
     if isinstance(obj, xr.DataArray):
         variable = change(obj.variable)
@@ -191,38 +199,54 @@ def map_time_variables(
             raise ValueError(f"this operation does not apply to values of type {obj.dtype}")
         result = xr.DataArray(variable, coords, name=obj.name)
     else:
-        variables = {
-            name: change(item.variable) if "time" in item.dims else item.variable
-            for name, item in obj.data_vars.items()
-        }
-        kept = {name: item for name, item in variables.items() if item is not None}
-        result = xr.Dataset(kept, coords, attrs)
+        result = xr.Dataset(_changed_variables(obj, change), coords, attrs)
     if isinstance(time, Clock):
         if "sampling_rate" in attrs:
             result.attrs["sampling_rate"] = time.rate
-        arrays = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
-        if chunked := [item.variable for item in arrays if item.chunks and "time" in item.dims]:
-            chunk_time(result, chunked[0].chunksizes["time"])
+        chunked = [array for array in arrays_of(result) if array.chunks and "time" in array.dims]
+        if chunked:
+            chunk_time(result, chunked[0].variable.chunksizes["time"])
     return result
 
 
-def _coordinates(
+def _changed_variables(dataset: xr.Dataset, change: Change) -> dict[Any, xr.Variable]:
+    variables = {}
+    for name, array in dataset.data_vars.items():
+        variable: xr.Variable | None = array.variable
+        if "time" in array.dims:
+            variable = change(array.variable)
+        if variable is not None:
+            variables[name] = variable
+    return variables
+
+
+def _changed_coordinates(
     obj: xr.Dataset | xr.DataArray, time: Clock | xr.Coordinates | None, change: Change | None
 ) -> xr.Coordinates:
-    variables, indexes = dict(obj.coords.variables), dict(obj.xindexes)
+    variables = dict(obj.coords.variables)
+    indexes = dict(obj.xindexes)
+    if change is None and time is None:
+        return xr.Coordinates(variables, indexes)
+
     for name, variable in obj.coords.variables.items():
-        if name != "time" and "time" in variable.dims and (change or time is not None):
-            indexes.pop(name, None)
-            if change and (changed := change(variable)) is not None:
-                variables[name] = changed
-            else:
-                del variables[name]
-    if time is not None:
-        attrs = variables.pop("time").attrs
-        indexes.pop("time", None)
-        new = time_coordinates(time, attrs) if isinstance(time, Clock) else time
-        variables, indexes = {**new.variables, **variables}, {**new.xindexes, **indexes}
-    return xr.Coordinates(variables, indexes)
+        if name == "time" or "time" not in variable.dims:
+            continue
+        indexes.pop(name, None)
+        changed = None
+        if change is not None:
+            changed = change(variable)
+        if changed is None:
+            del variables[name]
+        else:
+            variables[name] = changed
+    if time is None:
+        return xr.Coordinates(variables, indexes)
+
+    old_time = variables.pop("time")
+    indexes.pop("time", None)
+    if isinstance(time, Clock):
+        time = time_coordinates(time, old_time.attrs)
+    return xr.Coordinates({**time.variables, **variables}, {**time.xindexes, **indexes})
 
 
 def add_history(result: Timed, operation: str, /, **arguments: Any) -> Timed:

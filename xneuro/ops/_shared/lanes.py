@@ -1,4 +1,7 @@
-"""A block of samples as one lane per channel, and the unbroken pieces of each lane."""
+"""A block of samples as lanes, and the unbroken runs of values in each lane.
+
+A lane is all samples of one channel, next to each other in memory, which is what scipy wants.
+"""
 
 from collections.abc import Iterator
 from math import prod
@@ -21,14 +24,20 @@ _TILE = 2**15
 def is_numeric(variable: xr.Variable) -> bool:
     """Whether `variable` holds measurements, as opposed to flags, text or dates."""
     if variable.dtype.kind == "c":
-        raise ValueError("complex values are not supported; pass .real and .imag one at a time")
+        raise ValueError("Complex values are not supported. Pass .real and .imag one at a time.")
     return variable.dtype.kind in "fiu"
+
+
+def arrays_of(obj: xr.Dataset | xr.DataArray) -> list[xr.DataArray]:
+    """The data variables of a dataset, or the array itself."""
+    if isinstance(obj, xr.DataArray):
+        return [obj]
+    return list(obj.data_vars.values())
 
 
 def require_numbers(obj: xr.Dataset | xr.DataArray, operation: str) -> None:
     """Refuse an object in which the operation would find nothing to work on."""
-    arrays = [obj] if isinstance(obj, xr.DataArray) else obj.data_vars.values()
-    if not any("time" in array.dims and is_numeric(array.variable) for array in arrays):
+    if not any("time" in array.dims and is_numeric(array.variable) for array in arrays_of(obj)):
         raise ValueError(f"{operation} needs a variable of numbers along `time`")
 
 
@@ -44,7 +53,9 @@ def to_lanes(parts: Parts) -> NDArray[Any]:
     done = 0
     for part in parts:
         # Transposing in tiles that fit the cache is several times as fast.
-        step = max(_TILE // count, 16) if part.strides[0] > part.itemsize else BATCH
+        step = BATCH
+        if part.strides[0] > part.itemsize:
+            step = max(_TILE // count, 16)
         for at in range(0, len(part), step):
             tile = part[at : at + step]
             lanes[:, done : done + len(tile)] = tile.reshape(len(tile), count).T
@@ -66,11 +77,13 @@ def finite_runs(lanes: NDArray[Any], breaks: Positions) -> Iterator[tuple[Positi
     step = max(BATCH // size, 1)
     for first in range(0, len(lanes), step):
         finite = np.isfinite(lanes[first : first + step])
+        # Column i says whether sample i continues the run of the sample before it.
         joined = np.zeros((len(finite), size + 1), bool)
         np.logical_and(finite[:, :-1], finite[:, 1:], out=joined[:, 1:-1])
         joined[:, breaks] = False
         lane, start = np.divmod(np.flatnonzero(finite > joined[:, :-1]), size)
-        yield first + lane, start, np.flatnonzero(finite > joined[:, 1:]) % size + 1
+        stop = np.flatnonzero(finite > joined[:, 1:]) % size + 1
+        yield first + lane, start, stop
 
 
 def group_equal(*keys: NDArray[Any]) -> list[Positions]:
@@ -80,8 +93,10 @@ def group_equal(*keys: NDArray[Any]) -> list[Positions]:
     distinct lengths, since they add up to no more than its size.
     """
     order = np.lexsort(keys)
+    if not len(order):
+        return []
     differs = np.any([np.diff(key[order]) != 0 for key in keys], axis=0)
-    return np.split(order, np.flatnonzero(differs) + 1) if len(order) else []
+    return np.split(order, np.flatnonzero(differs) + 1)
 
 
 def sliding_windows(lanes: NDArray[Any], length: int) -> NDArray[Any]:

@@ -8,22 +8,25 @@ from numpy.typing import NDArray
 Positions = NDArray[np.int64]
 
 Ranges = tuple[Positions, Positions]
-"""The starts and the stops of rising, disjoint ranges of positions."""
+"""The starts and the stops of increasing, disjoint ranges of positions."""
 
 
 def positions_in(starts: Positions, stops: Positions) -> Positions:
     """Every position of some ranges."""
     sizes = stops - starts
-    return np.arange(sizes.sum()) + np.repeat(stops - np.cumsum(sizes), sizes)
+    skipped_before = stops - np.cumsum(sizes)
+    return np.arange(sizes.sum()) + np.repeat(skipped_before, sizes)
 
 
 def enumerate_counts(counts: Positions) -> tuple[Positions, Positions]:
     """Every pair `(i, k)` with `k < counts[i]`, as two arrays."""
-    return np.repeat(np.arange(len(counts)), counts), positions_in(np.zeros_like(counts), counts)
+    owners = np.repeat(np.arange(len(counts)), counts)
+    numbers = positions_in(np.zeros_like(counts), counts)
+    return owners, numbers
 
 
 def ranges_within(starts: Positions, stops: Positions, low: int, high: int) -> Ranges:
-    """The parts of rising, disjoint ranges between `low` and `high`, counted from `low`."""
+    """The parts of increasing, disjoint ranges between `low` and `high`, counted from `low`."""
     part = slice(np.searchsorted(stops, low, "right"), np.searchsorted(starts, high))
     return np.maximum(starts[part], low) - low, np.minimum(stops[part], high) - low
 
@@ -34,4 +37,6 @@ def merge_short_blocks(edges: Sequence[int], least: int) -> list[int]:
     for edge in edges[1:-1]:
         if min(edge - kept[-1], edges[-1] - edge) >= least:
             kept.append(edge)
-    return [*kept, edges[-1]] if edges[-1] > edges[0] else kept
+    if edges[-1] > edges[0]:
+        kept.append(edges[-1])
+    return kept

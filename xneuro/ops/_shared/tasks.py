@@ -27,7 +27,7 @@ Parts = Sequence[NDArray[Any]]
 """Consecutive rows of an array, not yet joined."""
 
 _MOST_SHARERS = 4
-"""What more chunks than this are made from is computed once, even if they are made afresh."""
+"""A task that more blocks than this depend on runs only once, even if the blocks are reread."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,10 @@ class Tasks:
 
     def __init__(self, label: str, inputs: Sequence[Any], *settings: Any) -> None:
         self._inputs: list[Any] = [array for array in inputs if isinstance(array, da.Array)]
-        self._label, self.token = label, tokenize(label, inputs, settings) if self._inputs else ""
+        self._label = label
+        self.token = ""
+        if self._inputs:
+            self.token = tokenize(label, inputs, settings)
         self.graph: dict[Any, Task] = {}
         self._margins: dict[Any, Deferred] = {}
         self._deep_layers: set[str] = set()
@@ -60,7 +63,7 @@ class Tasks:
     def call(
         self, function: Callable[..., Any], *arguments: Any, at: tuple[Any, ...] | None = None
     ) -> Deferred:
-        """An argument may be an earlier call's result, or a list of them.
+        """Add a call of `function`. An argument may be an earlier result, or a list of them.
 
         The task is numbered in the order of the calls, unless `at` gives it a place of its own.
         """
@@ -92,10 +95,12 @@ class Tasks:
         own = _own_tasks(graph, [block.key for rows in columns for block in rows.blocks])
         self._deep_layers.update(array.dask.layers)
 
-        def remade(block: TaskRef) -> Deferred:
-            return GraphNode.fuse(*own[block.key]) if own[block.key] else block
+        def as_inline_task(block: TaskRef) -> Deferred:
+            if own[block.key]:
+                return GraphNode.fuse(*own[block.key])
+            return block
 
-        return [replace(rows, blocks=list(map(remade, rows.blocks))) for rows in columns]
+        return [replace(rows, blocks=list(map(as_inline_task, rows.blocks))) for rows in columns]
 
     def parts(self, rows: Rows, start: int, stop: int, bulk: Rows | None = None) -> Deferred:
         """The `Parts` of some rows, however many blocks they lie in.
@@ -105,25 +110,34 @@ class Tasks:
         that copy of `rows` is given.
         """
         parts = []
-        for at in range(bisect_right(rows.edges, start) - 1, bisect_left(rows.edges, stop)):
-            begin, end = rows.edges[at : at + 2]
-            low, high = max(start, begin) - begin, min(stop, end) - begin
-            if self._inputs and 4 * (high - low) < min(end - begin, stop - start):
-                margin = *rows.blocks[at].key, int(low), int(high)
-                if margin not in self._margins:
-                    self._margins[margin] = self.call(
-                        _margin, rows.blocks[at], low, high, at=margin
-                    )
-                parts.append(self._margins[margin])
+        first_block = bisect_right(rows.edges, start) - 1
+        for number in range(first_block, bisect_left(rows.edges, stop)):
+            begin, end = rows.edges[number : number + 2]
+            low = max(start, begin) - begin
+            high = min(stop, end) - begin
+            is_margin = 4 * (high - low) < min(end - begin, stop - start)
+            block = (bulk or rows).blocks[number]
+            if self._inputs and is_margin:
+                parts.append(self._cut_margin(rows.blocks[number], low, high))
+            elif high - low == end - begin:
+                parts.append(block)
             else:
-                block, whole = (bulk or rows).blocks[at], high - low == end - begin
-                parts.append(block if whole else self.inline(_view, block, low, high))
+                parts.append(self.inline(_view, block, low, high))
         return parts
+
+    def _cut_margin(self, block: Deferred, start: int, stop: int) -> Deferred:
+        """A copy of a few rows of `block`. Calls that want the same rows share one task."""
+        place = (*block.key, int(start), int(stop))
+        if place not in self._margins:
+            self._margins[place] = self.call(_margin, block, start, stop, at=place)
+        return self._margins[place]
 
     def window(self, rows: Rows, start: int, stop: int) -> Deferred:
         """`parts` as one array. There must be at least one row."""
         parts = self.parts(rows, start, stop)
-        return parts[0] if len(parts) == 1 else self.inline(np.concatenate, parts)
+        if len(parts) == 1:
+            return parts[0]
+        return self.inline(np.concatenate, parts)
 
     def array(
         self,
@@ -134,25 +148,36 @@ class Tasks:
     ) -> Any:
         """The array of `blocks`, which are in C order. Add no call after asking for one."""
         if not self._inputs:
-            return np.asarray(blocks[0] if len(blocks) == 1 else np.concatenate(blocks), dtype)
+            if len(blocks) == 1:
+                return np.asarray(blocks[0], dtype)
+            return np.asarray(np.concatenate(blocks), dtype)
+
         sizes = tuple(tuple(map(int, axis)) or (0,) for axis in chunks)
-        if not prod(shape := tuple(map(sum, sizes))):
+        shape = tuple(map(sum, sizes))
+        if not prod(shape):
             return da.zeros(shape, dtype=dtype, chunks=sizes)
-        layer, name = f"{self._label}_steps-{self.token}", f"{label}-{self.token}"
+        name = f"{label}-{self.token}"
         keys = [(name, *place) for place in np.ndindex(*map(len, sizes))]
-        ends = {key: Alias(key, block.key) for key, block in zip(keys, blocks, strict=True)}
-        graph = HighLevelGraph.from_collections(layer, self.graph, self._inputs)
+        outputs = {key: Alias(key, block.key) for key, block in zip(keys, blocks, strict=True)}
+        meta = np.empty((0,) * len(sizes), dtype)
+        return da.Array(self._graph_with(name, outputs), name, sizes, meta=meta)
+
+    def _graph_with(self, name: str, outputs: Mapping[Any, Alias]) -> HighLevelGraph:
+        """The graph of the inputs, of all calls, and of a last layer `name` with `outputs`."""
+        steps = f"{self._label}_steps-{self.token}"
+        graph = HighLevelGraph.from_collections(steps, self.graph, self._inputs)
+        layers = {**graph.layers, name: MaterializedLayer(outputs)}
+        dependencies = {**graph.dependencies, name: {steps}}
         # dask may fuse away any layer that is not declared as needed.
-        needs = {layer: graph.dependencies[layer] | self._deep_layers, name: {layer}}
-        graph = HighLevelGraph(
-            {**graph.layers, name: MaterializedLayer(ends)}, {**graph.dependencies, **needs}
-        )
-        return da.Array(graph, name, sizes, meta=np.empty((0,) * len(sizes), dtype))
+        dependencies[steps] = dependencies[steps] | self._deep_layers
+        return HighLevelGraph(layers, dependencies)
 
 
 def chunks_of(array: Any) -> tuple[tuple[int, ...], ...]:
-    """A numpy array counts as one block."""
-    return array.chunks if isinstance(array, da.Array) else tuple((size,) for size in array.shape)
+    """The chunks of a dask array. A numpy array counts as one block."""
+    if isinstance(array, da.Array):
+        return array.chunks
+    return tuple((size,) for size in array.shape)
 
 
 def edges_of(array: Any) -> list[int]:
@@ -162,13 +187,16 @@ def edges_of(array: Any) -> list[int]:
 
 def columns_of(array: Any) -> list[Rows]:
     """The blocks along the first axis, for each block of the other axes in C order."""
-    (rows, *others), edges = chunks_of(array), edges_of(array)
+    edges = edges_of(array)
     if not isinstance(array, da.Array):
         return [Rows([array], edges, array.shape[1:])]
-    return [
-        Rows([TaskRef((array.name, row, *column)) for row in range(len(rows))], edges, shape)
-        for column, shape in zip(np.ndindex(*map(len, others)), product(*others), strict=True)
-    ]
+    row_blocks, *other_blocks = array.numblocks
+    row_shapes = product(*array.chunks[1:])
+    columns = []
+    for place, row_shape in zip(np.ndindex(*other_blocks), row_shapes, strict=True):
+        blocks = [TaskRef((array.name, row, *place)) for row in range(row_blocks)]
+        columns.append(Rows(blocks, edges, row_shape))
+    return columns
 
 
 def _own_tasks(graph: Mapping[Any, GraphNode], ends: Sequence[Any]) -> dict[Any, list[GraphNode]]:
@@ -185,13 +213,18 @@ def _own_tasks(graph: Mapping[Any, GraphNode], ends: Sequence[Any]) -> dict[Any,
             waiting += [(source, end) for source in graph[key].dependencies]
     own: dict[Any, list[GraphNode]] = {end: [] for end in ends}
     for key, sharers in needed_by.items():
-        for end in sharers if len(sharers) <= _MOST_SHARERS else ():
+        if len(sharers) > _MOST_SHARERS:
+            continue
+        for end in sharers:
             own[end].append(graph[key].substitute({}, key=key))
     return own
 
 
 def _argument(value: Any) -> Any:
-    return List(*map(_argument, value)) if isinstance(value, list) else value
+    """`value` as a task's argument. dask looks for references only inside its own lists."""
+    if isinstance(value, list):
+        return List(*map(_argument, value))
+    return value
 
 
 def _view(block: NDArray[Any], start: int, stop: int) -> NDArray[Any]:

@@ -20,6 +20,7 @@ def groups_of(tree: xr.DataTree, kind: str | None = None) -> dict[str, xr.Datase
 
 
 def group_at(tree: xr.DataTree, path: str) -> xr.Dataset:
+    """The group at `path`, or an error that lists the groups."""
     groups = groups_of(tree)
     if path.strip("/") not in groups:
         raise ValueError(f"there is no group {path!r}. The groups are: {', '.join(groups)}")
@@ -43,15 +44,18 @@ def main_signals(tree: xr.DataTree, channels: list[str] | None = None) -> list[s
             if set(channels) <= set(as_text(group.coords.get("channel", ())).ravel())
         ]
         if not holders:
-            raise ValueError(f"no one group of signals has the channels {', '.join(channels)}")
+            raise ValueError(f"No single group of signals has the channels {', '.join(channels)}")
         groups = {name: groups[name] for name in holders}
     return likely_main_groups(groups, tree.attrs)
 
 
 def epoch_length(scores: xr.Dataset) -> float:
     """The seconds in each epoch of a hypnogram or of artefact marks."""
-    steps = np.diff(scores["time"])
-    return float(scores.attrs.get("epoch_length") or (steps.min() if len(steps) else USUAL_EPOCH))
+    if scores.attrs.get("epoch_length"):
+        return float(scores.attrs["epoch_length"])
+    if scores["time"].size < 2:
+        return USUAL_EPOCH
+    return float(np.diff(scores["time"]).min())
 
 
 def event_table(events: Any) -> pd.DataFrame:
@@ -66,11 +70,10 @@ def event_table(events: Any) -> pd.DataFrame:
     if "time" not in events.variables:
         raise ValueError("events must be seconds, or a dataset with a `time`")
     defaults = {"time": np.nan, "duration": np.nan, "label": "", "value": np.nan}
-    columns = {
-        name: np.ravel(events.variables[name]) if name in events.variables else default
-        for name, default in defaults.items()
+    given = {
+        name: np.ravel(events.variables[name]) for name in defaults if name in events.variables
     }
-    table = pd.DataFrame(columns)
+    table = pd.DataFrame(defaults | given)
     return table[np.isfinite(table["time"])].astype({"label": str})
 
 

@@ -26,7 +26,7 @@ from xneuro.formats import axona
 from xneuro.formats.axona.header import Header
 from xneuro.ops._shared.removal import remove_intervals
 from xneuro.ops.discard import intervals_of
-from xneuro.ops.position import process_position
+from xneuro.ops.position.process_position import process_position
 
 _USUAL_FRAME_RATE = 50.0
 

@@ -11,7 +11,7 @@ from xneuro.core.errors import warn
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.inputs import mask_missing
-from xneuro.ops.position import process_position
+from xneuro.ops.position.process_position import process_position
 from xneuro.plot.canvas import ACCENT, FAINT, LEGEND_ABOVE, Axes, Figure, Window
 from xneuro.plot.envelope import require_samples
 from xneuro.plot.labels import short_text, unit_of, with_unit

@@ -11,7 +11,9 @@ from xneuro.core.model.kinds import MEASURED
 from xneuro.core.model.scaling import may_be_voltage, voltage_exponent
 
 _MOST_NAMES = 8
-_USUAL_ADVICE = "If they are voltages, scale them yourself. If not, leave them out with channels=."
+_USUAL_ADVICE = (
+    "If they are voltages, scale them yourself. If not, leave them out with channels= or groups=."
+)
 
 
 def warn_of_unconverted(dataset: xr.Dataset, wanted: str, advice: str | None) -> None:

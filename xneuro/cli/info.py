@@ -18,7 +18,13 @@ EXAMPLES = [
 ]
 
 _SHOWN = 6
-_ROWS = {"spike": "spikes", "event": "events", "epoch": "epochs", "trial": "trials"}
+_ROWS = {
+    "spike": "spikes",
+    "event": "events",
+    "epoch": "epochs",
+    "trial": "trials",
+    "time": "samples",
+}
 
 
 def command(
@@ -78,44 +84,54 @@ def _say_recordings(summary: dict[str, Any]) -> None:
 
 
 def say_summary(summary: dict[str, Any]) -> None:
-    started = summary["start_time"] and f"started {summary['start_time']}"
-    say(", ".join(filter(None, [summary["source"], summary["format"], started])))
-    rows = [_row(name, group) for name, group in summary["groups"].items()]
+    """Print a heading, and a table with a row for each group."""
+    heading = [summary["source"], summary["format"]]
+    if summary["start_time"]:
+        heading.append(f"started {summary['start_time']}")
+    say(", ".join(filter(None, heading)))
+    rows = [_table_row(name, group) for name, group in summary["groups"].items()]
     say_table([("group", "kind", "length", "rate", "duration", "size", "holds"), *rows])
     if summary["unread_files"]:
         say(f"Not read: {', '.join(summary['unread_files'])}")
 
 
-def _row(name: str, group: dict[str, Any]) -> list[str]:
+def _table_row(name: str, group: dict[str, Any]) -> list[str]:
     sizes = group["sizes"]
     lengths = [f"{sizes[dim]:,} {word}" for dim, word in _ROWS.items() if dim in sizes]
-    lengths += [f"{sizes['time']:,} samples"] if "time" in sizes else []
-    return [
-        name,
-        group["kind"] or "",
-        " of ".join(lengths),
-        f"{group['sampling_rate']:.7g} Hz" if "sampling_rate" in group else "",
-        _duration_text(group["duration"]) if group.get("duration") is not None else "",
-        size_text(group["bytes"]),
-        "; ".join(_details(group)),
-    ]
+    rate = duration = ""
+    if "sampling_rate" in group:
+        rate = f"{group['sampling_rate']:.7g} Hz"
+    if group.get("duration") is not None:
+        duration = _duration_text(group["duration"])
+    size = size_text(group["bytes"])
+    content = "; ".join(_describe_content(group))
+    return [name, group["kind"] or "", " of ".join(lengths), rate, duration, size, content]
 
 
-def _details(group: dict[str, Any]) -> Iterator[str]:
+def _describe_content(group: dict[str, Any]) -> Iterator[str]:
+    """The phrases of the column `holds`."""
     title = group.get("title")
-    if title and list(group.get("labels", ())) != [title] and group.get("channels") != [title]:
+    channels = group.get("channels")
+    counts = group.get("labels") or group.get("stages") or {}
+    title_is_shown_anyway = [title] in (list(counts), channels)
+    if title and not title_is_shown_anyway:
         yield f'"{title[:40]}"'
-    if channels := group.get("channels"):
-        units = f" ({_some(group['units'])})" if group.get("units") else ""
-        yield f"{_counted(len(channels), 'channel')}{units}: {_some(channels)}"
+
+    if channels:
+        heading = _counted(len(channels), "channel")
+        if group.get("units"):
+            heading += f" ({_abbreviate(group['units'])})"
+        yield f"{heading}: {_abbreviate(channels)}"
     elif group["kind"] in (None, "position"):
-        yield _some(group["variables"])
-    if clusters := group.get("clusters"):
-        found = [cluster for cluster in clusters if cluster != "0"]
-        yield f"clusters {_some(found)}" if found else "unsorted"
-    if counts := {k: n for k, n in (group.get("labels") or group.get("stages") or {}).items() if k}:
-        commonest = sorted(counts, key=lambda label: -counts[label])
-        yield _some(f"{label[:24]} ({counts[label]})" for label in commonest)
+        yield _abbreviate(group["variables"])
+
+    if group.get("clusters"):
+        sorted_clusters = [cluster for cluster in group["clusters"] if cluster != "0"]
+        yield f"clusters {_abbreviate(sorted_clusters)}" if sorted_clusters else "unsorted"
+
+    commonest_first = sorted(filter(None, counts), key=lambda label: -counts[label])
+    if commonest_first:
+        yield _abbreviate(f"{label[:24]} ({counts[label]})" for label in commonest_first)
     yield from _describe_gaps(group)
 
 
@@ -137,12 +153,17 @@ def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}s"
 
 
-def _some(names: Iterable[object]) -> str:
+def _abbreviate(names: Iterable[object]) -> str:
+    """A list as text. A long one shows only its first names and its last."""
     texts = [str(name) for name in names]
-    return ", ".join(texts if len(texts) <= _SHOWN else [*texts[: _SHOWN - 2], "...", texts[-1]])
+    if len(texts) > _SHOWN:
+        texts = [*texts[: _SHOWN - 2], "...", texts[-1]]
+    return ", ".join(texts)
 
 
 def _duration_text(seconds: float) -> str:
     if seconds < 600:
         return f"{seconds:.4g} s"
-    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.2f} h"
+    if seconds < 7200:
+        return f"{seconds / 60:.1f} min"
+    return f"{seconds / 3600:.2f} h"

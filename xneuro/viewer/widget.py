@@ -15,6 +15,7 @@ _MODULES = (
     "state",
     "scales",
     "marks",
+    "pixels",
     "traces",
     "controls",
     "viewer",

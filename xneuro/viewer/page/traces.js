@@ -3,6 +3,7 @@
 import { formatValue, roundDown, significant } from "./format.js";
 import { ACCENT, AXIS_HEIGHT, GAP_COLOUR, INK, MUTED } from "./marks.js";
 import { drawHypnogram, drawMarks, drawStageBand, drawTimeAxis, rowColour } from "./marks.js";
+import { PixelLayer } from "./pixels.js";
 
 /** @typedef {import("./marks.js").Sheet} Canvas */
 /** @typedef {import("./client.js").Line} Line */
@@ -37,7 +38,9 @@ export function drawView(sheet, view) {
   sheet.pen.beginPath();
   sheet.pen.rect(sheet.left, top, sheet.right - sheet.left, bottom - top);
   sheet.pen.clip();
-  for (const lane of lanes) drawLane(sheet, view, lane);
+  const layer = new PixelLayer(sheet.pen);
+  for (const lane of lanes) drawLane(sheet, layer, view, lane);
+  layer.show();
   sheet.pen.restore();
   labelLanes(sheet, view, lanes);
   if (view.cursor !== null) sheet.bar([view.cursor, view.cursor], 0, bottom, ACCENT);
@@ -101,8 +104,8 @@ function shadeLane(sheet, { contents, data }, { index, top, height }) {
   }
 }
 
-/** @param {Canvas} sheet @param {View} view @param {Lane} lane */
-function drawLane(sheet, { contents, state, data, summaries }, { index, top, height }) {
+/** @param {Canvas} sheet @param {PixelLayer} layer @param {View} view @param {Lane} lane */
+function drawLane(sheet, layer, { contents, state, data, summaries }, { index, top, height }) {
   const trace = contents.traces[index];
   const summary = summaries.get(index);
   if (!summary) return;
@@ -121,12 +124,14 @@ function drawLane(sheet, { contents, state, data, summaries }, { index, top, hei
     return Math.min(Math.max(y, -10), sheet.height + 10);
   }
 
-  sheet.pen.strokeStyle = trace.role === "code" ? CODE_COLOUR : INK;
+  const colour = trace.role === "code" ? CODE_COLOUR : INK;
+  sheet.pen.strokeStyle = colour;
   sheet.pen.lineWidth = height < 25 ? 0.7 : 1;
   sheet.pen.lineJoin = "bevel";
   for (const line of data.lines.get(index) ?? []) {
+    layer.setColour(line.mode === "sampled" ? SAMPLED_COLOUR : colour);
     if (line.mode === "samples") drawSamples(sheet, line, trace, toY);
-    else drawExtremes(sheet, line, toY);
+    else drawExtremes(sheet, layer, line, toY);
   }
 }
 
@@ -153,13 +158,14 @@ function drawSamples(sheet, { times, values }, trace, toY) {
   pen.stroke();
 }
 
-/** Fill each column from its minimum to its maximum. This is far quicker than a zigzag line.
- * @param {Canvas} sheet @param {Line} line @param {(value: number) => number} toY */
-function drawExtremes(sheet, { mode, times, values }, toY) {
-  const { pen } = sheet;
+/** Fill each column from its minimum to its maximum.
+ * @param {Canvas} sheet @param {PixelLayer} layer @param {Line} line
+ * @param {(value: number) => number} toY */
+function drawExtremes(sheet, layer, { mode, times, values }, toY) {
+  const halfLine = sheet.pen.lineWidth / 2;
   const width = sheet.x(times[2]) - sheet.x(times[0]);
   const isSampled = mode === "sampled";
-  pen.fillStyle = isSampled ? SAMPLED_COLOUR : pen.strokeStyle;
+  const painted = isSampled ? 0.75 * width : width;
   for (let i = 0; i < times.length; i += 2) {
     let low = values[i];
     let high = values[i + 1];
@@ -167,9 +173,8 @@ function drawExtremes(sheet, { mode, times, values }, toY) {
     // Reach to the column before, so that a steep line stays unbroken.
     if (!isSampled && values[i - 1] < low) low = values[i - 1];
     if (!isSampled && values[i - 2] > high) high = values[i - 2];
-    const top = toY(high) - pen.lineWidth / 2;
-    const height = toY(low) - toY(high) + pen.lineWidth;
-    pen.fillRect(sheet.x(times[i]) - width / 2, top, isSampled ? width * 0.75 : width, height);
+    const left = sheet.x(times[i]) - width / 2;
+    layer.paint(left, left + painted, toY(high) - halfLine, toY(low) + halfLine);
   }
 }
 

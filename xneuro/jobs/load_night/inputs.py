@@ -95,7 +95,8 @@ class Inputs:
         ends = [clock.times([clock.size - 1])[0] + 1 / clock.rate for clock in clocks if clock.size]
         span = round(float(max(ends, default=0)), 7)
         rate = max(clock.rate for clock in clocks)
-        channels = [str(label) for group in signals for label in group["channel"].values]
+        with_channels = [group for group in signals if "channel" in group.dims]  # Not spectra.
+        channels = [str(label) for group in with_channels for label in group["channel"].values]
         selected = options.get("channels") is not None
         return Signals(name, groups, tree.attrs, span, rate, channels, source, selected)
 

@@ -17,7 +17,7 @@ import xneuro
 from xneuro.core.files.reading import LocalFile
 from xneuro.core.lazy.datasets import build_dataset
 from xneuro.core.model.readers import Reader
-from xneuro.core.model.recording import Contents, Field
+from xneuro.core.model.recording import Contents, Field, Values
 from xneuro.store import layout
 from xneuro.store.writing import AlreadyWrittenError
 from xneuro.synthetic import axona
@@ -60,7 +60,9 @@ def test_the_fingerprint_is_pinned_and_holds_no_private_name(tmp_path, store, na
     file = LocalFile(str(path))
     reader = type(name, (Reader,), {"read": read})([file], [file.size], "u1")
     setattr(reader, attribute, file)
-    contents = Contents({"values": Field(("row",), reader)}, {"label": ((), "µ")}, {"history": "x"})
+    contents = Contents(
+        {"values": Field(("row",), reader)}, {"label": Values((), "µ")}, {"history": "x"}
+    )
     xneuro.to_zarr(build_dataset(contents), store)
 
     record = json.loads((store / "zarr.json").read_text())["attributes"]["xneuro_layout"]

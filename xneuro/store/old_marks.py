@@ -4,11 +4,10 @@ The names here are those that xneuro wrote at that time, so the tables never gro
 """
 
 from dataclasses import replace
-from typing import Any
 
 from xneuro.core.model import roles
 from xneuro.core.model.code_channels import code_channel_marks
-from xneuro.core.model.recording import Contents, Field, Variable
+from xneuro.core.model.recording import Contents, Variable
 from xneuro.core.time.time_zero import time_zero_attrs
 
 _BY_NAME_AND_UNIT = {
@@ -40,7 +39,7 @@ def with_missing_marks(contents: Contents) -> Contents:
         added = _role_of(name, variable, source_format).attrs
         if name in contents.variables or name == "time":
             added |= zero
-        return _with_attrs(variable, added)
+        return replace(variable, attrs={**added, **variable.attrs})
 
     variables = {name: mark(name, item) for name, item in contents.variables.items()}
     coords = {name: mark(name, item) for name, item in contents.coords.items()}
@@ -65,28 +64,12 @@ def main_group_of_old_store(signal_groups: list[str], source_format: object) -> 
 def _has_marks(contents: Contents) -> bool:
     """Whether the group was written with marks. Its arrays then know their format."""
     variables = [*contents.variables.values(), *contents.coords.values()]
-    all_attrs = [contents.time_attrs or {}, *map(_attrs_of, variables)]
+    all_attrs = [contents.time_attrs or {}, *(variable.attrs for variable in variables)]
     return any("source_format" in attrs for attrs in all_attrs)
 
 
 def _role_of(name: str, variable: Variable, source_format: object) -> roles.Role:
     if source_format == "rcs" and name in _RCS_CODES:
         return roles.CODE
-    unit = str(_attrs_of(variable).get("units", ""))
+    unit = str(variable.attrs.get("units", ""))
     return _BY_NAME_AND_UNIT.get((name, unit), roles.MEASUREMENT)
-
-
-def _attrs_of(variable: Variable) -> dict[str, Any]:
-    if isinstance(variable, Field):
-        return dict(variable.attrs)
-    if len(variable) > 2:
-        return dict(variable[2])
-    return {}
-
-
-def _with_attrs(variable: Variable, added: dict[str, Any]) -> Variable:
-    """`variable` with more attributes. Those that it has already stay as they are."""
-    attrs = added | _attrs_of(variable)
-    if isinstance(variable, Field):
-        return replace(variable, attrs=attrs)
-    return (*variable[:2], attrs, *variable[3:])

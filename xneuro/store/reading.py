@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from xneuro.core.files.sources import Source
 from xneuro.core.model.main_group import declared_main
-from xneuro.core.model.recording import Contents, Family, Field, Group, Recording
+from xneuro.core.model.recording import Contents, Family, Group, Recording, Values
 from xneuro.store import layout
 from xneuro.store.old_marks import main_group_of_old_store, with_missing_marks
 
@@ -50,9 +50,9 @@ def describe(source: Source, *, identifying: bool = False) -> Recording:
 
 def _channel_names(contents: Contents) -> list[str]:
     channel = contents.coords.get("channel")
-    if channel is None or isinstance(channel, Field) or channel[0] != ("channel",):
+    if not isinstance(channel, Values) or channel.dims != ("channel",):
         return []
-    return [str(name) for name in channel[1]]
+    return [str(name) for name in channel.values]
 
 
 def _main_group(catalog: "Catalog", paths: dict[str, str]) -> str | None:

@@ -15,7 +15,7 @@ import xarray as xr
 from xneuro.core.compat import wrapped_data
 from xneuro.core.model.kinds import MEASURED, strings
 from xneuro.core.model.readers import Reader
-from xneuro.core.model.recording import Contents, Field, Variable
+from xneuro.core.model.recording import Contents, Field, Values, Variable, XarrayField
 from xneuro.core.model.scaling import Scale
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import EAGER_SAMPLES
@@ -133,14 +133,14 @@ class StoredGroup:
         if kind in "Mm" or (kind == "b" and stored.dtype != bool):
             encoded = xr.Dataset({"values": (dims, stored.values, attrs)})
             decoded = xr.decode_cf(encoded, decode_timedelta=True)["values"]
-            return dims, decoded.values.astype(entry["dtype"]), decoded.attrs | aside
+            return Values(dims, decoded.values.astype(entry["dtype"]), decoded.attrs | aside)
         attrs |= aside
         if stored.dtype.kind in "OTU":
-            return dims, _texts(stored, entry), attrs
+            return Values(dims, _texts(stored, entry), attrs)
 
         node = self._arrays[name]
         if not _stays_lazy(name, node, entry, self._record["coords"]):
-            return dims, stored.values, attrs
+            return Values(dims, stored.values, attrs)
         path = join(self._path, name)
         if stored.encoding["chunks"][1:] != stored.shape[1:]:
             return _lazy_in_xarray(stored, attrs)
@@ -216,11 +216,11 @@ class StoredGroup:
         """A variable that xarray has decoded."""
         dims = tuple(map(str, variable.dims))
         if variable.dtype.kind == "T":
-            return dims, _texts(variable, {"dtype": "<U"}), variable.attrs
+            return Values(dims, _texts(variable, {"dtype": "<U"}), variable.attrs)
         coords = [name] if is_coord else []
         lazy = _stays_lazy(name, self._arrays[name], {}, coords)
         if not lazy or variable.dtype.kind not in "biufc":
-            return dims, variable.values, variable.attrs
+            return Values(dims, variable.values, variable.attrs)
         if layout.long_axis(variable.shape, variable.dtype.itemsize) != 0:
             return _lazy_in_xarray(variable, variable.attrs)
         reader = VariableReader(self._file, join(self._path, name), variable)
@@ -269,8 +269,7 @@ def _unit_scale(name: str, variable: xr.Variable) -> Scale | None:
 def _lazy_in_xarray(stored: xr.Variable, attrs: Mapping[Any, Any]) -> Variable:
     """xarray's own lazy array, which serves better if the long axis is not the first."""
     pieces = stored.encoding.get("shards") or stored.encoding["chunks"]
-    encoding = {"preferred_chunks": dict(zip(stored.dims, pieces, strict=True))}
-    return tuple(map(str, stored.dims)), wrapped_data(stored), attrs, encoding
+    return XarrayField(tuple(map(str, stored.dims)), wrapped_data(stored), attrs, tuple(pieces))
 
 
 def _with_true_names(contents: Contents, names: Mapping[str, str]) -> Contents:
@@ -284,10 +283,7 @@ def _with_true_names(contents: Contents, names: Mapping[str, str]) -> Contents:
     def renamed(variables: Mapping[str, Variable]) -> dict[str, Variable]:
         result: dict[str, Variable] = {}
         for name, variable in variables.items():
-            if isinstance(variable, Field):
-                result[true(name)] = replace(variable, dims=tuple(map(true, variable.dims)))
-            else:
-                result[true(name)] = (tuple(map(true, variable[0])), *variable[1:])
+            result[true(name)] = replace(variable, dims=tuple(map(true, variable.dims)))
         return result
 
     return replace(

@@ -7,12 +7,14 @@ from tests.support.watching import data_warnings
 from xneuro.core.lazy.datasets import Options, build_dataset
 from xneuro.core.model import kinds, roles
 from xneuro.core.model.readers import MemoryReader
+from xneuro.core.model.recording import Values
 from xneuro.core.time.clock import Clock
 
 
 def warnings_for(unit, role=roles.MEASUREMENT, **options):
     coords = kinds.channel_coords(["known", "other"], ["mV", unit])
-    coords |= roles.channel_marks([roles.MEASUREMENT, role])
+    marks = roles.channel_marks([roles.MEASUREMENT, role])
+    coords |= {name: Values(*mark) for name, mark in marks.items()}
     contents = kinds.signal(MemoryReader(np.ones((3, 2))), Clock.regular(10, 3), coords)
     with data_warnings() as warned:
         build_dataset(contents, Options(units="uV", **options))
@@ -38,8 +40,8 @@ def test_codes_and_channels_that_were_left_out_do_not():
 
 def test_a_voltage_outside_the_signal_warns():
     contents = kinds.events([1.0])
-    contents.variables["reals"] = (("event", "item"), [[1.0]])
-    contents.coords["item_unit"] = ("item", ["mV"])
+    contents.variables["reals"] = Values(("event", "item"), [[1.0]])
+    contents.coords["item_unit"] = Values("item", ["mV"])
     with data_warnings() as warned:
         build_dataset(contents, Options(units="uV"))
     assert ["'reals' is still in 'mV'" in message for message in warned] == [True]

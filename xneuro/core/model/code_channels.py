@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.model import roles
+from xneuro.core.model.recording import Values, Variable
 
 _TRIGGER_NAME = re.compile(
     r"status|(dig )?d?trig(gers?)?|sti|stim channel|(event )?markers?|events?|mkr|ttl",
@@ -54,7 +54,7 @@ def keep_low_bits(codes: NDArray[np.float64], bits: int) -> NDArray[np.float64]:
     return np.mod(np.rint(codes), 2**bits)
 
 
-def code_channel_marks(coords: Mapping[str, Any]) -> dict[str, tuple[str, Any]]:
+def code_channel_marks(coords: Mapping[str, Variable]) -> dict[str, Values]:
     """The `role` coordinate for the channels in `coords`. It is empty if none holds codes."""
     names = _texts(coords, "channel")
     types = _texts(coords, "type") or [""] * len(names)
@@ -67,7 +67,8 @@ def code_channel_marks(coords: Mapping[str, Any]) -> dict[str, tuple[str, Any]]:
             found.append(roles.CODE)
         else:
             found.append(roles.MEASUREMENT)
-    return roles.channel_marks(found)
+    marks = roles.channel_marks(found)
+    return {name: Values(dim, texts) for name, (dim, texts) in marks.items()}
 
 
 def _stem(name: str) -> str:
@@ -75,9 +76,9 @@ def _stem(name: str) -> str:
     return _NUMBER_AT_END.sub("", name[:64].replace("_", " ").strip())
 
 
-def _texts(coords: Mapping[str, Any], name: str) -> list[str]:
+def _texts(coords: Mapping[str, Variable], name: str) -> list[str]:
     """A coordinate's text for each channel, or nothing if it does not run along `channel`."""
     coordinate = coords.get(name)
-    if not isinstance(coordinate, tuple) or coordinate[0] not in ("channel", ("channel",)):
+    if not isinstance(coordinate, Values) or coordinate.dims != ("channel",):
         return []
-    return [str(text) for text in np.asarray(coordinate[1])]
+    return [str(text) for text in coordinate.values]

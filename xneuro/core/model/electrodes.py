@@ -4,10 +4,10 @@ The frame is MNE's head frame: `head_x` points to the right ear, `head_y` to the
 up, in metres from the centre of the head.
 """
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
+
+from xneuro.core.model.recording import Values
 
 HEAD_AXES = {
     "head_x": "position towards the right ear",
@@ -24,7 +24,7 @@ _MILLIMETRE = 0.001
 
 def head_coords(
     positions: NDArray[np.float64], nose: str, metres_per_unit: float | None = None
-) -> dict[str, tuple[Any, ...]]:
+) -> dict[str, Values]:
     """The three coordinates for positions of shape `(channel, 3)`. Empty if none is known.
 
     `nose` is a key of `NOSE_DIRECTIONS`. A position of NaN, or at the very centre, is unknown.
@@ -40,7 +40,7 @@ def head_coords(
     right = x * nose_y - y * nose_x
     front = x * nose_x + y * nose_y
     return {
-        name: ("channel", values, {"long_name": meaning, "units": "m"})
+        name: Values("channel", values, {"long_name": meaning, "units": "m"})
         for (name, meaning), values in zip(HEAD_AXES.items(), (right, front, z), strict=True)
     }
 

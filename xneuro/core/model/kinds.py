@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from xneuro.core.files.text import unique_names
 from xneuro.core.model.readers import Reader
-from xneuro.core.model.recording import Contents, Field, Variable
+from xneuro.core.model.recording import Contents, Field, Values, Variable
 from xneuro.core.model.scaling import Scale
 from xneuro.core.time.clock import Clock
 
@@ -54,9 +54,9 @@ def channel_coords(
     """`channel` (made unique), `unit` (empty if unknown), and more values for each channel."""
     units = [units] * len(names) if isinstance(units, str) else units
     return {
-        "channel": ("channel", strings(unique_names(names))),
-        "unit": ("channel", strings(units)),
-        **{name: ("channel", np.asarray(values)) for name, values in extras.items()},
+        "channel": Values("channel", strings(unique_names(names))),
+        "unit": Values("channel", strings(units)),
+        **{name: Values("channel", np.asarray(values)) for name, values in extras.items()},
     }
 
 
@@ -68,7 +68,7 @@ def shared_unit(units: ArrayLike) -> dict[str, str]:
 
 def _with_unit(field: Field, coords: Mapping[str, Variable]) -> Field:
     unit = coords.get("unit")
-    attrs = shared_unit(unit[1]) if isinstance(unit, tuple) else {}
+    attrs = shared_unit(unit.values) if isinstance(unit, Values) else {}
     return replace(field, scale=field.scale or Scale.of(), attrs={**attrs, **field.attrs})
 
 
@@ -97,15 +97,15 @@ def spikes(
     attrs: Mapping[str, Any] | None = None,
 ) -> Contents:
     """`waveform` along `spike`, with times that may be read lazily."""
-    times: Variable = (
-        Field(("spike",), time, attrs=SECONDS)
-        if isinstance(time, Reader)
-        else ("spike", time, SECONDS)
-    )
+    times: Variable
+    if isinstance(time, Reader):
+        times = Field(("spike",), time, attrs=SECONDS)
+    else:
+        times = Values("spike", time, SECONDS)
     clusters = np.zeros(time.shape[0], np.int32) if cluster is None else cluster.astype(np.int32)
     return Contents(
         {"waveform": _with_unit(waveform, coords or {})},
-        {"time": times, "cluster": ("spike", clusters), **(coords or {})},
+        {"time": times, "cluster": Values("spike", clusters), **(coords or {})},
         dict(attrs or {}),
         indexed=["cluster", *(["channel"] if "channel" in (coords or {}) else [])],
     )
@@ -126,12 +126,12 @@ def events(
         return np.broadcast_to(np.asarray(values, dtype), time.shape).copy()
 
     variables: dict[str, Variable] = {
-        "label": ("event", column(label if isinstance(label, str) else strings(label))),
-        "value": ("event", column(value, np.float64)),
-        "duration": ("event", column(duration, np.float64), SECONDS),
-        **{name: ("event", column(values)) for name, values in (extras or {}).items()},
+        "label": Values("event", column(label if isinstance(label, str) else strings(label))),
+        "value": Values("event", column(value, np.float64)),
+        "duration": Values("event", column(duration, np.float64), SECONDS),
+        **{name: Values("event", column(values)) for name, values in (extras or {}).items()},
     }
-    return Contents(variables, {"time": ("event", time, SECONDS)}, dict(attrs or {}))
+    return Contents(variables, {"time": Values("event", time, SECONDS)}, dict(attrs or {}))
 
 
 def hypnogram(
@@ -144,7 +144,7 @@ def hypnogram(
     stage = np.asarray(stage, np.int8)
     flags = {"flag_values": list(range(len(STAGES))), "flag_meanings": " ".join(STAGES)}
     return Contents(
-        {"stage": ("epoch", stage, flags)},
-        {"time": ("epoch", start + np.arange(len(stage)) * float(epoch_length), SECONDS)},
+        {"stage": Values("epoch", stage, flags)},
+        {"time": Values("epoch", start + np.arange(len(stage)) * float(epoch_length), SECONDS)},
         {"epoch_length": float(epoch_length), **(attrs or {})},
     )

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from numpy.typing import DTypeLike
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from xneuro.core.model.readers import Reader
 from xneuro.core.model.scaling import Scale
@@ -24,8 +25,41 @@ class Field:
     """The default type of scaled values, if it is not the narrowest that loses nothing."""
 
 
-Variable = Field | tuple[Any, ...]
-"""A `Field`, or values in memory as xarray takes them: `(dims, values)` and perhaps attributes."""
+@dataclass(init=False, eq=False)
+class Values:
+    """A variable that has been read already, such as the names of the channels."""
+
+    dims: tuple[str, ...]
+    values: NDArray[Any]
+    attrs: Mapping[str, Any]
+
+    def __init__(
+        self, dims: str | Sequence[str], values: ArrayLike, attrs: Mapping[str, Any] | None = None
+    ) -> None:
+        self.dims = (dims,) if isinstance(dims, str) else tuple(dims)
+        self.values = np.asarray(values)
+        self.attrs = dict(attrs or {})
+
+
+@dataclass(frozen=True, eq=False)
+class XarrayField:
+    """A variable that another xarray backend has opened, and that it reads when asked for."""
+
+    dims: tuple[str, ...]
+    lazy_array: Any
+    attrs: Mapping[str, Any]
+    chunks: tuple[int, ...]
+    """The shape of the pieces in which it is stored."""
+
+
+Variable = Field | Values | XarrayField
+
+
+def in_memory(variable: Variable) -> Values:
+    """A variable that is known to have been read already, such as a column of events."""
+    if not isinstance(variable, Values):
+        raise TypeError("This variable is read lazily, so its values are not in memory.")
+    return variable
 
 
 @dataclass

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from xneuro.core.model import kinds
 from xneuro.core.model.readers import Columns, Reader
-from xneuro.core.model.recording import Contents
+from xneuro.core.model.recording import Contents, Values
 
 
 class Trials(Reader):
@@ -56,7 +56,7 @@ class EventTimes(NamedTuple):
             extras = {**extras, "trial": self.trial}
         contents = kinds.events(self.time, labels, values, durations, extras, attrs)
         if self.trial_time is not None:
-            contents.coords["trial_time"] = ("event", self.trial_time, kinds.SECONDS)
+            contents.coords["trial_time"] = Values("event", self.trial_time, kinds.SECONDS)
         return contents
 
 

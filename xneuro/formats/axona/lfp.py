@@ -7,7 +7,7 @@ from xneuro.core.files.salvage import open_each
 from xneuro.core.files.threads import REQUESTS
 from xneuro.core.model import kinds
 from xneuro.core.model.readers import ColumnReader, RecordReader
-from xneuro.core.model.recording import Contents, Group, by_rate
+from xneuro.core.model.recording import Contents, Group, Values, by_rate
 from xneuro.core.time.clock import Clock
 from xneuro.formats.axona.channels import describe_channels
 from xneuro.formats.axona.records import DataFile
@@ -53,7 +53,7 @@ def _describe(
     sample_bytes = [one.dtype.itemsize for one in readers]
     first = next(iter(files.values()))
     coords, scale = describe_channels(trial, first.file, names, channels, sample_bytes)
-    coords["slot"] = ("channel", list(files))
+    coords["slot"] = Values("channel", list(files))
     clock = Clock.regular(rate, reader.shape[0], first=1)
     return kinds.signal(reader, clock, coords, scale, trial.attrs(first.header))
 

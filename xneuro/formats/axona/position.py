@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.model import kinds
 from xneuro.core.model.readers import Columns, MemoryReader, Reader
-from xneuro.core.model.recording import Contents, Field, Variable
+from xneuro.core.model.recording import Contents, Field, Values, Variable
 from xneuro.core.model.scaling import Scale
 from xneuro.core.time.clock import Clock
 from xneuro.formats.axona import raw
@@ -90,7 +90,7 @@ def describe_bin(trial: Trial, overrides: Mapping[str, Any]) -> Contents:
     leds = _FOUR_SPOTS if trial.setting("tracked_spots") > 2 else _TWO_SPOTS
     header = header.with_overrides({**scale, **overrides})
     contents = _describe_leds(trial, MemoryReader(words), leds, header, overrides)
-    contents.coords["time"] = ("time", times, kinds.SECONDS)
+    contents.coords["time"] = Values("time", times, kinds.SECONDS)
     return contents
 
 
@@ -113,9 +113,9 @@ def _describe_leds(
 
     bearings = [_find_bearing(trial, header, overrides, led + 1) for led in range(len(leds))]
     coords: dict[str, Variable] = {
-        "led": ("led", list(leds)),
-        "space": ("space", ["x", "y"]),
-        "bearing": ("led", bearings, {"units": "degrees"}),
+        "led": Values("led", list(leds)),
+        "space": Values("space", ["x", "y"]),
+        "bearing": Values("led", bearings, {"units": "degrees"}),
     }
     attrs = trial.attrs(header)
     scale = header.number("pixels_per_metre", default=0.0)

@@ -16,7 +16,7 @@ from xneuro.core.files.reading import File
 from xneuro.core.lazy.array import CHUNK_BYTES
 from xneuro.core.model import kinds
 from xneuro.core.model.readers import Columns, Reader, RecordReader
-from xneuro.core.model.recording import Contents
+from xneuro.core.model.recording import Contents, Values
 from xneuro.core.time.clock import Clock
 from xneuro.formats.axona.channels import describe_channels
 from xneuro.formats.axona.trial import Trial
@@ -65,9 +65,11 @@ def describe(trial: Trial) -> Contents:
     packets, clock = _open_packets(trial)
     coords, scale = describe_channels(trial, packets.files[0], CHANNELS, range(64), 2)
     tetrodes = np.arange(64) // 4 + 1
-    coords["tetrode"] = ("channel", tetrodes)
+    coords["tetrode"] = Values("channel", tetrodes)
     if trial.settings is not None:
-        coords["collected"] = ("channel", [trial.setting(f"collectMask_{n}") > 0 for n in tetrodes])
+        coords["collected"] = Values(
+            "channel", [trial.setting(f"collectMask_{n}") > 0 for n in tetrodes]
+        )
     return kinds.signal(_SampleReader(packets), clock, coords, scale, trial.attrs(trial.header))
 
 

@@ -10,7 +10,7 @@ from xneuro.core.files.reading import File
 from xneuro.core.lazy.array import LazyArray
 from xneuro.core.model import kinds, roles
 from xneuro.core.model.readers import Columns, Reader, RecordReader
-from xneuro.core.model.recording import Contents, Field
+from xneuro.core.model.recording import Contents, Field, Values
 from xneuro.formats.axona.channels import describe_channels
 from xneuro.formats.axona.clusters import ClusterChoice, clusters_of, read_clusters
 from xneuro.formats.axona.header import Header
@@ -119,7 +119,7 @@ def describe(trial: Trial, number: int, choice: ClusterChoice) -> Contents:
         if isinstance(second, Reader):
             contents.variables["second_pair_time"] = Field(("spike",), second, attrs=marks)
         else:
-            contents.variables["second_pair_time"] = ("spike", second, marks)
+            contents.variables["second_pair_time"] = Values("spike", second, marks)
     contents.recorded_seconds = trial.duration(data.header)
     return contents
 
@@ -127,7 +127,9 @@ def describe(trial: Trial, number: int, choice: ClusterChoice) -> Contents:
 def describe_clusters(file: File) -> Contents:
     """A cut whose tetrode file is not at hand."""
     cut = read_clusters(file)
-    return Contents(coords={"cluster": ("spike", cut.ids)}, attrs=cut.attrs, indexed=["cluster"])
+    return Contents(
+        coords={"cluster": Values("spike", cut.ids)}, attrs=cut.attrs, indexed=["cluster"]
+    )
 
 
 def _unwrap_ticks(ticks: Reader) -> NDArray[np.float64]:

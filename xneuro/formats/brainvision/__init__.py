@@ -14,7 +14,7 @@ from xneuro.core.files.sources import Source
 from xneuro.core.model import kinds
 from xneuro.core.model.pauses import JoinedParts
 from xneuro.core.model.readers import Reader
-from xneuro.core.model.recording import Contents, Group, Recording
+from xneuro.core.model.recording import Contents, Group, Recording, Values
 from xneuro.core.model.trials import EventTimes, Trials
 from xneuro.core.time.clock import Clock
 from xneuro.formats.brainvision.binary import make_binary_reader
@@ -208,7 +208,7 @@ def _describe_signals(
         raise FormatError(f"{file}: its {rows} samples make no whole trial of {trials.length}")
     if spare:
         warn(f"{file}: the last {spare} samples make no whole trial and are left out.")
-    channels["trial"] = ("trial", np.arange(count))
+    channels["trial"] = Values("trial", np.arange(count))
     clock = Clock.regular(header.rate, trials.length, first=-trials.zero)
     return kinds.signal(Trials(reader, trials.length), clock, channels, scale, attrs)
 

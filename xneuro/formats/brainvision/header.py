@@ -13,7 +13,7 @@ from xneuro.core.model import kinds
 from xneuro.core.model.code_channels import code_channel_marks
 from xneuro.core.model.electrodes import head_coords
 from xneuro.core.model.micro_sign import repair_micro_sign
-from xneuro.core.model.recording import Variable
+from xneuro.core.model.recording import Values, Variable
 from xneuro.core.model.scaling import Scale
 from xneuro.formats.brainvision.filters import read_prefiltering
 from xneuro.formats.brainvision.sections import Sections, fold_title, split_fields, to_float
@@ -74,7 +74,7 @@ class BrainVisionHeader(Sections):
         coords |= code_channel_marks(coords)
         prefiltering = read_prefiltering(self.comment, self.names)
         if any(prefiltering):
-            coords["prefiltering"] = ("channel", kinds.strings(prefiltering))
+            coords["prefiltering"] = Values("channel", kinds.strings(prefiltering))
         return coords | self._read_positions(), Scale.of(gains)
 
     def show_sections(self, identifying: bool) -> dict[str, Any]:
@@ -159,8 +159,8 @@ class BrainVisionHeader(Sections):
         z = radius * np.cos(theta)
         to_millimetres = np.where(radius == 1, _IDEAL_HEAD_MM, 1)
         return {
-            "x": ("channel", x, {"long_name": "position towards the right ear"}),
-            "y": ("channel", y, {"long_name": "position towards the nose"}),
-            "z": ("channel", z, {"long_name": "position towards the vertex"}),
+            "x": Values("channel", x, {"long_name": "position towards the right ear"}),
+            "y": Values("channel", y, {"long_name": "position towards the nose"}),
+            "z": Values("channel", z, {"long_name": "position towards the vertex"}),
             **head_coords(np.c_[x, y, z] * to_millimetres[:, None], "+Y"),
         }

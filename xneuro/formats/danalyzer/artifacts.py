@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError
 from xneuro.core.model import kinds, roles
-from xneuro.core.model.recording import Contents, Variable
+from xneuro.core.model.recording import Contents, Values, Variable
 from xneuro.formats.danalyzer.stages import field_of
 from xneuro.parsers.scoring.scores import fitted
 from xneuro.parsers.tables.rows import Table, heading, parse_number
@@ -64,15 +64,15 @@ def describe(
     if channels is not None and epochs is not None:
         bad_channel = fitted_flags(bad_channel, len(channels), file, "channels")
         bad_epoch = fitted_flags(bad_epoch, epochs, file, "epochs")
-        coords["channel"] = ("channel", kinds.strings(channels))
-    coords["time"] = ("epoch", np.arange(len(bad_epoch)) * epoch_length, kinds.SECONDS)
+        coords["channel"] = Values("channel", kinds.strings(channels))
+    coords["time"] = Values("epoch", np.arange(len(bad_epoch)) * epoch_length, kinds.SECONDS)
     variables: dict[str, Variable] = {
-        "bad_channel": ("channel", bad_channel),
-        "bad_epoch": ("epoch", bad_epoch),
+        "bad_channel": Values("channel", bad_channel),
+        "bad_epoch": Values("epoch", bad_epoch),
     }
     segments = _segments(saved, file)
     for column, (name, attrs) in enumerate(_SEGMENT_COLUMNS.items()):
-        variables[f"segment_{name}"] = ("segment", segments[:, column], attrs)
+        variables[f"segment_{name}"] = Values("segment", segments[:, column], attrs)
     return Contents(variables, coords, {"epoch_length": epoch_length})
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.files import limits
 from xneuro.core.model import kinds
-from xneuro.core.model.recording import Contents, Family, Group, Recording
+from xneuro.core.model.recording import Contents, Family, Group, Recording, in_memory
 from xneuro.core.model.stages import USUAL_EPOCH
 from xneuro.core.time.clock import Clock
 from xneuro.formats.danalyzer import artifacts, events, stages
@@ -31,7 +31,7 @@ def describe(saved: SavedStruct, members: Mapping[str, Node], options: ScoreOpti
     signals = _describe_signals(members, header, options.identifying)
     signals.attrs |= attrs
     assert signals.clock is not None
-    names = signals.coords["channel"][1].tolist()  # type: ignore[index]
+    names = in_memory(signals.coords["channel"]).values.tolist()
     start = parse_clock(attrs.get("start_clock", ""))
 
     groups: dict[str, Group | Family] = {"signals": Group(lambda: signals, names)}

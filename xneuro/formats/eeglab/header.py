@@ -9,7 +9,7 @@ from xneuro.core.errors import FormatError, warn
 from xneuro.core.files import limits
 from xneuro.core.files.reading import File
 from xneuro.core.model.readers import Reader
-from xneuro.core.model.recording import Variable
+from xneuro.core.model.recording import Variable, in_memory
 from xneuro.formats.eeglab.fields import load_inner_field, open_fields
 from xneuro.parsers import matlab
 from xneuro.parsers.matlab import Node, PagedFile, as_number, as_text
@@ -43,9 +43,7 @@ class EeglabHeader:
 
     @property
     def channel_names(self) -> list[str]:
-        names = self.channels["channel"]
-        assert isinstance(names, tuple)
-        return names[1].tolist()
+        return in_memory(self.channels["channel"]).values.tolist()
 
     @property
     def start(self) -> tuple[float, int]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError
 from xneuro.core.model import kinds
-from xneuro.core.model.recording import Contents, Group, Variable
+from xneuro.core.model.recording import Contents, Group, Values, Variable
 from xneuro.formats.eeglab.fields import load_inner_field, open_fields
 from xneuro.formats.eeglab.header import EeglabHeader
 from xneuro.parsers.matlab import Node, PagedFile
@@ -53,17 +53,17 @@ def _describe(pages: PagedFile, channels: list[str], opened: Sequence[str]) -> C
 
     with np.errstate(all="ignore"):
         unmixing = weights @ sphere
-    variables: dict[str, Variable] = {"unmixing": (("component", "channel"), unmixing)}
+    variables: dict[str, Variable] = {"unmixing": Values(("component", "channel"), unmixing)}
     if mixing.shape == unmixing.shape[::-1]:
-        variables["mixing"] = (("channel", "component"), mixing)
+        variables["mixing"] = Values(("channel", "component"), mixing)
     elif np.isfinite(unmixing).all():
-        variables["mixing"] = (("channel", "component"), np.linalg.pinv(unmixing))
+        variables["mixing"] = Values(("channel", "component"), np.linalg.pinv(unmixing))
     if rejected.shape == (len(unmixing),) and rejected.dtype.kind in "biuf":
-        variables["rejected"] = ("component", rejected != 0)
+        variables["rejected"] = Values("component", rejected != 0)
 
     coords: dict[str, Variable] = {
-        "component": ("component", np.arange(1, len(unmixing) + 1)),
-        "channel": ("channel", kinds.strings(channels)),
+        "component": Values("component", np.arange(1, len(unmixing) + 1)),
+        "channel": Values("channel", kinds.strings(channels)),
     }
     if set(opened) != set(channels):
         # A part of this matrix would give wrong components, with no sign of it.

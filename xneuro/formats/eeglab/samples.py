@@ -8,7 +8,7 @@ from xneuro.core.files.sources import Folder
 from xneuro.core.model import kinds
 from xneuro.core.model.pauses import JoinedParts
 from xneuro.core.model.readers import Reader, RecordReader
-from xneuro.core.model.recording import Contents
+from xneuro.core.model.recording import Contents, Values
 from xneuro.core.model.trials import Trials
 from xneuro.formats.eeglab.header import EeglabHeader
 from xneuro.parsers.matlab.arrays import ContiguousReader
@@ -31,7 +31,7 @@ def describe(
     if header.trials > 1:
         if len(reader.shape) == 2:
             reader = Trials(reader, header.points)
-        coords["trial"] = ("trial", np.arange(reader.shape[0]))
+        coords["trial"] = Values("trial", np.arange(reader.shape[0]))
     return kinds.signal(reader, parts.clock(reader.shape[-2]), coords, attrs=header.attrs)
 
 

@@ -16,7 +16,7 @@ from xneuro.core.files.reading import File
 from xneuro.core.files.sources import Source
 from xneuro.core.files.text import decode_text
 from xneuro.core.model import kinds
-from xneuro.core.model.recording import Contents, Family, Group, Recording
+from xneuro.core.model.recording import Contents, Family, Group, Recording, in_memory
 from xneuro.core.model.stages import checked_epoch_length
 from xneuro.formats import brainvision, danalyzer, edf
 from xneuro.formats.danalyzer.saved import SCORE_VECTORS, ScoreOptions, identify_struct
@@ -210,9 +210,9 @@ def _read_annotations(recording: Recording, request: Request) -> Scoring:
     file = request.file
     request.refuse_column("a list of annotations")
     events: Any = _describe_group(recording, "events", file)
-    labels = events.variables["label"][1].tolist()
-    durations = events.variables["duration"][1]
-    onsets = events.coords["time"][1]
+    labels = in_memory(events.variables["label"]).values.tolist()
+    durations = in_memory(events.variables["duration"]).values
+    onsets = in_memory(events.coords["time"]).values
     start = Start(parse_clock(recording.attrs.get("start_time", "")))
     entries = spans.annotation_entries(labels, onsets, durations, request.legend, start)
     if not spans.has_stages(entries):

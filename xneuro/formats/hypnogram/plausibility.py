@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.errors import warn
-from xneuro.core.model.recording import Contents
+from xneuro.core.model.recording import Contents, in_memory
 from xneuro.parsers.scoring.landmarks import warn_if_lights_outside
 from xneuro.parsers.tables.clocks import DAY
 
@@ -39,5 +39,4 @@ def warn_of_lights(hypnogram: Contents, file: object) -> None:
 def _values(hypnogram: Contents, name: str) -> NDArray[np.float64]:
     """The values of a variable or a coordinate."""
     variable = (hypnogram.variables | hypnogram.coords)[name]
-    assert isinstance(variable, tuple)
-    return np.asarray(variable[1], np.float64)
+    return np.asarray(in_memory(variable).values, np.float64)

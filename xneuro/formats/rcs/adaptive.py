@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.files.reading import File
 from xneuro.core.model.readers import Columns
-from xneuro.core.model.recording import Contents, Field, Variable
+from xneuro.core.model.recording import Contents, Field, Values, Variable
 from xneuro.core.model.roles import CODE, MEASUREMENT, Role
 from xneuro.formats.rcs.decimals import Offsets
 from xneuro.formats.rcs.outline import Outline
@@ -123,5 +123,7 @@ def describe(part: Part) -> Contents:
     for name, quantity in _QUANTITIES.items():
         reader = _QuantityReader(part.file, spans, quantity)
         variables[name] = Field(("time", *quantity.dims), reader, attrs=quantity.attrs)
-    coords: dict[str, Variable] = {dim: (dim, np.array(names)) for dim, names in _LABELS.items()}
+    coords: dict[str, Variable] = {
+        dim: Values(dim, np.array(names)) for dim, names in _LABELS.items()
+    }
     return Contents(variables, coords, {"sampling_rate": part.rate}, part.make_clock())

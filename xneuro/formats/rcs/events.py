@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xneuro.core.model import kinds, roles
-from xneuro.core.model.recording import Contents
+from xneuro.core.model.recording import Contents, Values
 from xneuro.core.time.intervals import interval_attrs
 from xneuro.formats.rcs import logs
 from xneuro.formats.rcs.logs import Record, entry, host_time, number, unix_ms
@@ -84,13 +84,13 @@ def describe_stimulation(records: list[Record], clock: LogClock, settings: Setti
     table = _make_table(clock, list(times), status, amplitude[:, 0], np.nan, extras)
     dims = ("event", "program")
     table.variables |= {
-        "rate": ("event", np.array([therapy.rate for therapy in therapies]), {"units": "Hz"}),
-        "amplitude": (dims, amplitude, {"units": "mA"}),
-        "pulse_width": (dims, by_program("pulse_width"), {"units": "us"}),
-        "contacts": (dims, by_program("contacts")),
-        "enabled": (dims, by_program("enabled")),
+        "rate": Values("event", np.array([therapy.rate for therapy in therapies]), {"units": "Hz"}),
+        "amplitude": Values(dims, amplitude, {"units": "mA"}),
+        "pulse_width": Values(dims, by_program("pulse_width"), {"units": "us"}),
+        "contacts": Values(dims, by_program("contacts")),
+        "enabled": Values(dims, by_program("enabled")),
     }
-    table.coords["program"] = ("program", np.arange(4))
+    table.coords["program"] = Values("program", np.arange(4))
     return table
 
 
@@ -121,9 +121,11 @@ def _make_table(
     seconds = clock.host.to_nominal_seconds(stamps) + clock.shift
     table = kinds.events(seconds, label, value, duration, extras)
     if clock.recorded is not None:
-        table.coords["time"] = ("event", seconds, kinds.SECONDS | interval_attrs(clock.recorded))
+        table.coords["time"] = Values(
+            "event", seconds, kinds.SECONDS | interval_attrs(clock.recorded)
+        )
     aligned = clock.host.to_aligned_seconds(stamps) + clock.shift
-    table.variables["aligned_time"] = ("event", aligned, kinds.SECONDS | roles.INSTANT.attrs)
+    table.variables["aligned_time"] = Values("event", aligned, kinds.SECONDS | roles.INSTANT.attrs)
     return table
 
 

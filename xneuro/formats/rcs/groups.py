@@ -11,7 +11,7 @@ import numpy as np
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.files.reading import File
 from xneuro.core.model.attributes import json_safe
-from xneuro.core.model.recording import Contents, Family, Group, in_order
+from xneuro.core.model.recording import Contents, Family, Group, in_memory, in_order
 from xneuro.formats.rcs import adaptive, events, logs, session, settings, signals
 from xneuro.formats.rcs.parts import Part
 from xneuro.formats.rcs.streams import ADAPTIVE, FFT, STREAMS, Stream
@@ -165,7 +165,7 @@ class SessionGroups:
         return table
 
     def _warn_of_distant_entries(self, stem: str, table: Contents) -> None:
-        _, seconds, _ = table.coords["time"]  # type: ignore[misc]
+        seconds = in_memory(table.coords["time"]).values
         days = np.abs(seconds - self._shift) / 86_400
         distant = np.count_nonzero(days > _LONGEST_SESSION_DAYS)
         if distant and self._host.start:

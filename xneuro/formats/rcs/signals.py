@@ -9,7 +9,7 @@ import numpy as np
 from xneuro.core.errors import warn
 from xneuro.core.model import kinds, rcs_fft, roles
 from xneuro.core.model.readers import MemoryReader, Reader
-from xneuro.core.model.recording import Contents, Field, Variable
+from xneuro.core.model.recording import Contents, Field, Values, Variable
 from xneuro.core.model.scaling import Scale
 from xneuro.core.time.clock import Clock
 from xneuro.formats.rcs import readers, settings, streams
@@ -57,8 +57,8 @@ def describe_power(part: Part) -> Contents:
     coords = kinds.channel_coords(channel_names(part), "device units", key=keys)
     if part.state:
         first_bins, last_bins = np.array([settings.band_bins(part.state, band) for band in bands]).T
-        coords["low_frequency"] = ("channel", (first_bins - 0.5) * attrs["bin_width"], _HERTZ)
-        coords["high_frequency"] = ("channel", (last_bins + 0.5) * attrs["bin_width"], _HERTZ)
+        coords["low_frequency"] = Values("channel", (first_bins - 0.5) * attrs["bin_width"], _HERTZ)
+        coords["high_frequency"] = Values("channel", (last_bins + 0.5) * attrs["bin_width"], _HERTZ)
         coords["contacts"] = _describe_sensing(part.state, keys)["contacts"]
     reader = readers.PowerReader(part.file, part.make_spans(), bands)
     return kinds.signal(reader, part.make_clock(), coords, attrs=attrs)
@@ -87,7 +87,7 @@ def describe_fft(part: Part) -> Contents:
 
     reader = readers.SpectrumReader(part.file, part.make_spans(), [bin_count])
     signal = Field(("time", "frequency"), reader, Scale.of(), {"units": "mV"}, np.float32)
-    coords: dict[str, Variable] = {"frequency": ("frequency", frequencies, _HERTZ)}
+    coords: dict[str, Variable] = {"frequency": Values("frequency", frequencies, _HERTZ)}
     return Contents({"signal": signal}, coords, attrs, part.make_clock())
 
 
@@ -128,13 +128,17 @@ def _describe_sensing(state: Record, keys: Sequence[int]) -> dict[str, Variable]
         return {}
     channels = [settings.read_channel(state, key) for key in keys]
     coords: dict[str, Variable] = {
-        "contacts": ("channel", kinds.strings([channel.contacts for channel in channels])),
-        "amplifier_gain": ("channel", np.array([channel.amplifier_gain for channel in channels])),
-        "gain_trim": ("channel", np.array([number(state, "trims", str(key)) for key in keys])),
+        "contacts": Values("channel", kinds.strings([channel.contacts for channel in channels])),
+        "amplifier_gain": Values(
+            "channel", np.array([channel.amplifier_gain for channel in channels])
+        ),
+        "gain_trim": Values(
+            "channel", np.array([number(state, "trims", str(key)) for key in keys])
+        ),
     }
     for name in ("high_pass", "low_pass_1", "low_pass_2"):
         corners = np.array([getattr(channel, name) for channel in channels])
-        coords[name] = ("channel", corners, _HERTZ)
+        coords[name] = Values("channel", corners, _HERTZ)
     return coords
 
 

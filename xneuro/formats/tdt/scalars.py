@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from xneuro.core.errors import warn
 from xneuro.core.model import kinds
 from xneuro.core.model.readers import MemoryReader
-from xneuro.core.model.recording import Contents, Field
+from xneuro.core.model.recording import Contents, Field, Values
 from xneuro.core.model.scaling import Scale
 from xneuro.formats.tdt.index import Store
 from xneuro.formats.tdt.notes import NoteFile
@@ -29,13 +29,13 @@ def describe(store: Store, notes: NoteFile, where: str) -> Contents:
         warn(f"{where}: its channels are uneven. {lacking:,} values have no record and are NaN")
 
     coords = {
-        "time": ("time", times, kinds.SECONDS),
+        "time": Values("time", times, kinds.SECONDS),
         **kinds.channel_coords([str(channel) for channel in channels], ""),
     }
     if records["note"].any() and notes.file is not None:
         numbers = np.zeros(len(times), np.uint32)
         np.maximum.at(numbers, rows, records["note"])
-        coords["label"] = ("time", notes.labels(numbers, where))
+        coords["label"] = Values("time", notes.labels(numbers, where))
     return Contents(
         {"signal": Field(("time", "channel"), MemoryReader(values), Scale.of())}, coords
     )

@@ -9,7 +9,7 @@ from xneuro.core.errors import FormatError, warn
 from xneuro.core.files.reading import File
 from xneuro.core.files.sources import Folder
 from xneuro.core.model import kinds
-from xneuro.core.model.recording import Contents, Field
+from xneuro.core.model.recording import Contents, Field, Values
 from xneuro.core.model.scaling import Scale
 from xneuro.formats.tdt import layout
 from xneuro.formats.tdt.index import Store
@@ -54,7 +54,7 @@ def describe(
         attrs |= {"sort": sort, "sorted_channels": channels}
     unit = {"units": "V"} if factor else {}
     waveform = Field(("spike", "sample"), reader, Scale.of(1 / (factor or 1)), unit)
-    channel = {"channel": ("spike", columns["channel"].astype(np.int32))}
+    channel = {"channel": Values("spike", columns["channel"].astype(np.int32))}
     return kinds.spikes(columns["time"], waveform, cluster, channel, attrs)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.files.sources import Source
 from xneuro.core.model.code_channels import code_channel_marks
-from xneuro.core.model.recording import Contents, Family, Group, Recording
+from xneuro.core.model.recording import Contents, Family, Group, Recording, Values
 from xneuro.core.model.trials import EventTimes
 from xneuro.parsers.bids.channels import ChannelColumns, read_channels
 from xneuro.parsers.bids.electrodes import read_electrodes
@@ -100,15 +100,16 @@ def _add_columns(
     contents: Contents, columns: ChannelColumns, rows: list[int], attrs: dict[str, Any]
 ) -> Contents:
     """A group of signals with some rows of the sidecars' columns as coordinates."""
-    added = {name: (dim, values[rows], *rest) for name, (dim, values, *rest) in columns.items()}
+    added = {name: replace(column, values=column.values[rows]) for name, column in columns.items()}
     coords = contents.coords | added
     if "bids_type" in added:
         # A channel is a code if either the file or the sidecar says so.
         marks = code_channel_marks(coords | {"type": added["bids_type"]})
         own_marks = coords.get("role")
-        if marks and isinstance(own_marks, tuple):
-            is_code = own_marks[1] == "code"
-            marks["role"] = ("channel", np.where(is_code, own_marks[1], marks["role"][1]))
+        if marks and isinstance(own_marks, Values):
+            is_code = own_marks.values == "code"
+            merged = np.where(is_code, own_marks.values, marks["role"].values)
+            marks["role"] = Values("channel", merged)
         coords |= marks
     return replace(contents, coords=coords, attrs=contents.attrs | attrs)
 

@@ -1,7 +1,6 @@
 """`channels.tsv`: the type of each channel, and whether it is bad."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,9 +9,10 @@ from xneuro.core.files.reading import File
 from xneuro.core.files.sources import Source
 from xneuro.core.files.text import unique_names
 from xneuro.core.model import kinds
+from xneuro.core.model.recording import Values
 from xneuro.parsers.tables.bids import Tsv, find_sidecars, read_tsv
 
-ChannelColumns = dict[str, tuple[Any, ...]]
+ChannelColumns = dict[str, Values]
 """Coordinates along `channel`, with a row for every channel of the recording."""
 
 
@@ -32,10 +32,10 @@ def read_channels(source: Source, names: Sequence[str]) -> ChannelColumns:
     columns: ChannelColumns = {}
     types = pick_cells(table, "type", rows)
     if any(types):
-        columns["bids_type"] = ("channel", kinds.strings(types))
+        columns["bids_type"] = Values("channel", kinds.strings(types))
     if any(table.column("status")):
         is_bad = [status.lower() == "bad" for status in pick_cells(table, "status", rows)]
-        columns["bad_channel"] = ("channel", np.array(is_bad))
+        columns["bad_channel"] = Values("channel", np.array(is_bad))
     return columns
 
 

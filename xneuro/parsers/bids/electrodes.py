@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from xneuro.core.files.reading import File
 from xneuro.core.files.sources import Source
 from xneuro.core.model.electrodes import NOSE_DIRECTIONS, head_coords
+from xneuro.core.model.recording import Values
 from xneuro.parsers.bids.channels import ChannelColumns, match_rows, pick_cells
 from xneuro.parsers.tables.bids import find_sidecars, read_metadata, read_tsv
 from xneuro.parsers.tables.rows import parse_number
@@ -70,7 +71,7 @@ def _read_space(source: Source, file: File, names: Sequence[str], suffix: str) -
     if unit != "n/a":
         attrs["units"] = unit
     columns: ChannelColumns = {
-        f"bids_{axis}": ("channel", values, attrs)
+        f"bids_{axis}": Values("channel", values, attrs)
         for axis, values in zip("xyz", positions.T, strict=True)
     }
 

@@ -8,7 +8,7 @@ from xneuro.core.errors import warn
 from xneuro.core.model import kinds
 from xneuro.core.model.code_channels import code_channel_marks
 from xneuro.core.model.electrodes import NOSE_DIRECTIONS, head_coords
-from xneuro.core.model.recording import Variable
+from xneuro.core.model.recording import Values, Variable
 from xneuro.parsers.matlab.nodes import Node, Opaque, as_number, as_text
 
 _TEXTS = {"type": "type", "ref": "reference"}
@@ -28,7 +28,7 @@ def channel_locations(
     """The coordinates of `count` channels: `channel`, `unit`, and each column that is filled in.
 
     Those are `type`, `reference`, `x`, `y`, `z`, `theta` and `radius`. A channel with no label is
-    named by its number, from `Ch1`. The names are in `coords["channel"][1]`.
+    named by its number, from `Ch1`. The names are in `coords["channel"]`.
     Full positions are also given in the head's frame. `nose` is the file's `chaninfo.nosedir`.
     """
     columns = _read_columns(chanlocs, count)
@@ -38,11 +38,11 @@ def channel_locations(
     for field, name in _TEXTS.items():
         texts = [as_text(value) for value in columns.get(field, ())]
         if any(texts):
-            coords[name] = ("channel", kinds.strings(texts))
+            coords[name] = Values("channel", kinds.strings(texts))
     for field, name in _NUMBERS.items():
         values = np.array([as_number(value) for value in columns.get(field, ())])
         if np.isfinite(values).any():
-            coords[name] = ("channel", values, {"long_name": _MEANINGS[name]})
+            coords[name] = Values("channel", values, {"long_name": _MEANINGS[name]})
     if all(axis in coords for axis in "xyz") and nose in NOSE_DIRECTIONS:
         positions = [[as_number(value) for value in columns[axis]] for axis in "XYZ"]
         coords |= head_coords(np.transpose(positions), nose)

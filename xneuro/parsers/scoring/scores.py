@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from xneuro.core.errors import warn
 from xneuro.core.files import limits
 from xneuro.core.model import kinds
-from xneuro.core.model.recording import Contents
+from xneuro.core.model.recording import Contents, in_memory
 from xneuro.core.model.stages import MOST_EPOCHS, UNSTAGED
 from xneuro.parsers.scoring.landmarks import LIGHTS
 
@@ -22,11 +22,10 @@ def scores(
 ) -> Contents:
     """A hypnogram whose first epoch begins at `first` seconds."""
     contents = kinds.hypnogram(codes, epoch_length, first, attrs)
-    stage = contents.variables["stage"]
-    assert isinstance(stage, tuple)
+    stage = in_memory(contents.variables["stage"])
     # `stage` alone then gives the same statistics as its dataset.
     needed = [name for name in ("epoch_length", *LIGHTS) if name in contents.attrs]
-    stage[2].update({name: contents.attrs[name] for name in needed})
+    stage.attrs = {**stage.attrs, **{name: contents.attrs[name] for name in needed}}
     return contents
 
 

@@ -225,6 +225,7 @@ def test_export_names_and_start(tmp_path):
         "source_format": "spike2",
         "start_time": "2019-05-06T07:08:09",
         "unread_variables": ["notes"],
+        "main_group": "signals",
     }
     assert xr.open_dataset(path, group="V1_Ch31").attrs["number"] == 31
 

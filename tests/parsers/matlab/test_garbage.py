@@ -14,7 +14,8 @@ from xneuro.synthetic import eeglab
 
 @pytest.mark.parametrize("failing", [False, True])
 def test_nothing_is_collected_while_h5py_waits_for_a_request(tmp_path, monkeypatch, failing):
-    samples = np.random.default_rng(0).normal(size=(20_000, 2)).astype("f4")
+    # A small file is fetched whole before h5py starts, and h5py then makes no request.
+    samples = np.random.default_rng(0).normal(size=(400_000, 2)).astype("f4")
     path = eeglab.write_set(tmp_path / "a.set", samples, 100, storage="embedded", version="7.3")
     url = f"{Azure.folder()}/a.set"
     Azure.upload(url, path.read_bytes())

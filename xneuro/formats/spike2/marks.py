@@ -1,4 +1,8 @@
-"""Events, levels, markers and WaveMarks as datasets, whichever container they came from."""
+"""Datasets for the channels that are not waves: events, levels, markers and WaveMarks.
+
+A mark is an event with four code bytes. It may also carry text (TextMark), numbers (RealMark) or
+a spike's waveform (WaveMark). Native files and MATLAB exports both use these functions.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,53 +19,87 @@ from xneuro.core.model.scaling import Scale
 _Times = NDArray[np.float64]
 _Codes = NDArray[np.uint8]
 
-# Spike2 shows a code as its character if it has one, and otherwise in hexadecimal.
-_CODE_LABELS = np.array([chr(code) if 32 <= code < 127 else f"{code:02X}" for code in range(256)])
+
+def _label_code(code: int) -> str:
+    """A code as Spike2 shows it: as a printable character, or else in hexadecimal."""
+    if 32 <= code < 127:
+        return chr(code)
+    return f"{code:02X}"
 
 
-def events(time: _Times, attrs: dict[str, Any]) -> Contents:
+_CODE_LABELS = np.array([_label_code(code) for code in range(256)])
+
+
+def build_events(time: _Times, attrs: dict[str, Any]) -> Contents:
+    """Events that have only a time. Each is labelled with the channel's title."""
     return kinds.events(time, attrs["title"], attrs=attrs)
 
 
-def levels(time: _Times, high: NDArray[np.bool_], attrs: dict[str, Any]) -> Contents:
-    """`high` is the level after each edge."""
-    return kinds.events(time, np.where(high, "rise", "fall"), high, attrs=attrs)
+def build_levels(time: _Times, is_high: NDArray[np.bool_], attrs: dict[str, Any]) -> Contents:
+    """The edges of a digital input. `is_high` is the level after each edge."""
+    labels = np.where(is_high, "rise", "fall")
+    return kinds.events(time, labels, is_high, attrs=attrs)
 
 
-def markers(
+def build_markers(
     time: _Times, codes: _Codes, attrs: dict[str, Any], texts: Sequence[str] | None = None
 ) -> Contents:
-    labels = _CODE_LABELS[codes[:, 0]] if texts is None else texts
-    return _with_codes(kinds.events(time, labels, codes[:, 0], attrs=attrs), "event", codes)
+    """Markers labelled by their first code, or TextMarks labelled by their `texts`."""
+    first_codes = codes[:, 0]
+    labels: Any = texts
+    if texts is None:
+        labels = _CODE_LABELS[first_codes]
+    contents = kinds.events(time, labels, first_codes, attrs=attrs)
+    _add_codes(contents, "event", codes)
+    return contents
 
 
-def real_marks(
+def build_real_marks(
     time: _Times, codes: _Codes, reals: NDArray[Any], units: str, attrs: dict[str, Any]
 ) -> Contents:
-    """`value` is the first of each mark's numbers, and `reals` has them all."""
-    count, title = reals.shape[1], attrs["title"]
+    """RealMarks. `value` is the first number of each mark, and `reals` has all of them."""
+    title = attrs["title"]
+    count = reals.shape[1]
     with np.errstate(invalid="ignore"):
         reals = reals.astype(np.float64)
-    first = reals[:, 0] if count else np.nan
-    contents = kinds.events(time, title.partition("|")[0], first, attrs=attrs)
+
+    value: Any = np.nan
+    if count:
+        value = reals[:, 0]
+    label = title.partition("|")[0]
+    item_names = unique_names(_split_per_item(title, count))
+    item_units = _split_per_item(units, count)
+
+    contents = kinds.events(time, label, value, attrs=attrs)
     contents.variables["reals"] = (("event", "item"), reals)
-    contents.coords["item"] = ("item", kinds.strings(unique_names(_each(title, count))))
-    contents.coords["item_unit"] = ("item", kinds.strings(_each(units, count)))
-    return _with_codes(contents, "event", codes)
+    contents.coords["item"] = ("item", kinds.strings(item_names))
+    contents.coords["item_unit"] = ("item", kinds.strings(item_units))
+    _add_codes(contents, "event", codes)
+    return contents
 
 
-def _each(text: str, count: int) -> list[str]:
-    """The title or unit of each number. They are listed with `|`, perhaps after the channel's."""
+def _split_per_item(text: str, count: int) -> list[str]:
+    """The title or the unit of each of a RealMark's `count` numbers.
+
+    Spike2 separates them with `|`, and may put the channel's own first, as in `All|Peak|Zero`.
+    A number that has none takes the first of the list.
+    """
     parts = [part.strip() for part in text.split("|")]
-    own = parts[1:] if len(parts) > count else parts
-    return [own[n] if n < len(own) and own[n] else parts[0] for n in range(count)]
+    default = parts[0]
+    if len(parts) > count:
+        parts = parts[1:]
+    padded = parts + [""] * count
+    return [part or default for part in padded[:count]]
 
 
-def trace_names(name: str, traces: int) -> list[str]:
-    return [name] if traces == 1 else [f"{name}.{trace}" for trace in range(1, traces + 1)]
+def name_traces(name: str, trace_count: int) -> list[str]:
+    """The channel names for the traces of a WaveMark: `name`, or `name.1`, `name.2` and so on."""
+    if trace_count == 1:
+        return [name]
+    return [f"{name}.{trace}" for trace in range(1, trace_count + 1)]
 
 
-def wave_marks(
+def build_wave_marks(
     time: _Times,
     codes: _Codes,
     waveforms: Reader,
@@ -70,11 +108,15 @@ def wave_marks(
     units: str,
     attrs: dict[str, Any],
 ) -> Contents:
-    coords = kinds.channel_coords(trace_names(name, waveforms.shape[2]), units)
+    """WaveMarks as spikes, with the first code as the cluster."""
+    trace_names = name_traces(name, waveforms.shape[2])
+    coords = kinds.channel_coords(trace_names, units)
     waveform = Field(("spike", "sample", "channel"), waveforms, scale)
-    return _with_codes(kinds.spikes(time, waveform, codes[:, 0], coords, attrs), "spike", codes)
-
-
-def _with_codes(contents: Contents, dim: str, codes: _Codes) -> Contents:
-    contents.variables["codes"] = ((dim, "code"), np.array(codes, np.uint8))
+    clusters = codes[:, 0]
+    contents = kinds.spikes(time, waveform, clusters, coords, attrs)
+    _add_codes(contents, "spike", codes)
     return contents
+
+
+def _add_codes(contents: Contents, dim: str, codes: _Codes) -> None:
+    contents.variables["codes"] = ((dim, "code"), np.array(codes, np.uint8))

@@ -1,4 +1,9 @@
-"""What the 32-bit and the 64-bit format have in common."""
+"""What the 32-bit and the 64-bit format have in common.
+
+CED calls both formats SON. A file counts time in ticks of one clock. Each channel holds items of
+one size: the samples of a wave, or events, or marks. The items lie in blocks all over the file,
+and a scan lists them as pieces.
+"""
 
 import datetime
 import struct
@@ -6,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,19 +20,26 @@ from xneuro.core.errors import FormatError, warn
 from xneuro.core.files.cache import Arrays, cached_scan
 from xneuro.core.files.reading import File
 
-PIECE = np.dtype([("offset", "i8"), ("tick", "i8"), ("count", "i8"), ("flag", "?")])
-"""Items that lie back to back in the file.
+PIECE = np.dtype(
+    [
+        ("offset", "i8"),
+        ("tick", "i8"),
+        ("count", "i8"),
+        ("flag", "?"),
+    ]
+)
+"""`count` items that lie one after another from byte `offset`. The first is at `tick`.
 
-`flag` says of a 32-bit level channel that the first edge rises, and of a 64-bit wave that the
-piece's length was taken from the index and is to be checked.
+In a 32-bit level channel, `flag` means that the first edge rises. In a 64-bit wave, it means that
+`count` was inferred from the index, and must be checked when the piece is read.
 """
 
 COUNTS_PER_UNIT = 6553.6
-"""A scale of 1 maps the 16-bit range onto 5 units either side of zero."""
+"""With a scale of 1, the 16-bit range covers -5 to +5 units."""
 
 
 class Kind(IntEnum):
-    """The kinds of channel, under CED's names and numbers."""
+    """The kinds of channel, with CED's names and numbers."""
 
     Adc = 1
     EventFall = 2
@@ -45,37 +57,49 @@ WAVES = (Kind.Adc, Kind.RealWave)
 
 @dataclass(frozen=True)
 class Channel:
+    """One entry of a file's channel table."""
+
     number: int
-    """As Spike2 shows it, from 1."""
+    """As Spike2 shows it, counting from 1."""
     kind: Kind
     title: str
     units: str
     comment: str
     port: int
     step: int
-    """Ticks from one sample to the next."""
+    """The ticks from one sample to the next."""
     scale: float
     offset: float
     points: int
-    """The samples of each trace, the numbers, or the bytes of text, that a mark carries."""
+    """What one mark carries: the samples of each trace, the numbers, or the bytes of text."""
     traces: int
     trigger: int
+    """The sample of a WaveMark at which it was triggered."""
     item_bytes: int
     root: int
-    """Where the first block, or the top of the index, lies."""
+    """The byte position of the first block, or of the top of the index. 0 if there is none."""
     blocks: int
     block_bytes: int
 
 
+class ChannelScan(NamedTuple):
+    """The part of a channel that can be read."""
+
+    pieces: NDArray[np.void]
+    fault: str
+    """What is wrong with the channel, for a warning. It is empty if nothing is."""
+
+
 class Son(ABC):
-    """A file's header, and the way to its channels' items."""
+    """The header of a native file. It also finds where the items of a channel lie."""
 
     order: Literal["<", ">"] = "<"
     tick_type: str
     mark_bytes: int
-    """How far into a mark its samples, numbers or text begin."""
+    """The position inside a mark at which its samples, numbers or text begin."""
     version: int
     tick: float
+    """The length of a tick in seconds."""
     last_tick: int
     creator: str
     comments: list[str]
@@ -84,92 +108,131 @@ class Son(ABC):
 
     def __init__(self, file: File) -> None:
         self.file = file
-        self._known: Arrays = {}
+        self._scanned: Arrays = {}
 
     @abstractmethod
-    def _scan(self, channels: Sequence[Channel]) -> dict[int, tuple[NDArray[np.void], str]]:
-        """By channel number, the pieces up to any fault, and that fault."""
+    def _scan(self, channels: Sequence[Channel]) -> dict[int, ChannelScan]:
+        """Walk the blocks of these channels. The keys of the result are channel numbers."""
 
-    def _companions(self, channels: Sequence[Channel]) -> Sequence[Channel]:
-        """The channels to scan when these are wanted."""
-        return channels
+    def _choose_channels_to_scan(self, wanted: Sequence[Channel]) -> Sequence[Channel]:
+        """A format may scan more than the wanted channels, if that costs nothing extra."""
+        return wanted
 
-    def pieces(self, channels: Sequence[Channel]) -> list[NDArray[np.void]]:
-        """Where each channel's items lie, as `PIECE`s in order of time."""
-        scanned = self._companions(channels)
+    def find_pieces(self, channels: Sequence[Channel]) -> list[NDArray[np.void]]:
+        """The `PIECE`s of each channel in order of time. Warns about a damaged channel."""
+        if any(f"pieces{channel.number}" not in self._scanned for channel in channels):
+            to_scan = self._choose_channels_to_scan(channels)
+            self._scanned |= self._scan_with_cache(to_scan)
 
-        def scan() -> Arrays:
-            arrays: Arrays = {}
-            for number, (pieces, fault) in self._scan(scanned).items():
-                arrays |= {f"pieces{number}": pieces, f"fault{number}": np.array(fault)}
-            return arrays
-
-        known = self._known
-        if any(f"pieces{channel.number}" not in known for channel in channels):
-            numbers = [channel.number for channel in scanned]
-            known |= cached_scan(f"spike2-pieces {numbers}", [self.file], scan)
-        found = [known[f"pieces{channel.number}"] for channel in channels]
-        for channel, pieces in zip(channels, found, strict=True):
-            if fault := str(known[f"fault{channel.number}"]):
+        found = []
+        for channel in channels:
+            pieces = self._scanned[f"pieces{channel.number}"]
+            fault = str(self._scanned[f"fault{channel.number}"])
+            if fault:
                 count = pieces["count"].sum()
-                warn(f"{self.file}: in channel {channel.number}, {fault}. Read {count:,} items")
+                warn(
+                    f"{self.file}: in channel {channel.number}, {fault}. "
+                    f"{count:,} samples or events were read"
+                )
+            found.append(pieces)
         return found
 
-    def item(self, channel: Channel) -> np.dtype[Any]:
-        """One sample of a wave, or one event or mark."""
-        if channel.kind in WAVES:
-            return np.dtype(self.order + ("i2" if channel.kind is Kind.Adc else "f4"))
+    def _scan_with_cache(self, channels: Sequence[Channel]) -> Arrays:
+        def scan_to_arrays() -> Arrays:
+            arrays: Arrays = {}
+            for number, scan in self._scan(channels).items():
+                arrays[f"pieces{number}"] = scan.pieces
+                arrays[f"fault{number}"] = np.array(scan.fault)
+            return arrays
+
+        numbers = [channel.number for channel in channels]
+        return cached_scan(f"spike2-pieces {numbers}", [self.file], scan_to_arrays)
+
+    def item_dtype(self, channel: Channel) -> np.dtype[Any]:
+        """The stored type of one sample of a wave, or of one event or mark."""
+        int16 = f"{self.order}i2"
+        float32 = f"{self.order}f4"
+        if channel.kind is Kind.Adc:
+            return np.dtype(int16)
+        if channel.kind is Kind.RealWave:
+            return np.dtype(float32)
+
         tick = np.dtype(self.order + self.tick_type)
-        fields: dict[str, tuple[Any, int]] = {"tick": (tick, 0)}
+        fields: dict[str, tuple[int, Any]] = {"tick": (0, tick)}
+        # The 64-bit format also stores a level channel as markers.
         if channel.kind >= Kind.Marker or channel.item_bytes > tick.itemsize:
-            fields["codes"] = (("u1", (4,)), tick.itemsize)
-        carried: dict[Kind, Any] = {
-            Kind.AdcMark: (f"{self.order}i2", (channel.points, channel.traces)),
-            Kind.RealMark: (f"{self.order}f4", (channel.points * channel.traces,)),
-            Kind.TextMark: ("u1", (channel.points,)),
-        }
-        if channel.kind in carried:
-            fields["data"] = (carried[channel.kind], self.mark_bytes)
-        formats, offsets = zip(*fields.values(), strict=True)
-        layout = {"names": list(fields), "formats": formats, "offsets": offsets}
+            fields["codes"] = (tick.itemsize, ("u1", (4,)))
+
+        data: Any = None
+        if channel.kind is Kind.AdcMark:
+            data = (int16, (channel.points, channel.traces))
+        elif channel.kind is Kind.RealMark:
+            data = (float32, (channel.points * channel.traces,))
+        elif channel.kind is Kind.TextMark:
+            data = ("u1", (channel.points,))
+        if data is not None:
+            fields["data"] = (self.mark_bytes, data)
+
         try:
-            return np.dtype(layout | {"itemsize": channel.item_bytes})  # type: ignore[call-overload]
+            return _place_fields(channel.item_bytes, fields)
         except ValueError:
-            raise self.damaged(channel, "has items too small for what they hold") from None
+            raise self.channel_error(channel, "has items too small for their content") from None
 
-    def damaged(self, channel: Channel, fault: str) -> FormatError:
-        return FormatError(f"{self.file}: channel {channel.number} {fault}; the header is damaged")
+    def channel_error(self, channel: Channel, fault: str) -> FormatError:
+        """The error for a channel whose entry in the header is impossible."""
+        return self._header_error(f"channel {channel.number} {fault}")
 
-    def _kind(self, number: int, code: int) -> Kind | None:
+    def _header_error(self, fault: str) -> FormatError:
+        return FormatError(f"{self.file}: {fault}. The header is damaged")
+
+    def _parse_kind(self, number: int, code: int) -> Kind | None:
+        """The kind of a channel, or None if its slot is unused or its kind is unknown."""
+        if code == 0:
+            return None
         if code > max(Kind):
-            warn(f"{self.file}: channel {number} is of the unknown kind {code}, and is left out")
-        return Kind(code) if 0 < code <= max(Kind) else None
+            warn(f"{self.file}: channel {number} has the unknown kind {code}, so it is left out")
+            return None
+        return Kind(code)
 
-    def _checked_tick(self, seconds: float) -> float:
+    def _check_tick(self, seconds: float) -> float:
         if not 1e-15 < seconds < 1e6:
-            raise FormatError(f"{self.file}: a clock tick is {seconds:g} s; the header is damaged")
+            raise self._header_error(f"a clock tick of {seconds:g} s is impossible")
         return seconds
 
 
-def per_second(period: float) -> float:
-    """The inverse of a period, without the rounding that turns 100 Hz into 100.00000000000001."""
+def period_to_rate(period: float) -> float:
+    """`1 / period`, without the rounding error that turns 100 Hz into 100.00000000000001."""
     rate = 1 / period
-    plain = float(f"{rate:.12g}")
-    return plain if abs(plain - rate) < 1e-15 * rate else rate
+    rounded = float(f"{rate:.12g}")
+    if abs(rounded - rate) < 1e-15 * rate:
+        return rounded
+    return rate
 
 
-def start_time(date: bytes, order: str) -> str | None:
-    """The local time of tick 0. Old files have zeros or rubbish in its place."""
+def parse_start_time(date: bytes, order: str) -> str | None:
+    """The local time of tick 0 in ISO 8601. Old files have zeros or random bytes here."""
     hundredths, second, minute, hour, day, month, year = struct.unpack(f"{order}6BH", date)
+    if not 1980 <= year <= 2200:
+        return None
+    microsecond = hundredths * 10_000
     try:
-        start = datetime.datetime(year, month, day, hour, minute, second, hundredths * 10_000)
+        start = datetime.datetime(year, month, day, hour, minute, second, microsecond)
     except ValueError:
         return None
-    return start.isoformat() if 1980 <= year <= 2200 else None
+    return start.isoformat()
 
 
-def layout(size: int, **fields: tuple[int, Any]) -> np.dtype[Any]:
-    """A little-endian record of `size` bytes, from the offset and type of each field."""
+def define_record(size: int, **fields: tuple[int, Any]) -> np.dtype[Any]:
+    """A little-endian record of `size` bytes, from the `(offset, type)` of each field."""
+    return _place_fields(size, fields).newbyteorder("<")
+
+
+def _place_fields(size: int, fields: dict[str, tuple[int, Any]]) -> np.dtype[Any]:
     offsets, formats = zip(*fields.values(), strict=True)
-    described: Any = {"names": list(fields), "formats": formats, "offsets": offsets}
-    return np.dtype(described | {"itemsize": size}).newbyteorder("<")
+    description: Any = {
+        "names": list(fields),
+        "formats": formats,
+        "offsets": offsets,
+        "itemsize": size,
+    }
+    return np.dtype(description)

@@ -1,30 +1,38 @@
-"""Waves, each with its own rate, start and pauses, gathered into groups of one time axis."""
+"""Grouping waves, each with its own rate, start and pauses, onto shared time axes.
 
-import copy
-from abc import abstractmethod
-from bisect import bisect_left
-from collections.abc import Callable, Iterable, Sequence
+A run is a part of a wave that has no pause. The waves are taken in order of their start. Each
+joins the first axis that fits it, or starts a new one. An axis fits if the wave has the same rate,
+starts at most one sample later, and has the same pauses.
+
+The same pauses need not give runs of the same length. The channels take turns at one converter,
+and a pause can fall between two turns. So a run may begin or end one sample apart from that of the
+axis's first wave. The axis then covers both, and the shorter run is padded with NaN.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from xneuro.core.files.reading import File
 from xneuro.core.files.text import unique_names
 from xneuro.core.model import kinds
-from xneuro.core.model.readers import Columns, Reader
+from xneuro.core.model.readers import Reader
 from xneuro.core.model.recording import Contents, Group, by_rate, in_order
 from xneuro.core.model.scaling import Scale
 from xneuro.core.time.clock import Clock
+from xneuro.formats.spike2.spans import first_rows
 
-SPAN = np.dtype([("row", "i8"), ("count", "i8"), ("source", "i8"), ("flag", "?")])
-"""Rows of one column that are stored back to back, from the place `source`."""
+_ROUNDING = 1e-9
+"""The fraction of a sample by which two times may differ and still count as equal."""
 
 
 @dataclass(frozen=True)
 class Wave:
+    """A regularly sampled channel, from a native file or an export."""
+
     name: str
     number: int
     title: str
@@ -34,155 +42,176 @@ class Wave:
     offset: float
     rate: float
     step: float
-    """The ticks between samples. An export has no ticks, and counts seconds."""
+    """The ticks between samples. An export has no ticks, so it uses seconds."""
     ticks: NDArray[np.float64]
-    """When each of `spans` begins."""
+    """The time at which each of `spans` begins."""
     spans: NDArray[np.void]
-    """Their rows are settled by the group."""
+    """Where the samples are stored. The rows are set when the wave joins a group."""
     storage: Any
     """What the group's reader needs in order to decode the spans."""
 
 
-class SpanReader(Reader):
-    """Columns that are each a table of spans. Rows that no span covers are NaN."""
-
-    column_major = True
-
-    def __init__(
-        self, files: Iterable[File], waves: Sequence[Wave], rows: int, types: Iterable[Any]
-    ) -> None:
-        self.spans = [wave.spans for wave in waves]
-        self.storage = [wave.storage for wave in waves]
-        self.padded = [bool(spans["count"].sum() < rows) for spans in self.spans]
-        dtype = np.result_type(*set(types), *([np.float32] if any(self.padded) else []))
-        super().__init__(files, (rows, len(waves)), dtype)
-        self.block_bytes = max(Reader.block_bytes, 2**17 * len(waves))
-
-    @abstractmethod
-    def _fetch(self, wanted: list[tuple[int, Any, int, int]]) -> list[NDArray[Any]]:
-        """The samples for each `(column, span, first sample in it, count)`."""
-
-    def narrowed(self, start: int, stop: int) -> Self:
-        part = copy.copy(self)
-        part.spans = [overlapping(spans, start, stop) for spans in self.spans]
-        return part
-
-    def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
-        chosen = np.arange(len(self.spans))[columns].tolist()
-        block = np.empty((len(chosen), stop - start), self.dtype)
-        wanted, targets = [], []
-        for place, column in enumerate(chosen):
-            if self.padded[column]:
-                block[place] = np.nan
-            for span in overlapping(self.spans[column], start, stop).tolist():
-                low, high = max(span[0], start), min(span[0] + span[1], stop)
-                if low < high:
-                    wanted.append((column, span, low - span[0], high - low))
-                    targets.append(block[place, low - start : high - start])
-        with np.errstate(invalid="ignore"):
-            for target, samples in zip(targets, self._fetch(wanted), strict=True):
-                target[:] = samples
-        return block.T
-
-
-def overlapping(spans: NDArray[np.void], start: int, stop: int) -> NDArray[np.void]:
-    """The spans that may hold some of these rows."""
-    # numpy would copy the strided column for every search.
-    rows: Any = spans["row"]
-    return spans[max(bisect_left(rows, start + 1) - 1, 0) : bisect_left(rows, stop)]
+MakeReader = Callable[[Sequence[Wave], int], Reader]
+"""Makes the reader of a group from its waves and its number of rows."""
 
 
 class _Runs:
-    """A wave's unbroken runs."""
+    """The start and the length of each run of a wave."""
 
     def __init__(self, wave: Wave) -> None:
-        self.wave, counts = wave, wave.spans["count"]
-        self.heads = np.r_[True, np.diff(wave.ticks) != counts[:-1] * wave.step]
-        self.starts = wave.ticks[self.heads]
-        self.sizes = np.add.reduceat(counts, np.flatnonzero(self.heads))
+        self.wave = wave
+        counts = wave.spans["count"]
+        follows_pause = np.diff(wave.ticks) != counts[:-1] * wave.step
+        self.span_starts_run = np.r_[True, follows_pause]
+        self.starts = wave.ticks[self.span_starts_run]
+        self.lengths = np.add.reduceat(counts, np.flatnonzero(self.span_starts_run))
 
 
-class _Axis:
-    """The time axis of the waves that have joined the earliest one.
+class _TimeAxis:
+    """The time axis that some waves share.
 
-    After a pause, a wave may begin or end a sample apart from the others: they share one converter,
-    and the pause can fall between their turns.
+    `low` and `high` are the bounds of each of its runs, and `shifts` are the starts of each
+    member's runs. All count samples from the start of the same run in the first wave.
     """
 
     def __init__(self, first: _Runs) -> None:
-        self.members, self.shifts = [first], [np.zeros(len(first.sizes), np.int64)]
-        self.first, self.step = first, first.wave.step
-        self.low, self.high = self.shifts[0], first.sizes
+        no_shifts = np.zeros(len(first.lengths), np.int64)
+        self.first = first
+        self.step = first.wave.step
+        self.members = [first]
+        self.shifts = [no_shifts]
+        self.low = no_shifts
+        self.high = first.lengths
 
-    def admits(self, runs: _Runs) -> bool:
-        """Take `runs` in, if it shares the rate and the pauses."""
-        ours, step = self.first.starts, self.step
-        same = runs.wave.step == step and len(runs.starts) == len(ours)
-        if not same or runs.starts[0] - ours[0] > step * (1 + 1e-9):
+    def try_to_add(self, runs: _Runs) -> bool:
+        """Add a wave if it shares this axis's rate, start and pauses. Returns whether it does."""
+        shifts = self._measure_shifts(runs)
+        if shifts is None:
             return False
-        shifts = ((runs.starts - runs.starts[0]) - (ours - ours[0])) / step
-        if np.any((np.abs(shifts) > 1) | (np.abs(shifts - np.rint(shifts)) > 1e-9)):
+
+        ends = shifts + runs.lengths
+        end_differences = np.abs(ends - self.first.lengths)
+        # Only the last run may end at any time.
+        if np.any(end_differences[:-1] > 1):
             return False
-        shifts = np.rint(shifts).astype(np.int64)
-        ends = shifts + runs.sizes
-        low, high = np.minimum(self.low, shifts), np.maximum(self.high, ends)
-        overlap = (ours + low * step)[1:] <= (ours + (high - 1) * step)[:-1]
-        if np.any(np.abs(ends - self.first.sizes)[:-1] > 1) or np.any(overlap):
+
+        low = np.minimum(self.low, shifts)
+        high = np.maximum(self.high, ends)
+        first_ticks = self.first.starts + low * self.step
+        last_ticks = self.first.starts + (high - 1) * self.step
+        runs_would_overlap = first_ticks[1:] <= last_ticks[:-1]
+        if np.any(runs_would_overlap):
             return False
+
         self.members.append(runs)
         self.shifts.append(shifts)
-        self.low, self.high = low, high
+        self.low = low
+        self.high = high
         return True
 
-    def waves(self) -> list[Wave]:
-        """The members, with each span at its row."""
-        run_rows = np.cumsum(np.r_[0, self.high - self.low])[:-1]
+    def _measure_shifts(self, runs: _Runs) -> NDArray[np.int64] | None:
+        """How many samples (-1, 0 or 1) later each run starts than ours. None if not so near."""
+        ours = self.first.starts
+        theirs = runs.starts
+        if runs.wave.step != self.step or len(theirs) != len(ours):
+            return None
+        delay = theirs[0] - ours[0]
+        if delay > self.step * (1 + _ROUNDING):
+            return None
+
+        our_elapsed = ours - ours[0]
+        their_elapsed = theirs - theirs[0]
+        shifts = (their_elapsed - our_elapsed) / self.step
+        whole_shifts = np.rint(shifts)
+        too_far = np.abs(shifts) > 1
+        between_samples = np.abs(shifts - whole_shifts) > _ROUNDING
+        if np.any(too_far | between_samples):
+            return None
+        return whole_shifts.astype(np.int64)
+
+    def place_waves(self) -> list[Wave]:
+        """The member waves, with the row of each span set."""
+        axis_rows = first_rows(self.high - self.low)
         placed = []
         for runs, shifts in zip(self.members, self.shifts, strict=True):
+            run_rows = axis_rows + shifts - self.low
+            padding_before_run = run_rows - first_rows(runs.lengths)
+            run_of_span = np.cumsum(runs.span_starts_run) - 1
+
             spans = runs.wave.spans.copy()
-            padding = run_rows + shifts - self.low - np.cumsum(np.r_[0, runs.sizes])[:-1]
-            spans["row"] = np.cumsum(spans["count"]) - spans["count"]
-            spans["row"] += padding[np.cumsum(runs.heads) - 1]
+            spans["row"] = first_rows(spans["count"]) + padding_before_run[run_of_span]
             placed.append(replace(runs.wave, spans=spans))
         return placed
 
+    def make_clock(self, rate: float, ticks_per_second: float) -> Clock:
+        """The times of the axis's rows."""
+        starts = self.first.starts
+        # Counting whole samples apart from the remainder keeps times on the sample grid exact.
+        if float(self.step).is_integer():
+            whole_samples = np.floor(starts / self.step)
+        else:
+            whole_samples = 0 * starts
+        remainder = starts - whole_samples * self.step
+        return Clock.regular(
+            rate,
+            self.high - self.low,
+            origin=remainder / ticks_per_second,
+            first=whole_samples.astype(np.int64) + self.low,
+        )
 
-def groups(
+
+def group_waves(
     waves: Sequence[Wave],
     ticks_per_second: float,
-    reader: Callable[[Sequence[Wave], int], Reader],
+    make_reader: MakeReader,
     attrs: dict[str, Any],
 ) -> dict[str, Group]:
-    """`signals`, or its parts by rate and then by start. Waves with no samples are in none."""
+    """The group `signals`, or several groups named by rate and then by order of start.
+
+    Waves that have no samples are left out.
+    """
     filled = [wave for wave in waves if len(wave.spans)]
+    if not filled:
+        return {}
     names = unique_names(wave.name for wave in filled)
-    axes: dict[float, list[_Axis]] = {wave.rate: [] for wave in filled}
-    named = [replace(wave, name=name) for wave, name in zip(filled, names, strict=True)]
-    for runs in sorted(map(_Runs, named), key=lambda runs: runs.starts[0]):
-        if not any(axis.admits(runs) for axis in axes[runs.wave.rate]):
-            axes[runs.wave.rate].append(_Axis(runs))
-    found = {}
-    for rate, stem in by_rate("signals", list(axes)).items() if axes else ():
-        for name, axis in zip(in_order(stem, len(axes[rate])), axes[rate], strict=True):
-            members = sorted(axis.waves(), key=lambda wave: names.index(wave.name))
-            describe = partial(_describe, axis, members, ticks_per_second, reader, attrs)
-            found[name] = Group(describe, [wave.name for wave in members])
-    return found
+    renamed = [replace(wave, name=name) for wave, name in zip(filled, names, strict=True)]
+    axes_by_rate = _find_axes(renamed)
+
+    groups = {}
+    for rate, stem in by_rate("signals", list(axes_by_rate)).items():
+        axes = axes_by_rate[rate]
+        group_names = in_order(stem, len(axes))
+        for group_name, axis in zip(group_names, axes, strict=True):
+            members = axis.place_waves()
+            members.sort(key=lambda wave: names.index(wave.name))
+            build = partial(_build_signal, axis, members, ticks_per_second, make_reader, attrs)
+            groups[group_name] = Group(build, [wave.name for wave in members])
+    return groups
 
 
-def _describe(
-    axis: _Axis,
+def _find_axes(waves: Sequence[Wave]) -> dict[float, list[_TimeAxis]]:
+    """The time axes of each sampling rate, in order of their start."""
+    axes_by_rate: dict[float, list[_TimeAxis]] = {wave.rate: [] for wave in waves}
+    all_runs = [_Runs(wave) for wave in waves]
+    all_runs.sort(key=lambda runs: runs.starts[0])
+    for runs in all_runs:
+        axes = axes_by_rate[runs.wave.rate]
+        for axis in axes:
+            if axis.try_to_add(runs):
+                break
+        else:
+            axes.append(_TimeAxis(runs))
+    return axes_by_rate
+
+
+def _build_signal(
+    axis: _TimeAxis,
     waves: list[Wave],
     ticks_per_second: float,
-    reader: Callable[[Sequence[Wave], int], Reader],
+    make_reader: MakeReader,
     attrs: dict[str, Any],
 ) -> Contents:
-    starts = axis.first.starts
-    # Whole samples go into `first`, which keeps the times of on-grid runs exact.
-    whole = np.floor(starts / axis.step) if float(axis.step).is_integer() else 0 * starts
-    origin = (starts - whole * axis.step) / ticks_per_second
-    first = whole.astype(np.int64) + axis.low
-    clock = Clock.regular(waves[0].rate, axis.high - axis.low, origin=origin, first=first)
+    clock = axis.make_clock(waves[0].rate, ticks_per_second)
     coords = kinds.channel_coords(
         [wave.name for wave in waves],
         [wave.units for wave in waves],
@@ -190,7 +219,11 @@ def _describe(
         title=[wave.title for wave in waves],
         comment=[wave.comment for wave in waves],
     )
-    offsets = np.array([wave.ticks[0] - starts[0] for wave in waves]) / ticks_per_second
-    coords["time_offset"] = ("channel", offsets, kinds.SECONDS)
-    scale = Scale.of([wave.gain for wave in waves], [wave.offset for wave in waves])
-    return kinds.signal(reader(waves, len(clock)), clock, coords, scale, attrs)
+    first_ticks = np.array([wave.ticks[0] for wave in waves])
+    delays = first_ticks - axis.first.starts[0]
+    coords["time_offset"] = ("channel", delays / ticks_per_second, kinds.SECONDS)
+
+    gains = [wave.gain for wave in waves]
+    offsets = [wave.offset for wave in waves]
+    reader = make_reader(waves, len(clock))
+    return kinds.signal(reader, clock, coords, Scale.of(gains, offsets), attrs)

@@ -132,7 +132,7 @@ def test_artifacts(name):
 def as_json(cell):
     if isinstance(cell, pd.Timestamp | pd.Timedelta):
         return cell.isoformat() if isinstance(cell, pd.Timestamp) else cell.total_seconds()
-    cell = objects.plain(cell)
+    cell = objects.from_matio(cell)
     return None if cell != cell else cell
 
 

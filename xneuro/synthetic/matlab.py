@@ -13,6 +13,8 @@ from xneuro.parsers.matlab.nodes import NUMERIC
 Version = Literal["6", "7", "7.3"]
 """As MATLAB's `save` names them: v5 uncompressed, v5 compressed, and HDF5."""
 
+_CLASS_BY_DTYPE = {dtype: name for name, dtype in NUMERIC.items()} | {np.dtype(object): "cell"}
+
 
 def write_mat(
     path: str | os.PathLike[str], variables: Mapping[str, Any], version: Version = "6"
@@ -21,36 +23,51 @@ def write_mat(
 
     A Python number is a double, None is `[]`, and an array of one axis is a column.
     """
-    converted = {name: _converted(value) for name, value in variables.items()}
+    converted = {name: _convert(value) for name, value in variables.items()}
     if version == "7.3":
         _write_hdf5(path, converted)
     else:
         from scipy.io import savemat
 
         compressed = version == "7"
-        savemat(path, converted, False, long_field_names=True, do_compression=compressed)
+        savemat(path, converted, appendmat=False, long_field_names=True, do_compression=compressed)
     return Path(path)
 
 
-def _converted(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        value = [value]
+def _convert(value: Any) -> Any:
+    """A Python value as the numpy array that stands for it in scipy's `savemat`."""
     if value is None:
         return np.empty((0, 0))
     if isinstance(value, str):
         return np.array([value])
-    if not isinstance(value, list):
-        array = np.asarray(value, float if type(value) is int else None)
-        return array.reshape(-1, 1) if array.ndim < 2 and array.dtype.kind != "U" else array
-    if value and isinstance(value[0], Mapping):
-        structs = np.empty((1, len(value)), [(name, object) for name in value[0]])
-        for place, fields in enumerate(value):
-            for name, item in fields.items():
-                structs[name][0, place] = _converted(item)
-        return structs
-    cells = np.empty((1, len(value)), object)
-    for place, item in enumerate(value):
-        cells[0, place] = _converted(item)
+    if isinstance(value, Mapping):
+        return _convert_structs([value])
+    if isinstance(value, list):
+        if value and isinstance(value[0], Mapping):
+            return _convert_structs(value)
+        return _convert_cells(value)
+
+    if type(value) is int:
+        value = float(value)
+    array = np.asarray(value)
+    if array.ndim < 2 and array.dtype.kind != "U":
+        return array.reshape(-1, 1)
+    return array
+
+
+def _convert_structs(rows: list[Any]) -> Any:
+    dtype = [(name, object) for name in rows[0]]
+    structs = np.empty((1, len(rows)), dtype)
+    for index, fields in enumerate(rows):
+        for name, item in fields.items():
+            structs[name][0, index] = _convert(item)
+    return structs
+
+
+def _convert_cells(items: list[Any]) -> Any:
+    cells = np.empty((1, len(items)), object)
+    for index, item in enumerate(items):
+        cells[0, index] = _convert(item)
     return cells
 
 
@@ -65,29 +82,41 @@ def _write_hdf5(path: str | os.PathLike[str], variables: Mapping[str, Any]) -> N
 
 
 def _store(group: Any, name: str, value: Any) -> Any:
+    """Write a converted value into an HDF5 group, and return its group or dataset."""
     if value.dtype.names:
-        item, matlab_class = group.create_group(name), "struct"
+        matlab_class = "struct"
+        item = group.create_group(name)
         for field in value.dtype.names:
             if value.size == 1:
                 _store(item, field, value[field].item())
             else:
                 _store_references(item, field, value[field])
     elif value.dtype == object and value.size:
-        item, matlab_class = _store_references(group, name, value), "cell"
+        matlab_class = "cell"
+        item = _store_references(group, name, value)
     else:
-        classes = {dtype: name for name, dtype in NUMERIC.items()} | {np.dtype(object): "cell"}
-        matlab_class = classes.get(value.dtype, "char")
-        if matlab_class == "char":
-            codes = value.view(np.uint32).reshape(len(value), value.itemsize // 4)
-            value = codes[:, : np.char.str_len(value).max(initial=0)].astype(np.uint16)
-        stored = value.T.astype(np.uint8) if matlab_class == "logical" else value.T
-        compression = "gzip" if stored.nbytes > 4096 else None
-        data = stored if value.size else np.array(value.shape, np.uint64)
-        item = group.create_dataset(name, data=data, compression=compression)
-        if not value.size:
-            item.attrs["MATLAB_empty"] = np.uint8(1)
+        matlab_class = _CLASS_BY_DTYPE.get(value.dtype, "char")
+        item = _store_array(group, name, value, matlab_class)
     item.attrs["MATLAB_class"] = np.bytes_(matlab_class)
     return item
+
+
+def _store_array(group: Any, name: str, value: Any, matlab_class: str) -> Any:
+    if matlab_class == "char":
+        codes = value.view(np.uint32).reshape(len(value), value.itemsize // 4)
+        longest = np.char.str_len(value).max(initial=0)
+        value = codes[:, :longest].astype(np.uint16)
+    elif matlab_class == "logical":
+        value = value.astype(np.uint8)
+
+    if value.size == 0:
+        # An empty array stores its shape in place of values.
+        item = group.create_dataset(name, data=np.array(value.shape, np.uint64))
+        item.attrs["MATLAB_empty"] = np.uint8(1)
+        return item
+    if value.nbytes > 4096:
+        return group.create_dataset(name, data=value.T, compression="gzip")
+    return group.create_dataset(name, data=value.T)
 
 
 def _store_references(group: Any, name: str, values: Any) -> Any:

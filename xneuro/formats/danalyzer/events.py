@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.model import kinds
 from xneuro.core.model.recording import Contents
-from xneuro.parsers.matlab.objects import plain
+from xneuro.parsers.matlab.objects import from_matio
 from xneuro.parsers.scoring.event_tables import find_durations
 from xneuro.parsers.scoring.labels import known_stage
 from xneuro.parsers.scoring.landmarks import find_landmarks, landmark, landmark_attrs
@@ -58,7 +58,7 @@ def from_matlab(value: Any, shape: Sequence[int], file: object) -> Table:
 
 def _single_value(cell: Any) -> Any:
     """The value in a MATLAB cell, or None if it holds an array or a struct."""
-    value = plain(cell)
+    value = from_matio(cell)
     if isinstance(value, np.ndarray | list | dict):
         return None
     return value

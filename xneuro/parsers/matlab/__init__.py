@@ -49,7 +49,8 @@ _VERSIONS = {b"\x00\x01IM": "5", b"\x01\x00MI": "5", b"\x00\x02IM": "7.3", b"\x0
 
 def mat_version(file: File) -> str | None:
     """`"5"` (which `save -v6` and `-v7` write), `"7.3"`, or None for any other file."""
-    return _VERSIONS.get(file.head(v5.HEADER_BYTES)[124:])
+    version_and_byte_order = file.head(v5.HEADER_BYTES)[124:]
+    return _VERSIONS.get(version_and_byte_order)
 
 
 @contextmanager
@@ -61,41 +62,51 @@ def open_mat(
     With `salvage`, a cut file gives its whole variables and a warning. A file that is opened more
     than once should be given as a `PagedFile`, which spares the repeated requests.
     """
-    with _nodes(file, only) as nodes:
+    with _walk_variables(file, only) as nodes:
         variables: dict[str, Node] = {}
         try:
             for node in nodes:
                 node.require_whole()
-                if variables.setdefault(node.name, node) is not node:
+                if node.name in variables:
                     raise FormatError(f"{file}: there are two variables named {node.name}")
+                variables[node.name] = node
         except FormatError as error:
             if not (salvage and variables):
                 raise
-            warn(f"{error}. Read the {len(variables)} variables before that")
+            warn(f"{error}. The {len(variables)} variables before that were read")
         yield variables
 
 
 def outline(file: File, most: int = 256) -> list[tuple[str, tuple[str, ...]]]:
     """The name and field names of the first variables, as far as they can be read."""
     found = []
-    with suppress(FormatError), _nodes(file) as nodes:
+    with suppress(FormatError), _walk_variables(file) as nodes:
         for node in islice(nodes, most):
             found.append((node.name, node.fields))
     return found
 
 
 @contextmanager
-def _nodes(file: File, only: Collection[str] | None = None) -> Iterator[Iterator[Node]]:
-    pages = file if isinstance(file, PagedFile) else PagedFile(file)
-    version = mat_version(pages)
-    if version is None:
-        cause = "this is no MAT file of version 5 or later" if file.size else "the file is empty"
-        raise FormatError(f"{file}: {cause}")
-    if version == "5":
-        nodes = v5.variables(pages)
-        yield nodes if only is None else islice((n for n in nodes if n.name in only), len(only))
+def _walk_variables(file: File, only: Collection[str] | None = None) -> Iterator[Iterator[Node]]:
+    if isinstance(file, PagedFile):
+        pages = file
     else:
+        pages = PagedFile(file)
+
+    version = mat_version(pages)
+    if version == "5":
+        nodes = v5.iter_variables(pages)
+        if only is not None:
+            wanted = (node for node in nodes if node.name in only)
+            # Stop at the last wanted variable, because the file may be cut short after it.
+            nodes = islice(wanted, len(only))
+        yield nodes
+    elif version == "7.3":
         from xneuro.parsers.matlab import v73
 
-        with v73.variables(pages, only) as nodes:
+        with v73.open_variables(pages, only) as nodes:
             yield nodes
+    elif file.size == 0:
+        raise FormatError(f"{file}: the file is empty")
+    else:
+        raise FormatError(f"{file}: this is not a MAT file of version 5 or later")

@@ -1,4 +1,9 @@
-"""Readers of n-dimensional arrays whose rows may run along any axis."""
+"""Lazy readers of the numeric arrays in MAT files.
+
+Each takes the `sizes` of the array as it is stored, in C order, and the stored `axes` in the order
+in which they are wanted. The first wanted axis gives the rows. A negative axis is a new one of
+length 1, because MATLAB does not store trailing axes of length 1.
+"""
 
 import copy
 import math
@@ -13,19 +18,32 @@ from numpy.typing import DTypeLike, NDArray
 from xneuro.core.files.reading import File
 from xneuro.core.model.readers import Columns, Reader
 from xneuro.parsers.matlab.inflating import InflatedFile
-from xneuro.parsers.matlab.nodes import damaged
+from xneuro.parsers.matlab.nodes import damage_error
 
-DEFLATE, SHUFFLE, FLETCHER = 1, 2, 3
-"""HDF5's numbers for the filters that MAT files use."""
+# HDF5's numbers for the filters that MAT files use.
+DEFLATE = 1
+SHUFFLE = 2
+FLETCHER = 3
 
 CHUNK = np.dtype([("offset", "i8"), ("size", "i8"), ("skipped_filters", "u4")])
 
 
-def arranged(block: NDArray[Any], axes: Sequence[int]) -> NDArray[Any]:
-    """`block` with its axes in that order. The others have length 1; a negative one is new."""
-    real = [axis for axis in axes if axis >= 0]
-    others = [axis for axis in range(block.ndim) if axis not in real]
-    return block.transpose(real + others).reshape([block.shape[a] if a >= 0 else 1 for a in axes])
+def arrange_axes(block: NDArray[Any], axes: Sequence[int]) -> NDArray[Any]:
+    """`block` with its axes in the order `axes`. Those that are not listed must have length 1."""
+    listed = [axis for axis in axes if axis >= 0]
+    others = [axis for axis in range(block.ndim) if axis not in listed]
+    shape = _arrange_shape(block.shape, axes)
+    return block.transpose(listed + others).reshape(shape)
+
+
+def _arrange_shape(sizes: Sequence[int], axes: Sequence[int]) -> list[int]:
+    shape = []
+    for axis in axes:
+        if axis >= 0:
+            shape.append(sizes[axis])
+        else:
+            shape.append(1)
+    return shape
 
 
 class _ArrayReader(Reader):
@@ -37,22 +55,32 @@ class _ArrayReader(Reader):
         axes: Sequence[int],
         dtype: DTypeLike | None,
     ) -> None:
-        self.file, self.stored = file, np.dtype(stored)
-        self.sizes, self.axes = tuple(sizes), tuple(axes)
-        shape = [sizes[axis] if axis >= 0 else 1 for axis in axes]
+        self.file = file
+        self.stored = np.dtype(stored)
+        self.sizes = tuple(sizes)
+        self.axes = tuple(axes)
+        if dtype is None:
+            dtype = stored
         # It is the compressed file that has to stay unchanged.
-        source = file.source if isinstance(file, InflatedFile) else file
-        super().__init__([source], shape, stored if dtype is None else dtype)
+        source = file
+        if isinstance(file, InflatedFile):
+            source = file.source
+        super().__init__([source], _arrange_shape(sizes, axes), dtype)
 
-    def _block(self, axis: int, start: int, stop: int) -> NDArray[Any]:
+    def _read_block(self, axis: int, start: int, stop: int) -> NDArray[Any]:
         """The stored array from `start` to `stop` along one axis."""
         raise NotImplementedError
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
-        axis = self.axes[0]
-        block = self._block(axis, start, stop) if axis >= 0 else self._block(0, 0, self.sizes[0])
+        row_axis = self.axes[0]
+        if row_axis >= 0:
+            block = self._read_block(row_axis, start, stop)
+        else:
+            # The whole array is the only row.
+            block = self._read_block(0, 0, self.sizes[0])
+        selected = arrange_axes(block, self.axes)[..., columns]
         with np.errstate(invalid="ignore", over="ignore"):
-            return arranged(block, self.axes)[..., columns].astype(self.dtype, copy=False)
+            return selected.astype(self.dtype, copy=False)
 
 
 class ContiguousReader(_ArrayReader):
@@ -70,17 +98,24 @@ class ContiguousReader(_ArrayReader):
         super().__init__(file, stored, sizes, axes, dtype)
         self.offset = offset
 
-    def _block(self, axis: int, start: int, stop: int) -> NDArray[Any]:
-        before, after = self.sizes[:axis], self.sizes[axis + 1 :]
-        step = math.prod(after) * self.stored.itemsize
-        first, size = self.offset + start * step, (stop - start) * step
+    def _read_block(self, axis: int, start: int, stop: int) -> NDArray[Any]:
+        outer_shape = self.sizes[:axis]
+        inner_shape = self.sizes[axis + 1 :]
+        row_bytes = math.prod(inner_shape) * self.stored.itemsize
+        first_byte = self.offset + start * row_bytes
+        size = (stop - start) * row_bytes
+
+        # The wanted rows lie together once for each index of the outer axes.
+        range_count = math.prod(outer_shape)
         data: Any
-        if math.prod(before) == 1:
-            data = self.file.read(first, first + size)
+        if range_count == 1:
+            data = self.file.read(first_byte, first_byte + size)
         else:
-            firsts = first + np.arange(math.prod(before)) * self.sizes[axis] * step
-            data = b"".join(self.file.read_ranges(firsts, firsts + size))
-        return np.frombuffer(data, self.stored).reshape(*before, stop - start, *after)
+            stride = self.sizes[axis] * row_bytes
+            starts = first_byte + np.arange(range_count) * stride
+            data = b"".join(self.file.read_ranges(starts, starts + size))
+        values = np.frombuffer(data, self.stored)
+        return values.reshape(*outer_shape, stop - start, *inner_shape)
 
 
 class ChunkedReader(_ArrayReader):
@@ -103,60 +138,81 @@ class ChunkedReader(_ArrayReader):
     ) -> None:
         """`chunks` has a `CHUNK` at each place of the grid."""
         super().__init__(file, stored, sizes, axes, dtype)
-        self.chunks, self.chunk_shape, self.filters = chunks, tuple(chunk_shape), tuple(filters)
+        self.chunks = chunks
+        self.chunk_shape = tuple(chunk_shape)
+        self.filters = tuple(filters)
+        # A narrowed reader keeps only the part of the table from this chunk on.
         self.first_chunk = 0
-        self.record_rows = chunk_shape[axes[0]] if axes[0] >= 0 else 1
+        self.record_rows = _arrange_shape(chunk_shape, axes)[0]
 
-    def _span(self, axis: int, start: int, stop: int) -> tuple[int, NDArray[np.void]]:
-        low, high = start // self.chunk_shape[axis], -(-stop // self.chunk_shape[axis])
-        return low, self.chunks.take(np.arange(low, high) - self.first_chunk, axis)
+    def _select_chunks(self, axis: int, start: int, stop: int) -> tuple[int, NDArray[np.void]]:
+        """The index of the first chunk that holds these rows, and the table of all that do."""
+        length = self.chunk_shape[axis]
+        first = start // length
+        end = (stop + length - 1) // length
+        indices = np.arange(first, end) - self.first_chunk
+        return first, self.chunks.take(indices, axis)
 
     def narrowed(self, start: int, stop: int) -> "ChunkedReader":
         if self.axes[0] < 0:
             return self
         part = copy.copy(self)
-        part.first_chunk, part.chunks = self._span(self.axes[0], start, stop)
+        part.first_chunk, part.chunks = self._select_chunks(self.axes[0], start, stop)
         return part
 
-    def _block(self, axis: int, start: int, stop: int) -> NDArray[Any]:
-        low, chunks = self._span(axis, start, stop)
-        flat, shape = chunks.ravel(), self.chunk_shape
-        pieces = self.file.read_ranges(flat["offset"], flat["offset"] + flat["size"])
-        block = np.empty(np.multiply(chunks.shape, shape), self.stored)
-        edges = [
-            [slice(at * size, (at + 1) * size) for at in range(count)]
-            for count, size in zip(chunks.shape, shape, strict=True)
-        ]
-        masks = flat["skipped_filters"].tolist()
-        for place, piece, skipped in zip(product(*edges), pieces, masks, strict=True):
-            block[place] = self._decoded(piece, skipped)
+    def _read_block(self, axis: int, start: int, stop: int) -> NDArray[Any]:
+        first_chunk, chunks = self._select_chunks(axis, start, stop)
+        table = chunks.ravel()
+        pieces = self.file.read_ranges(table["offset"], table["offset"] + table["size"])
+
+        slices_by_axis = []
+        for count, length in zip(chunks.shape, self.chunk_shape, strict=True):
+            starts = range(0, count * length, length)
+            slices_by_axis.append([slice(low, low + length) for low in starts])
+        targets = product(*slices_by_axis)
+
+        block = np.empty(np.multiply(chunks.shape, self.chunk_shape), self.stored)
+        skip_masks = table["skipped_filters"].tolist()
+        for target, piece, skip_mask in zip(targets, pieces, skip_masks, strict=True):
+            block[target] = self._decode_chunk(piece, skip_mask)
+
+        # Chunks at the edges reach past the array, and past the wanted rows.
         wanted = [slice(size) for size in self.sizes]
-        wanted[axis] = slice(start - low * shape[axis], stop - low * shape[axis])
+        first_row = first_chunk * self.chunk_shape[axis]
+        wanted[axis] = slice(start - first_row, stop - first_row)
         return block[tuple(wanted)]
 
-    def _decoded(self, data: Any, skipped: int) -> NDArray[Any]:
+    def _decode_chunk(self, data: Any, skip_mask: int) -> NDArray[Any]:
+        """Undo the filters, the last one first. `skip_mask` has a bit for each that was skipped."""
         size = math.prod(self.chunk_shape) * self.stored.itemsize
-        for place, code in reversed(list(enumerate(self.filters))):
-            if skipped >> place & 1:
+        for index in reversed(range(len(self.filters))):
+            if skip_mask & (1 << index):
                 continue
+            code = self.filters[index]
             if code == FLETCHER:
                 data = data[:-4]
             elif code == DEFLATE:
-                data = self._inflated(data, size + 8)
+                data = self._inflate(data, size + 8)
             else:
-                whole = len(data) - len(data) % self.stored.itemsize
-                planes = np.frombuffer(data, np.uint8, whole).reshape(self.stored.itemsize, -1)
-                data = planes.T.tobytes() + bytes(data[whole:])
+                data = _unshuffle(data, self.stored.itemsize)
         if len(data) != size:
-            raise damaged(self.file, f"a chunk of {size:,} bytes holds {len(data):,}")
+            raise damage_error(self.file, f"a chunk has {len(data):,} bytes, not {size:,}")
         return np.frombuffer(data, self.stored).reshape(self.chunk_shape)
 
-    def _inflated(self, data: Any, most: int) -> bytes:
+    def _inflate(self, data: Any, most_bytes: int) -> bytes:
         stream = zlib.decompressobj()
         try:
-            inflated = stream.decompress(data, most)
+            inflated = stream.decompress(data, most_bytes)
         except zlib.error as error:
-            raise damaged(self.file, f"a chunk does not inflate ({error})") from None
+            raise damage_error(self.file, f"a chunk cannot be decompressed ({error})") from None
         if not stream.eof:
-            raise damaged(self.file, "a compressed chunk does not end where it should")
+            raise damage_error(self.file, "a compressed chunk does not end where it should")
         return inflated
+
+
+def _unshuffle(data: Any, item_bytes: int) -> bytes:
+    """Undo HDF5's shuffle, which stores all first bytes, then all second bytes, and so on."""
+    shuffled_bytes = len(data) - len(data) % item_bytes
+    planes = np.frombuffer(data, np.uint8, shuffled_bytes).reshape(item_bytes, -1)
+    remainder = bytes(data[shuffled_bytes:])
+    return planes.T.tobytes() + remainder

@@ -22,7 +22,7 @@ from xneuro.core.files import limits
 from xneuro.core.files.cache import cache_folder
 from xneuro.core.files.disk import rename
 from xneuro.core.files.reading import File, Range, StreamFile
-from xneuro.parsers.matlab.nodes import damaged
+from xneuro.parsers.matlab.nodes import damage_error
 
 IN_MEMORY_BYTES = 2**19
 """A variable of up to this size is not worth a file."""
@@ -34,7 +34,8 @@ BEST_RATIO = 1032
 """No zlib stream inflates to more than this many times its size."""
 
 _BLOCK = 2**16
-_CHECKSUM = 4
+_CHECKSUM_BYTES = 4
+_ZLIB_INPUT_BYTES = 2**14
 _IN_USE_SECONDS = 60
 _FOLDER_LOCK = threading.Lock()
 _LOCKS = [threading.Lock() for _ in range(32)]
@@ -48,8 +49,11 @@ class InflatedFile(File):
     def __init__(self, source: File, start: int, stop: int, size: int) -> None:
         limits.require_at_most(size, limits.INFLATED_BYTES, "a variable's inflated size", source)
         if size > BEST_RATIO * (stop - start):
-            raise damaged(source, f"{stop - start:,} bytes cannot inflate to {size:,}")
-        self.source, self.start, self.stop, self._size = source, start, stop, size
+            raise damage_error(source, f"{stop - start:,} bytes cannot inflate to {size:,}")
+        self.source = source
+        self.start = start
+        self.stop = stop
+        self._size = size
         self.name = source.name
 
     def __str__(self) -> str:
@@ -71,48 +75,62 @@ class InflatedFile(File):
 
     def blocks(self) -> Iterator[bytes]:
         """The content in blocks of one size. zlib's checksum is tested after the last."""
-        stream, pending, done = zlib.decompressobj(), b"", 0
-        step = 2**16 if self.source.local else 2**23
-        for at in range(self.start, self.stop, step):
-            fetched = memoryview(self.source.read(at, min(at + step, self.stop)))
-            # zlib copies its unused input on every call, so it gets little at a time.
-            for inner in range(0, len(fetched), 2**14):
-                try:
-                    pending += stream.decompress(fetched[inner : inner + 2**14])
-                except zlib.error as error:
-                    raise damaged(self, f"a variable does not inflate ({error})") from None
-                if done + len(pending) > self.size + 8:
-                    raise damaged(self, "a variable inflates to more than its stated size")
-                whole = len(pending) - len(pending) % _BLOCK
-                yield from (pending[place : place + _BLOCK] for place in range(0, whole, _BLOCK))
-                pending, done = pending[whole:], done + whole
+        stream = zlib.decompressobj()
+        pending = b""
+        done = 0
+        for compressed in self._read_compressed():
+            try:
+                pending += stream.decompress(compressed)
+            except zlib.error as error:
+                raise damage_error(self, f"a variable cannot be decompressed ({error})") from None
+            if done + len(pending) > self.size + 8:
+                raise damage_error(self, "a variable inflates to more than its stated size")
+
+            ready = len(pending) - len(pending) % _BLOCK
+            for start in range(0, ready, _BLOCK):
+                yield pending[start : start + _BLOCK]
+            pending = pending[ready:]
+            done += ready
+
         if not stream.eof or done + len(pending) < self.size:
-            raise damaged(self, "a compressed variable ends early")
+            raise damage_error(self, "a compressed variable ends early")
         self.source.require_unchanged()
         yield pending
+
+    def _read_compressed(self) -> Iterator[memoryview]:
+        """The stream in small parts, because zlib copies its unused input on every call."""
+        request_bytes = 2**23
+        if self.source.local:
+            request_bytes = 2**16
+        for start in range(self.start, self.stop, request_bytes):
+            stop = min(start + request_bytes, self.stop)
+            fetched = memoryview(self.source.read(start, stop))
+            for position in range(0, len(fetched), _ZLIB_INPUT_BYTES):
+                yield fetched[position : position + _ZLIB_INPUT_BYTES]
 
     def _fetch(self, ranges: Sequence[Range]) -> list[bytes]:
         if self.source.local:
             self.source.require_unchanged()
         if self.size <= IN_MEMORY_BYTES:
-            content = _in_memory(self)
+            content = _inflate_in_memory(self)
             return [content[start:stop] for start, stop in ranges]
         name = hashlib.sha256(self.identity.encode(errors="surrogateescape")).hexdigest()
         # Nothing can find the copy of a file object again, so it goes when the process ends.
         if not isinstance(self.source, StreamFile) and name not in _UNCACHED:
             try:
-                return self._from_copy(cache_folder() / "inflated" / name, ranges)
-            except _Unwritable:
+                return self._read_or_make_copy(cache_folder() / "inflated" / name, ranges)
+            except _UnwritableFolder:
                 _UNCACHED.add(name)
         # `cache` alone would let two threads make a folder each.
         with _FOLDER_LOCK:
             folder = Path(_private_folder().name)
-        return self._from_copy(folder / name, ranges)
+        return self._read_or_make_copy(folder / name, ranges)
 
-    def _from_copy(self, path: Path, ranges: Sequence[Range]) -> list[bytes]:
+    def _read_or_make_copy(self, path: Path, ranges: Sequence[Range]) -> list[bytes]:
         with suppress(OSError):
             return _read_copy(path, ranges)
-        with _one_at_a_time(path):
+        with _lock_copy(path):
+            # Another thread or process may have made the copy while this one waited.
             with suppress(OSError):
                 return _read_copy(path, ranges)
             _write_copy(path, self.blocks())
@@ -120,7 +138,7 @@ class InflatedFile(File):
             return _read_copy(path, ranges)
 
 
-class _Unwritable(OSError):
+class _UnwritableFolder(OSError):
     """The fault lies with the folder of copies, and not with the recording."""
 
 
@@ -129,7 +147,7 @@ _UNCACHED: set[str] = set()
 
 
 @lru_cache(128)
-def _in_memory(file: InflatedFile) -> bytes:
+def _inflate_in_memory(file: InflatedFile) -> bytes:
     return b"".join(file.blocks())
 
 
@@ -141,21 +159,22 @@ def _private_folder() -> "tempfile.TemporaryDirectory[str]":
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def _blaming_folder(path: Path) -> Iterator[None]:
+    """Report an `OSError` inside the block as a fault of the folder that holds `path`."""
     try:
         yield
     except OSError as error:
-        raise _Unwritable(
-            f"{path.parent}: a compressed MAT variable cannot be inflated here ({error}); "
-            "set XNEURO_CACHE_DIR to a folder with room"
+        raise _UnwritableFolder(
+            f"{path.parent}: a compressed MAT variable cannot be inflated here ({error}). "
+            "Set XNEURO_CACHE_DIR to a folder with enough free space"
         ) from None
 
 
 @contextmanager
-def _one_at_a_time(path: Path) -> Iterator[None]:
+def _lock_copy(path: Path) -> Iterator[None]:
     """Make other threads and processes wait for this copy. Without locks, each makes its own."""
     with _LOCKS[hash(path) % len(_LOCKS)]:
-        with _writing(path):
+        with _blaming_folder(path):
             path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
             lock = path.with_suffix(".lock").open("wb")
         with lock:
@@ -168,15 +187,15 @@ def _one_at_a_time(path: Path) -> Iterator[None]:
 
 
 def _write_copy(path: Path, blocks: Iterator[bytes]) -> None:
-    """Write each block after its checksum, so that a spoilt copy is noticed where it is read."""
-    with _writing(path):
+    """Write each block after its checksum, so that a damaged copy is noticed where it is read."""
+    with _blaming_folder(path):
         handle, temporary = tempfile.mkstemp(dir=path.parent, suffix=".part")
     try:
         with os.fdopen(handle, "wb", buffering=0) as stream:
             for number, block in enumerate(blocks):
-                with _writing(path):
+                with _blaming_folder(path):
                     _write_all(stream, _checksum(block, number) + block)
-        with _writing(path):
+        with _blaming_folder(path):
             rename(temporary, path)
     finally:
         Path(temporary).unlink(missing_ok=True)
@@ -188,32 +207,44 @@ def _write_all(stream: IO[bytes], data: bytes) -> None:
 
 
 def _checksum(block: bytes, number: int) -> bytes:
-    return zlib.crc32(block, number + 1).to_bytes(_CHECKSUM, "little")
+    return zlib.crc32(block, number + 1).to_bytes(_CHECKSUM_BYTES, "little")
 
 
 def _read_copy(path: Path, ranges: Sequence[Range]) -> list[bytes]:
-    parts = []
+    """Read from an inflated copy. Raises `OSError` if it is missing or damaged."""
     with path.open("rb") as stream:
-        for start, stop in ranges:
-            stream.seek(start // _BLOCK * (_CHECKSUM + _BLOCK))
-            pieces = []
-            for number in range(start // _BLOCK, (stop - 1) // _BLOCK + 1):
-                checksum, block = stream.read(_CHECKSUM), stream.read(_BLOCK)
-                if checksum != _checksum(block, number):
-                    raise OSError(f"{path}: the inflated copy is spoilt")
-                pieces.append(block[max(start - number * _BLOCK, 0) : stop - number * _BLOCK])
-            parts.append(b"".join(pieces))
+        parts = [_read_checked_range(stream, start, stop) for start, stop in ranges]
+    # The modification time tells `_evict` when the copy was last used.
     with suppress(OSError):
         os.utime(path)
     return parts
 
 
+def _read_checked_range(stream: IO[bytes], start: int, stop: int) -> bytes:
+    first_block = start // _BLOCK
+    last_block = (stop - 1) // _BLOCK
+    stream.seek(first_block * (_CHECKSUM_BYTES + _BLOCK))
+    pieces = []
+    for number in range(first_block, last_block + 1):
+        checksum = stream.read(_CHECKSUM_BYTES)
+        block = stream.read(_BLOCK)
+        if checksum != _checksum(block, number):
+            raise OSError(f"{stream.name}: the inflated copy is damaged")
+        block_start = number * _BLOCK
+        skipped = max(start - block_start, 0)
+        pieces.append(block[skipped : stop - block_start])
+    return b"".join(pieces)
+
+
 def _evict(folder: Path) -> None:
+    """Delete the copies beyond `KEPT_BYTES`, but none that was used in the last minute."""
     with suppress(OSError):
-        entries = [(path.stat(), path) for path in folder.iterdir() if path.suffix != ".lock"]
+        copies = {path: path.stat() for path in folder.iterdir() if path.suffix != ".lock"}
+        newest_first = sorted(copies, key=lambda path: -copies[path].st_mtime)
         total = 0
-        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
-            total += status.st_size
-            if total > KEPT_BYTES and status.st_mtime < time.time() - _IN_USE_SECONDS:
+        for path in newest_first:
+            total += copies[path].st_size
+            idle_seconds = time.time() - copies[path].st_mtime
+            if total > KEPT_BYTES and idle_seconds > _IN_USE_SECONDS:
                 path.unlink()
                 path.with_suffix(".lock").unlink(missing_ok=True)

@@ -19,27 +19,29 @@ import pandas as pd
 
 from xneuro.core.errors import FormatError
 from xneuro.parsers.matlab import mat_version, v5
-from xneuro.parsers.matlab.nodes import EXCERPT, Node, Opaque
+from xneuro.parsers.matlab.nodes import EXCERPT, Node, Opaque, unwrap_single
 
-_PATIENCE_SECONDS = 60
+_TIMEOUT_SECONDS = 60
 
 
 def load(node: Node) -> Any:
-    """What `node.load()` gives, with a DataFrame for a table and plain values for other objects."""
+    """Like `node.load()`, but a table becomes a DataFrame and other objects Python values."""
     value = node.load()
     if not _has_objects(value):
         return value
     # mat-io's compiled v5 parser can crash on damage, which only a checksum would have shown.
-    risky = mat_version(node.file) == "5" and not v5.has_checksummed_objects(node.file)
+    may_crash = mat_version(node.file) == "5" and not v5.has_checksummed_objects(node.file)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "excerpt.mat"
         node.write_excerpt(path)
         try:
-            return (_loaded_apart if risky else _loaded)(str(path))
+            if may_crash:
+                return _load_excerpt_in_subprocess(str(path))
+            return _load_excerpt(str(path))
         except Exception as error:  # mat-io passes on whatever its parsers run into
             raise FormatError(
                 f"{node.file}: the MATLAB objects in {node.name} cannot be read "
-                f"({type(error).__name__}: {error}); the file may be damaged"
+                f"({type(error).__name__}: {error}). The file may be damaged"
             ) from error
 
 
@@ -56,44 +58,60 @@ def import_matio() -> ModuleType:
 
 
 def load_fields(members: Mapping[str, Node]) -> dict[str, Any]:
+    """Load each field of a struct, objects included."""
     return {name: load(node) for name, node in members.items()}
 
 
-def plain(value: Any) -> Any:
-    """mat-io's arrays as `Node.load` would give them."""
+def from_matio(value: Any) -> Any:
+    """Convert mat-io's arrays to the values that `Node.load` would give."""
     if not isinstance(value, np.ndarray):
         return value
     if value.dtype.names:
-        rows = [{name: plain(row[name]) for name in value.dtype.names} for row in value.ravel("F")]
-        return rows[0] if len(rows) == 1 else rows
-    if value.dtype.kind in "mM" and value.size == 1:
-        return value.astype(f"{value.dtype.kind}8[us]").item()
-    if value.dtype.kind in "OUT":
-        items = [plain(item) for item in value.ravel("F").tolist()]
-        return (items[0] if items else "") if len(items) <= 1 else items
-    return value.item() if value.size == 1 else value
+        structs = []
+        for record in value.ravel("F"):
+            structs.append({name: from_matio(record[name]) for name in value.dtype.names})
+        return unwrap_single(structs)
+
+    kind = value.dtype.kind
+    is_date_or_duration = kind in "mM"
+    if is_date_or_duration and value.size == 1:
+        # In a finer unit, `item` would give an integer.
+        return value.astype(f"{kind}8[us]").item()
+    is_cell_or_text = kind in "OUT"
+    if is_cell_or_text:
+        if value.size == 0:
+            return ""
+        items = value.ravel("F").tolist()
+        return unwrap_single([from_matio(item) for item in items])
+    if value.size == 1:
+        return value.item()
+    return value
 
 
 def _has_objects(value: Any) -> bool:
-    if isinstance(value, dict | list):
-        return any(map(_has_objects, value.values() if isinstance(value, dict) else value))
+    if isinstance(value, dict):
+        return any(map(_has_objects, value.values()))
+    if isinstance(value, list):
+        return any(map(_has_objects, value))
     return isinstance(value, Opaque)
 
 
-def _loaded(path: str) -> Any:
+def _load_excerpt(path: str) -> Any:
     with warnings.catch_warnings(action="ignore"):
         variables = import_matio().load_from_mat(path, variable_names=[EXCERPT])
-        return plain(variables[EXCERPT])[EXCERPT]
+        wrapper = from_matio(variables[EXCERPT])
+        return wrapper[EXCERPT]
 
 
-def _loaded_apart(path: str) -> Any:
+def _load_excerpt_in_subprocess(path: str) -> Any:
     code = (
-        f"import pickle, sys; from {__name__} import _loaded; "
-        "sys.stdout.buffer.write(pickle.dumps(_loaded(sys.argv[1])))"
+        f"import pickle, sys; from {__name__} import _load_excerpt; "
+        "sys.stdout.buffer.write(pickle.dumps(_load_excerpt(sys.argv[1])))"
     )
     command = [sys.executable, "-P", "-c", code, path]
-    done = subprocess.run(command, capture_output=True, timeout=_PATIENCE_SECONDS, check=False)
+    done = subprocess.run(command, capture_output=True, timeout=_TIMEOUT_SECONDS, check=False)
     if done.returncode:
-        said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise ValueError(said or "mat-io crashed")
+        output = done.stderr.decode(errors="replace").strip()
+        last_line = output.rpartition("\n")[2]
+        raise ValueError(last_line or "mat-io crashed")
     return pickle.loads(done.stdout)

@@ -16,7 +16,9 @@ class PagedFile(File):
     """A view of `source` that keeps what it last read. It is for one thread, during a walk."""
 
     def __init__(self, source: File) -> None:
-        self.source, self.name, self.local = source, source.name, source.local
+        self.source = source
+        self.name = source.name
+        self.local = source.local
         self._pages: OrderedDict[int, bytes] = OrderedDict()
 
     def __str__(self) -> str:
@@ -42,30 +44,41 @@ class PagedFile(File):
             return self.source.read(number * _PAGE, min((number + 1) * _PAGE, self.size))
 
         self._pages.update(zip(missing, map_threads(fetch, missing, CONNECTIONS), strict=True))
-        while len(self._pages) > _KEPT_PAGES:
-            self._pages.popitem(last=False)
+        self._drop_oldest_pages()
 
     def _fetch(self, ranges: Sequence[Range]) -> list[bytes]:
-        return [self._range(start, stop) for start, stop in ranges]
+        return [self._read_range(start, stop) for start, stop in ranges]
 
-    def _range(self, start: int, stop: int) -> bytes:
+    def _read_range(self, start: int, stop: int) -> bytes:
         if stop - start > 2 * _PAGE:
             return self.source.read(start, stop)
         first, skip = divmod(start, _PAGE)
-        pages = [self._page(number) for number in range(first, (stop - 1) // _PAGE + 1)]
+        last = (stop - 1) // _PAGE
+        pages = [self._get_page(number) for number in range(first, last + 1)]
         return b"".join(pages)[skip : skip + stop - start]
 
-    def _page(self, number: int) -> bytes:
+    def _get_page(self, number: int) -> bytes:
+        if number not in self._pages:
+            self._load_pages(number)
+        self._pages.move_to_end(number)
+        return self._pages[number]
+
+    def _load_pages(self, first: int) -> None:
+        """Read page `first` and some after it.
+
+        The longer a walk has gone straight on, the further it is likely to go. So this reads as
+        many pages ahead as are already kept just before `first`.
+        """
         pages = self._pages
-        if number not in pages:
-            # The longer a walk has gone straight on, the further it is likely to go.
-            count = 1
-            while count < _MOST_AHEAD and number - count in pages and number + count not in pages:
-                count += 1
-            data = self.source.read(number * _PAGE, min((number + count) * _PAGE, self.size))
-            for place, at in enumerate(range(0, len(data), _PAGE), number):
-                pages[place] = data[at : at + _PAGE]
-            while len(pages) > _KEPT_PAGES:
-                pages.popitem(last=False)
-        pages.move_to_end(number)
-        return pages[number]
+        count = 1
+        while count < _MOST_AHEAD and first - count in pages and first + count not in pages:
+            count += 1
+        stop = min((first + count) * _PAGE, self.size)
+        data = self.source.read(first * _PAGE, stop)
+        for number, start in enumerate(range(0, len(data), _PAGE), first):
+            pages[number] = data[start : start + _PAGE]
+        self._drop_oldest_pages()
+
+    def _drop_oldest_pages(self) -> None:
+        while len(self._pages) > _KEPT_PAGES:
+            self._pages.popitem(last=False)

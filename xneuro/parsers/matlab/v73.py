@@ -1,8 +1,15 @@
-"""The v7.3 container: HDF5, through h5py's low-level interface, which is several times faster."""
+"""The variables of a v7.3 MAT file, which is HDF5.
+
+An array is a dataset with its axes reversed and its class in the attribute `MATLAB_class`. An empty
+array stores its shape in place of values. A cell array is a dataset of references. A struct is a
+group with an item for each field. In a struct array, each of those is a dataset of references.
+
+This module uses h5py's low-level interface, which is several times faster than the usual one.
+"""
 
 import math
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,7 +29,7 @@ from xneuro.parsers.matlab import arrays, nodes
 from xneuro.parsers.matlab.btrees import find_child_nodes
 from xneuro.parsers.matlab.garbage import collector_paused
 from xneuro.parsers.matlab.inflating import BEST_RATIO
-from xneuro.parsers.matlab.nodes import NUMERIC, Node, Opaque, damaged
+from xneuro.parsers.matlab.nodes import NUMERIC, Node, Opaque, damage_error
 from xneuro.parsers.matlab.pages import PagedFile
 
 _USER_BLOCK_BYTES = 512
@@ -31,23 +38,28 @@ _CLASS_OF = {dtype: name for name, dtype in NUMERIC.items()}
 
 
 @contextmanager
-def _translated(file: File) -> Iterator[None]:
+def _calling_h5py(file: File) -> Iterator[None]:
     """The context of every call to h5py. It turns h5py's errors into `FormatError`."""
-    on_disk = isinstance(file, LocalFile)
+    context: AbstractContextManager[None] = nullcontext()
+    if not isinstance(file, LocalFile):
+        context = collector_paused()
     try:
-        with nullcontext() if on_disk else collector_paused():
+        with context:
             yield
     except FormatError:
         raise
     except _H5PY_ERRORS as error:
-        # A failed request is no fault of the file. Its message begins with the file's name.
+        # A failed request does not mean that the file is damaged.
+        # Its message begins with the file's name.
         if isinstance(error, OSError) and str(error).startswith(str(file)):
             raise
         raise FormatError(f"{file}: the HDF5 content is damaged or cut short ({error})") from None
 
 
 @contextmanager
-def variables(pages: PagedFile, only: Collection[str] | None) -> Iterator[Iterator[Node]]:
+def open_variables(pages: PagedFile, only: Collection[str] | None) -> Iterator[Iterator[Node]]:
+    """Open the file, and give all its variables or `only` some. They last until the block ends."""
+
     def read(start: int, stop: int) -> bytes:
         block = pages.read(start, stop)
         if not pages.local and (children := find_child_nodes(block, _USER_BLOCK_BYTES)):
@@ -55,92 +67,116 @@ def variables(pages: PagedFile, only: Collection[str] | None) -> Iterator[Iterat
         return block
 
     with RangeStream(read, pages.size) as stream:
-        with _translated(pages.source):
+        with _calling_h5py(pages.source):
             hdf5 = h5py.File(stream, "r")
         try:
-            yield _variables(hdf5.id, pages.source, only)
+            yield _iter_variables(hdf5.id, pages.source, only)
         finally:
-            with _translated(pages.source):
+            with _calling_h5py(pages.source):
                 hdf5.close()
 
 
-def _variables(root: Any, file: File, only: Collection[str] | None) -> Iterator[Node]:
-    with _translated(file):
+def _iter_variables(root: Any, file: File, only: Collection[str] | None) -> Iterator[Node]:
+    with _calling_h5py(file):
         group = h5g.open(root, b"/")
-        names = [name for name in _names(group) if not name.startswith("#")]
-    for name in names if only is None else (name for name in names if name in only):
-        with _translated(file):
-            node = _Node(_child(group, name, file), file, name, 0)
+        names = [name for name in _list_names(group) if not name.startswith("#")]
+    if only is not None:
+        names = [name for name in names if name in only]
+    for name in names:
+        with _calling_h5py(file):
+            node = _Hdf5Node(_open_child(group, name, file), file, name, 0)
         yield node
 
 
-def _names(group: Any) -> list[str]:
+def _list_names(group: Any) -> list[str]:
     names: list[bytes] = []
     group.links.iterate(names.append)
     return [name.decode() for name in names]
 
 
-def _child(group: Any, name: str, file: File) -> Any:
+def _open_child(group: Any, name: str, file: File) -> Any:
     # Any other kind of link can lead to another file.
     if "/" in name or group.links.get_info(name.encode()).type != h5l.TYPE_HARD:
-        raise damaged(file, f"{name} is a link")
+        raise damage_error(file, f"{name} is a link")
     return h5o.open(group, name.encode())
 
 
-def _class_of(item: Any) -> str | None:
+def _read_class(item: Any) -> str | None:
+    """The MATLAB class that a group or a dataset states, if it states one."""
     if not h5a.exists(item, b"MATLAB_class"):
         return None
     attribute = h5a.open(item, b"MATLAB_class")
     kind = attribute.get_type()
     if kind.get_class() != h5t.STRING or attribute.shape not in ((), (1,)):
         return "unknown"
-    text = np.zeros((), h5py.string_dtype() if kind.is_variable_str() else "S64")
+    if kind.is_variable_str():
+        text = np.zeros((), h5py.string_dtype())
+    else:
+        text = np.zeros((), "S64")
     attribute.read(text)
     value = text.item()
-    return value.decode() if isinstance(value, bytes) else str(value)
+    if isinstance(value, bytes):
+        return value.decode()
+    return str(value)
 
 
 @dataclass
 class _Budget:
-    """References can share their targets, so a small file could ask for endless work."""
+    """How many more elements one call may load.
+
+    References can share their targets, so a small file could ask for endless work.
+    """
 
     elements: int
 
 
-class _Node(Node):
+class _Hdf5Node(Node):
+    """A variable or a field, whose `item` is the low-level handle of a group or a dataset."""
+
     def __init__(
         self, item: Any, file: File, name: str, depth: int, budget: _Budget | None = None
     ) -> None:
         nodes.require_shallow(depth, file)
-        self._item, self._depth, self._budget = item, depth, budget
-        self.file, self.name = file, name
+        self._item = item
+        self._depth = depth
+        self._budget = budget
+        self.file = file
+        self.name = name
         self._by_reference = False
-        stated = _class_of(item)
+        stated = _read_class(item)
         if isinstance(item, h5g.GroupID):
             self._describe_group(stated)
         elif isinstance(item, h5d.DatasetID):
             self._describe_dataset(stated)
         else:
-            raise damaged(file, f"{name} is neither a group nor a dataset")
+            raise damage_error(file, f"{name} is neither a group nor a dataset")
 
     def _describe_group(self, stated: str | None) -> None:
         self.shape = (1, 1)
-        if stated not in ("struct", None):
-            self.matlab_class = "sparse" if stated in (*NUMERIC, "char", "cell") else str(stated)
+        if stated in NUMERIC or stated in ("char", "cell"):
+            self.matlab_class = "sparse"
             return
-        self.matlab_class, self.fields = "struct", tuple(_names(self._item))
-        first = _child(self._item, self.fields[0], self.file) if self.fields else None
+        if stated is not None and stated != "struct":
+            self.matlab_class = stated
+            return
+
+        self.matlab_class = "struct"
+        self.fields = tuple(_list_names(self._item))
+        if not self.fields:
+            return
         # The fields of a struct array are references, which unlike a cell's have no class.
-        if isinstance(first, h5d.DatasetID) and _is_reference(first) and not _class_of(first):
-            self._by_reference, self.shape = True, self._shape_of(first)
+        first = _open_child(self._item, self.fields[0], self.file)
+        if isinstance(first, h5d.DatasetID) and _is_reference(first) and not _read_class(first):
+            self._by_reference = True
+            self.shape = self._read_shape(first)
 
     def _describe_dataset(self, stated: str | None) -> None:
         item = self._item
-        self.shape = self._shape_of(item)
+        self.shape = self._read_shape(item)
         self.matlab_class = stated or _CLASS_OF.get(item.dtype, "unknown")
         if h5a.exists(item, b"MATLAB_empty"):
-            sizes = self._flat(item, "iu").tolist()
-            self.shape = nodes.checked_shape(sizes, self.file)
+            sizes = self._read_flat(item, "iu").tolist()
+            self.shape = nodes.check_shape(sizes, self.file)
             if stated == "canonical empty":
                 self.matlab_class = "double"
             if self.size and stated != "struct":
@@ -150,27 +186,41 @@ class _Node(Node):
         elif self.kind == "opaque":
             self.shape = (1, 1)
 
-    def _shape_of(self, dataset: Any) -> tuple[int, ...]:
-        return nodes.checked_shape((dataset.shape or ())[::-1], self.file)
+    def _read_shape(self, dataset: Any) -> tuple[int, ...]:
+        return nodes.check_shape((dataset.shape or ())[::-1], self.file)
 
-    def _layout(self, dataset: Any, kinds: str) -> tuple[Any, np.dtype[Any], list[int]]:
-        """The creation properties, type and filters of a dataset that is safe to read."""
-        plan, dtype = dataset.get_create_plist(), dataset.dtype
-        if plan.get_layout() == h5d.VIRTUAL or plan.get_external_count():
-            raise damaged(self.file, f"{self.name} is kept in another file")
+    def _check_storage(self, dataset: Any, kinds: str) -> tuple[Any, np.dtype[Any], list[int]]:
+        """The creation properties, type and filters of a dataset.
+
+        Raises unless it is safe to read, and has one of these `kinds` of numpy type.
+        """
+        properties = dataset.get_create_plist()
+        dtype = dataset.dtype
+        if properties.get_layout() == h5d.VIRTUAL or properties.get_external_count():
+            raise damage_error(self.file, f"{self.name} is kept in another file")
         if dtype.kind not in kinds or (dtype.kind == "O" and not _is_reference(dataset)):
-            raise damaged(self.file, f"{self.name} is stored as {dtype}")
-        filters = [plan.get_filter(place)[0] for place in range(plan.get_nfilters())]
+            raise damage_error(self.file, f"{self.name} is stored as {dtype}")
+        filters = [properties.get_filter(place)[0] for place in range(properties.get_nfilters())]
         if set(filters) - {arrays.DEFLATE, arrays.SHUFFLE, arrays.FLETCHER}:
-            raise damaged(self.file, f"{self.name} is compressed in a way that MATLAB never uses")
-        most = self.file.size * (BEST_RATIO if filters else 1)
-        chunk = plan.get_chunk() if plan.get_layout() == h5d.CHUNKED else ()
-        if max(math.prod(dataset.shape or ()), math.prod(chunk)) * dtype.itemsize > most:
-            raise damaged(self.file, f"{self.name} is larger than the file could hold")
-        return plan, dtype, filters
+            raise damage_error(
+                self.file, f"{self.name} is compressed in a way that MATLAB never uses"
+            )
 
-    def _flat(self, dataset: Any, kinds: str) -> NDArray[Any]:
-        plan, dtype, _ = self._layout(dataset, kinds)
+        most_bytes = self.file.size
+        if filters:
+            most_bytes *= BEST_RATIO
+        # A chunk is allocated whole, even if it is larger than the dataset.
+        count = math.prod(dataset.shape or ())
+        if properties.get_layout() == h5d.CHUNKED:
+            count = max(count, math.prod(properties.get_chunk()))
+        else:
+            count = max(count, 1)
+        if count * dtype.itemsize > most_bytes:
+            raise damage_error(self.file, f"{self.name} is larger than the file could hold")
+        return properties, dtype, filters
+
+    def _read_flat(self, dataset: Any, kinds: str) -> NDArray[Any]:
+        properties, dtype, _ = self._check_storage(dataset, kinds)
         shape = dataset.shape or ()
         what = f"the size in bytes of {self.name}"
         size = math.prod(shape) * dtype.itemsize
@@ -178,144 +228,183 @@ class _Node(Node):
         values = np.zeros(shape, dtype)
         if size:
             # HDF5 gives zeros for whatever was never written.
-            if plan.get_layout() == h5d.CHUNKED:
-                self._require_chunks(dataset.get_num_chunks(), _grid(shape, plan.get_chunk()))
+            if properties.get_layout() == h5d.CHUNKED:
+                grid = _count_chunks(shape, properties.get_chunk())
+                self._require_chunks(dataset.get_num_chunks(), grid)
             elif not dataset.get_storage_size():
-                raise damaged(self.file, f"{self.name} has no values")
+                raise damage_error(self.file, f"{self.name} has no values")
             dataset.read(h5s.ALL, h5s.ALL, values)
         return values.ravel()
 
     def _require_chunks(self, count: int, grid: Sequence[int]) -> None:
         if count != math.prod(grid):
-            raise damaged(self.file, f"{self.name} has {count:,} of {math.prod(grid):,} chunks")
+            raise damage_error(
+                self.file, f"{self.name} has {count:,} of {math.prod(grid):,} chunks"
+            )
 
-    def _fresh_budget(self) -> _Budget:
+    def _get_budget(self) -> _Budget:
         # Every element costs a reference of 8 bytes, and compression gains little on those.
         return self._budget or _Budget(min(self.file.size, nodes.MOST_ELEMENTS))
 
     def _spend(self, budget: _Budget, elements: int) -> None:
         budget.elements -= elements
         if budget.elements < 0:
-            raise damaged(self.file, f"{self.name} has more elements than the file could hold")
+            raise damage_error(self.file, f"{self.name} has more elements than the file could hold")
 
-    def _targets(self, dataset: Any, name: str, budget: _Budget) -> list[Any]:
+    def _load_references(self, dataset: Any, name: str, budget: _Budget) -> list[Any]:
         """The loaded values that an array of references points at."""
-        self._spend(budget, math.prod(self._shape_of(dataset)))
-        return [
-            _Node(h5r.dereference(to, dataset), self.file, name, self._depth + 1, budget).load()
-            for to in self._flat(dataset, "O")
-        ]
+        self._spend(budget, math.prod(self._read_shape(dataset)))
+        values = []
+        for reference in self._read_flat(dataset, "O"):
+            target = h5r.dereference(reference, dataset)
+            values.append(self._load_item(target, name, budget))
+        return values
+
+    def _load_item(self, item: Any, name: str, budget: _Budget) -> Any:
+        return _Hdf5Node(item, self.file, name, self._depth + 1, budget).load()
 
     def load(self) -> Any:
-        if self.kind in ("numeric", "char"):
-            nodes.require_loadable(self.matlab_class, self.size, self.file)
-        with _translated(self.file):
-            if self.kind == "numeric":
-                flat = self._flat(self._item, "biuf") if self.size else np.empty(0)
-                return nodes.numbers(flat, self.matlab_class, self.shape)
-            if self.kind == "char":
-                return (
-                    nodes.characters(self._flat(self._item, "iu"), self.shape) if self.size else ""
-                )
-            if self.kind == "cell":
-                return (
-                    self._targets(self._item, self.name, self._fresh_budget()) if self.size else []
-                )
-            if self.kind == "struct":
-                self._spend(self._fresh_budget(), self.size)
-                return nodes.structs(self._columns(self.fields) if self.size else {}, self.size)
+        kind = self.kind
+        if kind == "opaque":
             return Opaque(self.matlab_class)
+        if kind in ("numeric", "char"):
+            nodes.require_loadable(self.matlab_class, self.size, self.file)
+        if self.size == 0:
+            return self._make_empty_value()
 
-    def _columns(self, fields: Sequence[str]) -> dict[str, list[Any]]:
-        budget, columns = self._fresh_budget(), {}
-        with _translated(self.file):
+        with _calling_h5py(self.file):
+            if kind == "numeric":
+                flat = self._read_flat(self._item, "biuf")
+                return nodes.decode_numbers(flat, self.matlab_class, self.shape)
+            if kind == "char":
+                codes = self._read_flat(self._item, "iu")
+                return nodes.decode_characters(codes, self.shape)
+            if kind == "cell":
+                return self._load_references(self._item, self.name, self._get_budget())
+            self._spend(self._get_budget(), self.size)
+            columns = self._load_columns(self.fields)
+            return nodes.columns_to_structs(columns, self.size)
+
+    def _make_empty_value(self) -> Any:
+        if self.kind == "numeric":
+            return np.empty(self.shape, NUMERIC[self.matlab_class])
+        if self.kind == "char":
+            return ""
+        return []
+
+    def _load_columns(self, fields: Sequence[str]) -> dict[str, list[Any]]:
+        budget = self._get_budget()
+        columns = {}
+        with _calling_h5py(self.file):
             for field in fields:
-                item, name = _child(self._item, field, self.file), f"{self.name}.{field}"
-                if not self._by_reference:
-                    self._spend(budget, 1)
-                    columns[field] = [_Node(item, self.file, name, self._depth + 1, budget).load()]
-                elif isinstance(item, h5d.DatasetID) and self._shape_of(item) == self.shape:
-                    columns[field] = self._targets(item, name, budget)
+                item = _open_child(self._item, field, self.file)
+                name = f"{self.name}.{field}"
+                if self._by_reference:
+                    self._require_same_shape(item)
+                    columns[field] = self._load_references(item, name, budget)
                 else:
-                    raise damaged(self.file, f"the fields of {self.name} differ in length")
+                    self._spend(budget, 1)
+                    columns[field] = [self._load_item(item, name, budget)]
         return columns
+
+    def _require_same_shape(self, field: Any) -> None:
+        """Raise unless a field of a struct array has a reference for each element."""
+        if not isinstance(field, h5d.DatasetID) or self._read_shape(field) != self.shape:
+            raise damage_error(self.file, f"the fields of {self.name} differ in length")
 
     def write_excerpt(self, path: Path) -> None:
         with (
-            _translated(self.file),
+            _calling_h5py(self.file),
             h5py.File(path, "w", userblock_size=_USER_BLOCK_BYTES) as excerpt,
         ):
             parent = excerpt.create_group(nodes.EXCERPT)
             parent.attrs["MATLAB_class"] = np.bytes_("struct")
-            subsystem = _child(h5g.open(self._item, b"/"), "#subsystem#", self.file)
+            subsystem = _open_child(h5g.open(self._item, b"/"), "#subsystem#", self.file)
             copying = h5p.create(h5p.OBJECT_COPY)
             copying.set_copy_object(h5o.COPY_EXPAND_REFERENCE_FLAG)
             h5o.copy(self._item, b".", parent.id, nodes.EXCERPT.encode(), copying)
             h5o.copy(subsystem, b".", excerpt.id, b"#subsystem#", copying)
-            self._require_plain(excerpt)
+            self._check_excerpt(excerpt)
         with path.open("r+b") as stream:
             stream.write(self.file.head(_USER_BLOCK_BYTES))
 
-    def _require_plain(self, excerpt: h5py.File) -> None:
-        """mat-io would follow links to other files, and allocate whatever a dataset states."""
+    def _check_excerpt(self, excerpt: h5py.File) -> None:
+        """Refuse links and huge datasets, because mat-io would follow and allocate them."""
         names: list[bytes] = []
         excerpt.id.links.visit(names.append)
         size = 0
         for name in names:
             if excerpt.id.links.get_info(name).type != h5l.TYPE_HARD:
-                raise damaged(self.file, f"the objects in {self.name} hold a link")
-            if isinstance(item := h5o.open(excerpt.id, name), h5d.DatasetID):
-                size += math.prod(item.shape or ()) * self._layout(item, "biufOV")[1].itemsize
+                raise damage_error(self.file, f"the objects in {self.name} hold a link")
+            item = h5o.open(excerpt.id, name)
+            if isinstance(item, h5d.DatasetID):
+                _, dtype, _ = self._check_storage(item, "biufOV")
+                size += math.prod(item.shape or ()) * dtype.itemsize
         what = "the size in bytes of its objects"
         limits.require_at_most(size, limits.SIDE_FILE_BYTES, what, self.file)
 
-    def _member(self, place: int) -> Node:
-        with _translated(self.file):
-            item = _child(self._item, self.fields[place], self.file)
+    def _open_member(self, index: int) -> Node:
+        field = self.fields[index]
+        with _calling_h5py(self.file):
+            item = _open_child(self._item, field, self.file)
             if self._by_reference:
-                if not isinstance(item, h5d.DatasetID) or self._shape_of(item) != self.shape:
-                    raise damaged(self.file, f"the fields of {self.name} differ in length")
-                item = h5r.dereference(self._flat(item, "O")[0], item)
-            return _Node(item, self.file, f"{self.name}.{self.fields[place]}", self._depth + 1)
+                self._require_same_shape(item)
+                references = self._read_flat(item, "O")
+                item = h5r.dereference(references[0], item)
+            return _Hdf5Node(item, self.file, f"{self.name}.{field}", self._depth + 1)
 
-    def _reader(self, axes: tuple[int, ...]) -> Reader:
-        sizes, dtype = self.shape[::-1], NUMERIC[self.matlab_class]
-        with _translated(self.file):
-            plan, stored, filters = self._layout(self._item, "biuf")
-            if plan.get_layout() == h5d.CONTIGUOUS and (offset := self._item.get_offset()):
+    def _make_reader(self, axes: tuple[int, ...]) -> Reader:
+        sizes = self.shape[::-1]
+        dtype = NUMERIC[self.matlab_class]
+        with _calling_h5py(self.file):
+            properties, stored, filters = self._check_storage(self._item, "biuf")
+            layout = properties.get_layout()
+            if layout == h5d.CONTIGUOUS and (offset := self._item.get_offset()):
                 if offset + self.size * stored.itemsize > self.file.size:
-                    raise damaged(self.file, f"{self.name} lies past the end of the file")
+                    raise damage_error(self.file, f"{self.name} lies past the end of the file")
                 return arrays.ContiguousReader(self.file, offset, stored, sizes, axes, dtype)
-            if plan.get_layout() != h5d.CHUNKED:
-                return MemoryReader(arrays.arranged(self.array().T, axes))
-            chunk = (1,) * (len(sizes) - self._item.rank) + plan.get_chunk()
-            scan = cached_scan(f"mat-chunks {self.name}", [self.file], lambda: self._scan(chunk))
+            if layout != h5d.CHUNKED:
+                return MemoryReader(arrays.arrange_axes(self.array().T, axes))
+
+            missing_axes = len(sizes) - self._item.rank
+            chunk_shape = (1,) * missing_axes + properties.get_chunk()
+            scan = cached_scan(
+                f"mat-chunks {self.name}", [self.file], lambda: self._list_chunks(chunk_shape)
+            )
         return arrays.ChunkedReader(
-            self.file, scan["chunks"], chunk, filters, stored, sizes, axes, dtype
+            self.file, scan["chunks"], chunk_shape, filters, stored, sizes, axes, dtype
         )
 
-    def _scan(self, chunk: tuple[int, ...]) -> Arrays:
-        grid = _grid(self.shape[::-1], chunk)
-        found: list[Any] = []
+    def _list_chunks(self, chunk_shape: tuple[int, ...]) -> Arrays:
+        """Where each chunk lies in the file, as a grid of `arrays.CHUNK`."""
+        grid = _count_chunks(self.shape[::-1], chunk_shape)
         most = min(math.prod(grid), self.file.size // 8)
+        found: list[Any] = []
 
-        def note(info: Any) -> bool | None:
+        def collect(info: Any) -> bool | None:
             found.append(info)
+            # h5py goes on only while this returns None.
             return len(found) > most or None
 
-        self._item.chunk_iter(note)
+        self._item.chunk_iter(collect)
         self._require_chunks(len(found), grid)
-        corners = np.array([info.chunk_offset for info in found]) // chunk[-self._item.rank :]
+
+        rank = self._item.rank
+        corners = np.array([info.chunk_offset for info in found])
+        grid_indices = corners // chunk_shape[-rank:]
+        flat_indices = np.ravel_multi_index(tuple(grid_indices.T), grid[-rank:])
         chunks = np.zeros(len(found), arrays.CHUNK)
-        chunks[np.ravel_multi_index(tuple(corners.T), grid[-self._item.rank :])] = [
-            (info.byte_offset, info.size, info.filter_mask) for info in found
-        ]
+        chunks[flat_indices] = [(info.byte_offset, info.size, info.filter_mask) for info in found]
         return {"chunks": chunks.reshape(grid)}
 
 
-def _grid(sizes: Sequence[int], chunk: Sequence[int]) -> list[int]:
+def _count_chunks(sizes: Sequence[int], chunk_shape: Sequence[int]) -> list[int]:
     """How many chunks lie along each axis."""
-    return [-(-size // max(step, 1)) for size, step in zip(sizes, chunk, strict=True)]
+    counts = []
+    for size, stated_length in zip(sizes, chunk_shape, strict=True):
+        length = max(stated_length, 1)
+        counts.append((size + length - 1) // length)
+    return counts
 
 
 def _is_reference(dataset: Any) -> bool:

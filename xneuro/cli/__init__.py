@@ -1,6 +1,7 @@
 """The `xneuro` command. Each subcommand is the function `command` of the module of its name."""
 
 import os
+import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
@@ -39,10 +40,12 @@ def _about(
     FLAGS.set(flags)
 
 
-def _app() -> typer.Typer:
+def _app(arguments: Sequence[str]) -> typer.Typer:
+    """The application. If `arguments` name a command, the others are not even imported."""
+    named = [name for name in arguments[:1] if name in _COMMANDS]
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback(epilog="Start with: xneuro demo")(_about)
-    for name in _COMMANDS:
+    for name in named or _COMMANDS:
         module = import_module(f"xneuro.cli.{name}")
         app.command(name, epilog="\n\n".join(["Examples:", *module.EXAMPLES]))(module.command)
     return app
@@ -54,11 +57,13 @@ def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
+    if arguments is None:
+        arguments = sys.argv[1:]
     with warnings.catch_warnings():
         warnings.simplefilter("default", DataWarning)
         warnings.showwarning = _show_warning
         try:
-            _app()(arguments, prog_name="xneuro")
+            _app(arguments)(arguments, prog_name="xneuro")
         except SystemExit as stop:
             return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
         except BAD_INPUT as error:

@@ -309,5 +309,5 @@ def test_data_that_a_cluster_holds(cluster, tmp_path):
 
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pynwb", None)
-    with pytest.raises(ImportError, match=r"xneuro\[nwb\]"):
+    with pytest.raises(ImportError, match="`nwb` extra"):
         xneuro.to_nwb(make_signal(TIME), "a.nwb")

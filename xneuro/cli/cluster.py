@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from xneuro.cli.terminal import dask_progress, progress
+from xneuro.core.extras import explain_missing_extra
 
 Watch = Callable[[str], AbstractContextManager[None]]
 """Given a label, a context in which dask's work shows as a progress bar."""
@@ -37,10 +38,8 @@ def compute_on(scheduler: str | None, workers: int | None) -> Iterator[Workers]:
         return
     if scheduler is not None and workers is not None:
         raise ValueError("--scheduler and --workers cannot be used together. Give one of them.")
-    try:
+    with explain_missing_extra("cluster"):
         from distributed import Client
-    except ImportError:
-        raise ImportError("--scheduler and --workers need xneuro's 'cluster' extra") from None
     with ExitStack() as stack:
         address = scheduler or stack.enter_context(local_cluster(workers))
         client = stack.enter_context(Client(address, timeout=20))

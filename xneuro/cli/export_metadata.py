@@ -7,9 +7,9 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from xneuro.core.errors import warn
+from xneuro.core.extras import require_extra
 from xneuro.core.files.sources import locate
 from xneuro.core.files.text import decode_text, marked_encoding
-from xneuro.exports.optional import require_extra
 
 _MOST_BYTES = 2**20
 _ARGUMENTS = ("timezone", "start_time", "subject", "location")

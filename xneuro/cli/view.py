@@ -5,6 +5,7 @@ import sys
 import time
 import webbrowser
 from contextlib import suppress
+from importlib import import_module
 from typing import Annotated, Any
 
 import typer
@@ -38,11 +39,12 @@ def command(
     storage_options: StorageOptions = None,
 ) -> None:
     """Scroll through a recording in the browser."""
+    from xneuro.core.extras import explain_missing_extra
     from xneuro.plot.labels import source_name
-    from xneuro.viewer import import_with_extra
     from xneuro.viewer.contents import find_contents
 
-    server = import_with_extra("xneuro.viewer.server")
+    with explain_missing_extra("view"):
+        server = import_module("xneuro.viewer.server")
     opening = open_options(engine, options, storage_options)
     tree = _open(source, scores, events, opening)
     contents = find_contents(tree, source_name(source))

@@ -5,18 +5,10 @@ from types import ModuleType
 
 
 def library(name: str) -> ModuleType:
+    """Import the library that `to_<name>` hands data to, or say how to install it."""
     try:
         return import_module(name)
     except ModuleNotFoundError as error:
-        raise ImportError(f"to_{name} needs {name}: pip install {name}") from error
-
-
-def require_extra(extra: str, *modules: str) -> None:
-    """Import the modules that one of xneuro's extras installs, or say how to install it."""
-    for name in modules:
-        try:
-            import_module(name)
-        except ModuleNotFoundError as error:
-            raise ImportError(
-                f"This needs {name}. Install it with: pip install 'xneuro[{extra}]'"
-            ) from error
+        raise ImportError(
+            f"to_{name} needs {name}, which is not installed. Run: pip install {name}"
+        ) from error

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xneuro.core.errors import warn
+from xneuro.core.extras import require_extra
 from xneuro.core.model.stages import UNSTAGED
 from xneuro.core.time.index import clock_of
-from xneuro.exports.optional import require_extra
 from xneuro.ops._shared.trees import group_at, main_signals
 from xneuro.ops.sleep.scored import Hypnogram, scored
 

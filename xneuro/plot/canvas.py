@@ -8,16 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-try:
+from xneuro.core.extras import explain_missing_extra
+
+with explain_missing_extra("plot"):
     from matplotlib import pyplot
     from matplotlib.axes import Axes
     from matplotlib.backend_bases import FigureCanvasBase
     from matplotlib.figure import Figure
     from matplotlib.ticker import FuncFormatter, MaxNLocator
-except ImportError as error:
-    raise ImportError(
-        "Plots need matplotlib. Install xneuro with the `plot` extra, or pip install matplotlib."
-    ) from error
 
 __all__ = ["Axes", "Figure"]
 

@@ -5,10 +5,10 @@ the minima and maxima of one view. `server` and `widget` only carry those reques
 The page is in `page/`.
 """
 
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import Any
+
+from xneuro.core.extras import explain_missing_extra
 
 PAGE_FOLDER = Path(__file__).parent / "page"
 
@@ -42,16 +42,7 @@ def view(obj: Any, *, height: int = 600) -> Any:
     from xneuro.ops._shared.inputs import checked_number
     from xneuro.viewer.contents import find_contents
 
-    widget = import_with_extra("xneuro.viewer.widget")
-    return widget.Viewer(find_contents(obj), round(checked_number("height", height)))
+    with explain_missing_extra("view"):
+        from xneuro.viewer.widget import Viewer
 
-
-def import_with_extra(name: str) -> ModuleType:
-    """Import a module of the viewer that needs the `view` extra."""
-    try:
-        return import_module(name)
-    except ModuleNotFoundError as error:
-        library = str(error.name).partition(".")[0]
-        raise ImportError(
-            f"The viewer needs {library}. Install xneuro with the `view` extra."
-        ) from error
+    return Viewer(find_contents(obj), round(checked_number("height", height)))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import xneuro
 from tests.support.watching import Counted
 from xneuro import FormatError
 from xneuro.core.files.sources import locate
@@ -20,6 +21,16 @@ TABLE = pd.DataFrame({"Seconds": [1.5, 2.5]})
 def loaded(target, name="table"):
     with open_mat(locate(target).file) as variables:
         return objects.load(variables[name])
+
+
+@pytest.mark.parametrize(("version", "compress"), [("v7", True), ("v7", False), ("v7.3", True)])
+def test_without_matio_only_tables_need_the_extra(tmp_path, monkeypatch, version, compress):
+    variables = {"events": TABLE.assign(Event=["a", "b"]), "numbers": np.array([[1.0, 2.0]])}
+    path = write_mat(tmp_path / "a.mat", version, compress=compress, **variables)
+    monkeypatch.setitem(sys.modules, "matio", None)
+    assert loaded(path, "numbers").ravel().tolist() == [1, 2]
+    with pytest.raises(ImportError, match=r"needs matio.*`matlab` extra"):
+        xneuro.open_dataset(path, engine="danalyzer")
 
 
 def test_pandas_options_are_left_alone(tmp_path):

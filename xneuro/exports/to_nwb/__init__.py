@@ -11,9 +11,9 @@ from functools import partial
 from typing import Any
 
 from xneuro.core.errors import warn
+from xneuro.core.extras import require_extra
 from xneuro.core.files.output import OutputFile
 from xneuro.exports.groups import Exportable, list_groups
-from xneuro.exports.optional import require_extra
 
 
 def to_nwb(

@@ -6,8 +6,8 @@ from typing import Any
 import xarray as xr
 
 from xneuro.api import open_dataset
+from xneuro.core.extras import require_extra
 from xneuro.exports.groups import as_dataset
-from xneuro.exports.optional import require_extra
 from xneuro.ops._shared.trees import group_at, groups_of, main_signals
 
 

@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from xneuro.core.errors import FormatError
+from xneuro.core.extras import explain_missing_extra
 from xneuro.parsers.matlab import mat_version, v5
 from xneuro.parsers.matlab.nodes import EXCERPT, Node, Opaque, unwrap_single
 
@@ -29,6 +30,7 @@ def load(node: Node) -> Any:
     value = node.load()
     if not _has_objects(value):
         return value
+    import_matio()  # If mat-io is not installed, the file must not be reported as damaged.
     # mat-io's compiled v5 parser can crash on damage, which only a checksum would have shown.
     may_crash = mat_version(node.file) == "5" and not v5.has_checksummed_objects(node.file)
     with tempfile.TemporaryDirectory() as folder:
@@ -47,7 +49,7 @@ def load(node: Node) -> Any:
 
 def import_matio() -> ModuleType:
     """mat-io, without the pandas option that importing it sets for the whole process."""
-    with warnings.catch_warnings(action="ignore"):
+    with explain_missing_extra("matlab"), warnings.catch_warnings(action="ignore"):
         before = pd.get_option("future.infer_string")
         try:
             import matio

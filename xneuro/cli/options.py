@@ -32,8 +32,12 @@ def pairs(items: list[str] | None) -> dict[str, Any]:
         if not equals:
             raise ValueError("--option and --storage-option take KEY=VALUE")
         try:
-            spelling = text.lower() if text in ("True", "False") else text
-            parsed[key] = text if key in _TEXT_KEYS else json.loads(spelling)
+            if key in _TEXT_KEYS:
+                parsed[key] = text
+            elif text in ("True", "False"):
+                parsed[key] = text == "True"
+            else:
+                parsed[key] = json.loads(text)
         except ValueError:
             parsed[key] = text
     return parsed

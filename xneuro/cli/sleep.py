@@ -100,7 +100,10 @@ def _parse_stages(text: str | None) -> Any:
     stages: dict[str, int | str] = {}
     for pair in text.split(","):
         label, _, stage = pair.rpartition("=")
-        stages[label] = int(stage) if stage.isdecimal() else stage
+        if stage.isdecimal():
+            stages[label] = int(stage)
+        else:
+            stages[label] = stage
     return stages
 
 

@@ -89,9 +89,12 @@ def simulated_stages(count: int, rng: np.random.Generator) -> NDArray[np.int8]:
         bouts += [(N1, 4), (N2, 16), (N3, deep), (N2, 52 - deep - dreaming / 2), (WAKE, 0.6)]
         bouts += [(N1, 1), (N2, 6), (REM, dreaming), (WAKE, 1.5)]
     codes, minutes = np.array(bouts).T
-    lengths = np.rint(2 * minutes * rng.uniform(0.85, 1.25, len(minutes))).astype(int)
-    stages = np.resize(np.repeat(codes.astype(np.int8), lengths), count)
-    stages[-max(count // 60, 2) :] = WAKE
+    variation = rng.uniform(0.85, 1.25, len(minutes))
+    epoch_counts = np.rint(2 * minutes * variation).astype(int)
+    stages = np.repeat(codes.astype(np.int8), epoch_counts)
+    stages = np.resize(stages, count)
+    final_wake_epochs = max(count // 60, 2)
+    stages[-final_wake_epochs:] = WAKE
     return stages
 
 
@@ -116,10 +119,13 @@ def _signals(stages: NDArray[np.int8], rng: np.random.Generator) -> list[Signal]
     }
     signals = []
     for label, power in powers.items():
-        background_gain = 0.02 if label == "EMG" else 1
+        background_gain = 1.0
+        if label == "EMG":
+            background_gain = 0.02
         spectra = np.sqrt(power + background * background_gain)[stages]
-        noise = np.fft.rfft(rng.standard_normal((len(stages), size), np.float32))
-        values = np.fft.irfft(noise * (spectra * np.sqrt(size / 2)).astype(np.float32), size)
+        gains = (spectra * np.sqrt(size / 2)).astype(np.float32)
+        noise = rng.standard_normal((len(stages), size), np.float32)
+        values = np.fft.irfft(np.fft.rfft(noise) * gains, size)
         signals.append(Signal.of(label, values.ravel()))
     return signals
 
@@ -148,15 +154,21 @@ def write_rows(path: Path, rows: Iterable[Sequence[object]], separator: str = ",
 def twin_rows(stages: Sequence[int], epoch_length: float = _EPOCH) -> list[tuple[int, str, str]]:
     """A TWin log of these stages, with lights and an arousal among the changes."""
     names = ("W", "N1", "N2", "N3", "N4", "R", "Mvt", "No Stage")
-    changes = [n for n, stage in enumerate(stages) if not n or stage != stages[n - 1]]
     end = len(stages) * epoch_length
     notes = [(0, "Start Recording"), (35.25, "Lights Out"), (end - 10.5, "Lights On")]
-    notes += [(n * epoch_length, f"Stage - {names[stages[n]]}") for n in changes]
-    notes += [(end / 2 + 3, "Arousal - Dur: 6.0 sec."), (end, "Stage - No Stage")]
+    for epoch, stage in enumerate(stages):
+        if epoch == 0 or stage != stages[epoch - 1]:
+            notes.append((epoch * epoch_length, f"Stage - {names[stage]}"))
+    notes.append((end / 2 + 3, "Arousal - Dur: 6.0 sec."))
+    notes.append((end, "Stage - No Stage"))
     notes.sort(key=lambda note: note[0])
-    return [
-        (int(time // epoch_length) + 1, f" {clock_at(time)[:-1]}", text) for time, text in notes
-    ]
+
+    rows = []
+    for time, text in notes:
+        epoch_number = int(time // epoch_length) + 1
+        clock_in_hundredths = clock_at(time)[:-1]
+        rows.append((epoch_number, f" {clock_in_hundredths}", text))
+    return rows
 
 
 def sleepstages(stages: ArrayLike, **header: object) -> dict[str, Any]:
@@ -172,8 +184,13 @@ def event_table(events: Sequence[tuple[float, str]]) -> Any:
     import pandas as pd
 
     seconds = np.array([time or 0.01 for time, _ in events], np.float64)
-    columns = {"Clock_Time": [clock_at(time) for time, _ in events], "Seconds": seconds}
-    return pd.DataFrame(columns | {"Samples": seconds * _RATE, "Event": [x for _, x in events]})
+    columns = {
+        "Clock_Time": [clock_at(time) for time, _ in events],
+        "Seconds": seconds,
+        "Samples": seconds * _RATE,
+        "Event": [label for _, label in events],
+    }
+    return pd.DataFrame(columns)
 
 
 def psg(data: NDArray[Any], labels: Sequence[str], **fields: object) -> dict[str, Any]:
@@ -195,8 +212,10 @@ def write_mat(path: Path, version: str = "v7", *, compress: bool = True, **varia
                 for place in np.ndindex(value.shape):
                     result[name][place] = converted(value[name][place])
             return result
+        if isinstance(value, str):
+            return np.array([value])
         if not isinstance(value, dict):
-            return np.array([value]) if isinstance(value, str) else value
+            return value
         struct = np.empty((1, 1), [(name, "O") for name in value])
         for name, item in value.items():
             struct[name][0, 0] = converted(item)

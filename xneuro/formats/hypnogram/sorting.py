@@ -32,7 +32,10 @@ def label_codes(labels: list[str], legend: Legend) -> NDArray[np.int8]:
     codes = {}
     for label in set(labels):
         code = legend.code(label)
-        codes[label] = UNKNOWN if code is None else code
+        if code is None:
+            codes[label] = UNKNOWN
+        else:
+            codes[label] = code
     return np.array([codes[label] for label in labels], np.int8)
 
 

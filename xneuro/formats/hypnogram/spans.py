@@ -220,7 +220,10 @@ def _infer_length(known: _Spans, step: float | None, file: object) -> float:
         return USUAL_EPOCH
     for length in USUAL_LENGTHS:
         # Most times fit a short epoch by chance, so all of them have to.
-        needed = 0.9 if length >= 10 else 1
+        if length >= 10:
+            needed = 0.9
+        else:
+            needed = 1
         if np.mean(fits_grid(lengths, length)) >= needed:
             return length
     return USUAL_EPOCH
@@ -252,7 +255,10 @@ def _grid_start(onset: float, length: float) -> float:
 
 def _find_ends(spans: _Spans, begins: Seconds, step: float | None, length: float) -> Seconds:
     """The end of each span, in epochs. Without a duration it lasts a step, or up to the next."""
-    unstated = np.r_[begins[1:], begins[-1] + 1] if step is None else begins + step / length
+    if step is None:
+        unstated = np.r_[begins[1:], begins[-1] + 1]
+    else:
+        unstated = begins + step / length
     return np.where(np.isnan(spans.durations), unstated, begins + spans.durations / length)
 
 

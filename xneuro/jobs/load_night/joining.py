@@ -24,7 +24,10 @@ def fit_scores(
     hypnogram: xr.Dataset | None, span: float | None, epoch_length: float | None
 ) -> xr.Dataset:
     """An epoch for each that begins within the signals, on the scores' own grid."""
-    attrs = {} if hypnogram is None else dict(hypnogram.attrs)
+    if hypnogram is None:
+        attrs = {}
+    else:
+        attrs = dict(hypnogram.attrs)
     if hypnogram is None or not hypnogram["stage"].size:
         length = attrs.get("epoch_length") or epoch_length or USUAL_EPOCH
         count = epochs_in(span or 0, length, "the night")
@@ -119,5 +122,8 @@ def _column_or_blanks(part: xr.Dataset, name: Any, like: xr.Variable) -> NDArray
     """A column of events. If the list lacks it, NaN or empty text stands in."""
     if name in part.variables:
         return part[name].to_numpy()
-    blank = np.nan if like.dtype.kind in "fiub" else ""
+    if like.dtype.kind in "fiub":
+        blank: float | str = np.nan
+    else:
+        blank = ""
     return np.full(part.sizes["event"], blank)

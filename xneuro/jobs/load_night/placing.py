@@ -140,7 +140,10 @@ def _shift_by_clock(timeline: Timeline, part: xr.Dataset, own: float, what: str)
 
 def _warn_of_other_start(timeline: Timeline, own: float, what: str, reading: str) -> None:
     """Say how a file is placed whose start could not be used as it stands."""
-    advice = _OVERRIDE if what == "scores" else "If the recording's start is wrong, pass start="
+    if what == "scores":
+        advice = _OVERRIDE
+    else:
+        advice = "If the recording's start is wrong, pass start="
     warn(
         f"the {what} begin at {format_clock(own)} and the recording at "
         f"{format_clock(timeline.clock or 0)}; {reading}. {advice}"
@@ -183,7 +186,9 @@ def _shift_by_date(timeline: Timeline, part: xr.Dataset, what: str) -> float | N
     if _has_times_of_day(part) and abs(shift) < DAY:
         # The times decide, since the file may lack AM and PM or have one date on all rows.
         earliest, latest = -_length_of(part), timeline.span or 0
-        return shift if earliest < shift < latest else None
+        if earliest < shift < latest:
+            return shift
+        return None
     if earliest < shift < latest:
         return shift
     if _ANONYMOUS_DATE not in (own.date(), stated.date()):

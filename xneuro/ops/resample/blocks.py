@@ -21,7 +21,7 @@ _ALWAYS_SHORT_ENOUGH = 2**14
 
 
 class Block(NamedTuple):
-    """What a task knows."""
+    """The part of the result that one task makes, and where the task's input starts."""
 
     plan: Plan
     new: range
@@ -59,10 +59,12 @@ def map_blocks(plan: Plan, kernel: Kernel, values: da.Array, dtype: np.dtype[Any
     lows, highs = _rows_needed(plan, edges, befores, afters)
     table = np.c_[edges[:-1], edges[1:], befores, afters, lows, highs]
 
-    columns, blocks = columns_of(values), []
+    columns = columns_of(values)
+    blocks = []
     for start, stop, before, after, low, high in table.tolist():
         around = range(before, after)
-        block = Block(plan.part(around, range(low, high)), range(start, stop), around, low)
+        own_plan = plan.part(around, range(low, high))
+        block = Block(own_plan, range(start, stop), around, low)
         for rows in columns:
             blocks.append(tasks.call(kernel, tasks.parts(rows, low, high), block))
     chunks = np.diff(edges).tolist(), *values.chunks[1:]
@@ -73,10 +75,14 @@ def _rows_needed(
     plan: Plan, edges: Positions, befores: Positions, afters: Positions
 ) -> tuple[Positions, Positions]:
     """The range of old rows for each block. Context beyond a gap in the new times is not read."""
-    first_rows, last_rows = plan.locate(edges[:-1]).rows, plan.locate(edges[1:] - 1).rows
+    first_rows = plan.locate(edges[:-1]).rows
+    last_rows = plan.locate(edges[1:] - 1).rows
     margin = max(plan.reach, math.ceil((CONTEXT + 2) * plan.ratio * 1.5))
-    lows = np.minimum(first_rows - plan.reach, plan.locate(befores).rows - math.ceil(plan.ratio))
-    highs = np.maximum(last_rows + plan.reach, plan.locate(afters - 1).rows + math.ceil(plan.ratio))
+    period = math.ceil(plan.ratio)
+    context_lows = plan.locate(befores).rows - period
+    context_highs = plan.locate(afters - 1).rows + period
+    lows = np.minimum(first_rows - plan.reach, context_lows)
+    highs = np.maximum(last_rows + plan.reach, context_highs)
     lows = np.maximum(lows, first_rows - margin)
     highs = np.minimum(highs, last_rows + margin) + 1
     return np.maximum(lows, 0), np.minimum(highs, plan.old_edges[-1])

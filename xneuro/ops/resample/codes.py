@@ -19,7 +19,9 @@ _LONGEST_DELAY = (CONTEXT - 4) // 3
 
 def hold(parts: Parts, block: Block) -> NDArray[Any]:
     """The old value at or before each new time."""
-    return np.concatenate(parts)[block.places(block.new).rows]
+    values = np.concatenate(parts)
+    rows = block.places(block.new).rows
+    return values[rows]
 
 
 def keep_true(parts: Parts, block: Block) -> NDArray[np.bool_]:
@@ -28,7 +30,8 @@ def keep_true(parts: Parts, block: Block) -> NDArray[np.bool_]:
     out = np.zeros((len(block.around), *flags.shape[1:]), bool)
     for new, old, rows in _stretches(block, len(flags)):
         out[new] = np.logical_or.reduceat(flags[old], rows, axis=0)
-        out[new.start] |= flags[old][: rows[0]].any(axis=0)
+        before_first_sample = flags[old][: rows[0]]
+        out[new.start] |= before_first_sample.any(axis=0)
     return out[_own_part(block)]
 
 
@@ -58,9 +61,11 @@ def _own_part(block: Block) -> slice:
 
 
 def _stretches(block: Block, row_count: int) -> Iterator[tuple[slice, slice, Positions]]:
-    """For each unbroken stretch: its new samples, its old rows, and the former among the latter."""
-    places, own = block.places(block.around), _own_part(block)
-    edges = np.r_[0, np.flatnonzero(np.diff(places.stretches)) + 1, len(places.rows)]
+    """For each stretch without a gap: its new samples, its old rows, and the row of each sample."""
+    places = block.places(block.around)
+    own = _own_part(block)
+    after_gaps = np.flatnonzero(np.diff(places.stretches)) + 1
+    edges = np.r_[0, after_gaps, len(places.rows)]
     old_edges = np.clip(block.old_edges, 0, row_count)
     period = math.ceil(block.plan.ratio)
     for start, stop in pairwise(edges.tolist()):
@@ -80,17 +85,20 @@ def _place_codes(codes: NDArray[Any], rows: Positions) -> tuple[NDArray[Any], ND
     before it needs that sample, it waits for the next.
     """
     is_nan = codes != codes
-    changes = (codes[1:] != codes[:-1]) & ~(is_nan[1:] & is_nan[:-1])
+    stays_nan = is_nan[1:] & is_nan[:-1]
+    changes = (codes[1:] != codes[:-1]) & ~stays_nan
     run_starts = np.r_[0, np.flatnonzero(changes) + 1]
     due = np.minimum(np.searchsorted(rows, run_starts), len(rows) - 1)
     slots = due.copy()
     for delay in range(1, _LONGEST_DELAY + 1):
         slots[delay:] = np.maximum(slots[delay:], due[:-delay] + delay)
-    shown = run_starts[np.searchsorted(slots, np.arange(len(rows)), "right") - 1]
+    run_of_sample = np.searchsorted(slots, np.arange(len(rows)), "right") - 1
+    shown = run_starts[run_of_sample]
 
     # Where runs share a slot even so, delays would only add error.
     crowded = np.zeros(len(rows), bool)
     shared = slots[1:][np.diff(slots) == 0]
     for distance in range(-_LONGEST_DELAY, _LONGEST_DELAY + 1):
-        crowded[np.clip(shared + distance, 0, len(rows) - 1)] = True
+        nearby = np.clip(shared + distance, 0, len(rows) - 1)
+        crowded[nearby] = True
     return codes[np.where(crowded, rows, shown)], crowded

@@ -25,7 +25,8 @@ _KAISER_BETA = 5.0  # As in `scipy.signal.resample_poly`.
 
 def interpolate(parts: Parts, block: Block) -> NDArray[Any]:
     """The new samples of a block. Nothing crosses a gap or a NaN."""
-    lanes, plan = to_lanes(parts), block.plan
+    lanes = to_lanes(parts)
+    plan = block.plan
     places = block.places(block.new)
     finite_pieces = list(finite_runs(lanes, block.old_edges[1:-1]))
     missing = ~np.isfinite(lanes)
@@ -55,11 +56,14 @@ def _weights(plan: Plan, phases: Positions) -> NDArray[np.float64]:
     """For each phase, the weight of the old sample at each offset."""
     rows_away = _offsets(plan) - phases[:, None] / plan.phase_count
     periods_away = rows_away / max(plan.ratio, 1)
-    window = i0(_KAISER_BETA * np.sqrt(np.maximum(1 - (periods_away / LOBES) ** 2, 0)))
+    fraction_of_width = periods_away / LOBES
+    half_circle = np.sqrt(np.maximum(1 - fraction_of_width**2, 0))
+    window = i0(_KAISER_BETA * half_circle)
     weights = np.sinc(periods_away) * window
     # `np.sinc` is not exactly zero at whole numbers, and an unchanged rate must change nothing.
     at_a_zero = (periods_away == np.rint(periods_away)) & (periods_away != 0)
-    weights[at_a_zero | (np.abs(periods_away) >= LOBES)] = 0
+    outside_window = np.abs(periods_away) >= LOBES
+    weights[at_a_zero | outside_window] = 0
     # Weights that add up to one at every phase keep a constant constant.
     return weights / weights.sum(axis=1, keepdims=True)
 
@@ -67,12 +71,17 @@ def _weights(plan: Plan, phases: Positions) -> NDArray[np.float64]:
 def _sum_by_polyphase(lanes: NDArray[Any], plan: Plan, places: Places, step: int) -> NDArray[Any]:
     """The weighted sums for new samples that are `step` phases apart."""
     unit = math.gcd(step, plan.phase_count)
-    up, down = plan.phase_count // unit, step // unit
+    up = plan.phase_count // unit
+    down = step // unit
     first_phase, remainder = divmod(int(places.phases[0]), unit)
-    taps = _weights(plan, np.arange(up) * unit + remainder)[:, ::-1].T.ravel()
+    phases = np.arange(up) * unit + remainder
+    # A convolution takes the weights in reverse, and `upfirdn` takes the phases interleaved.
+    reversed_weights = _weights(plan, phases)[:, ::-1]
+    taps = reversed_weights.T.ravel()
 
     first_row = max(int(places.rows[0]) - plan.reach, 0)
-    lanes = lanes[:, first_row : places.rows[-1] + plan.reach + 1]
+    stop_row = places.rows[-1] + plan.reach + 1
+    lanes = lanes[:, first_row:stop_row]
     centre = (int(places.rows[0]) - first_row + plan.reach) * up + first_phase
     # Leading zeros delay the filter, so that one of its outputs is the first new sample.
     delay = -centre % down
@@ -82,25 +91,30 @@ def _sum_by_polyphase(lanes: NDArray[Any], plan: Plan, places: Places, step: int
     out = np.empty((len(lanes), len(places.rows)), lanes.dtype)
     batch = max(BATCH // lanes.shape[1], 1)
     for low in range(0, len(lanes), batch):
-        filtered = upfirdn(taps, lanes[low : low + batch].astype(np.float64), up, down)
-        out[low : low + batch] = filtered[:, first : first + out.shape[1]]
+        some = slice(low, low + batch)
+        filtered = upfirdn(taps, lanes[some].astype(np.float64), up, down)
+        out[some] = filtered[:, first : first + out.shape[1]]
     return out
 
 
 def _sum_by_matrix(lanes: NDArray[Any], plan: Plan, places: Places) -> NDArray[Any]:
     """The weighted sums for new samples at any places."""
     phases, phase_of = np.unique(places.phases, return_inverse=True)
-    weights, offsets = _weights(plan, phases), _offsets(plan)
+    weights = _weights(plan, phases)
+    offsets = _offsets(plan)
     out = np.empty((len(lanes), len(places.rows)), lanes.dtype)
     batch = max(BATCH // 8 // len(offsets), 1)
     for low in range(0, out.shape[1], batch):
         some = slice(low, low + batch)
         columns = np.clip(places.rows[some, None] + offsets, 0, lanes.shape[1] - 1)
-        first, stop = columns[0, 0], columns[-1, -1] + 1
+        first = columns[0, 0]
+        stop = columns[-1, -1] + 1
         row_starts = np.arange(len(columns) + 1) * len(offsets)
-        entries = weights[phase_of[some]].ravel(), (columns - first).ravel(), row_starts
-        matrix = csr_array(entries, shape=(len(columns), stop - first))
-        out[:, some] = (matrix @ lanes[:, first:stop].T.astype(np.float64, order="C")).T
+        values = weights[phase_of[some]].ravel()
+        indices = (columns - first).ravel()
+        matrix = csr_array((values, indices, row_starts), shape=(len(columns), stop - first))
+        old_samples = lanes[:, first:stop].T.astype(np.float64, order="C")
+        out[:, some] = (matrix @ old_samples).T
     return out
 
 
@@ -118,14 +132,17 @@ def _redo_ends(
     firsts: Any = np.searchsorted(places.rows, np.r_[start, tail_start])
     stops: Any = np.searchsorted(places.rows, np.r_[head_stop, stop])
     new = positions_in(firsts, stops)
-    piece = np.repeat(np.tile(np.arange(len(lane)), 2), stops - firsts)
+    piece_of_end = np.tile(np.arange(len(lane)), 2)
+    piece = np.repeat(piece_of_end, stops - firsts)
 
     phases, phase_of = np.unique(places.phases[new], return_inverse=True)
-    weights, offsets = _weights(plan, phases), _offsets(plan)
+    weights = _weights(plan, phases)
+    offsets = _offsets(plan)
     batch = max(BATCH // 8 // len(offsets), 1)
     for low in range(0, len(new), batch):
         some = slice(low, low + batch)
         owner = piece[some, None]
-        rows = np.clip(places.rows[new[some], None] + offsets, start[owner], stop[owner] - 1)
+        nearby_rows = places.rows[new[some], None] + offsets
+        rows = np.clip(nearby_rows, start[owner], stop[owner] - 1)
         terms = lanes[lane[owner], rows] * weights[phase_of[some]]
         out[lane[piece[some]], new[some]] = terms.sum(axis=1)

@@ -33,20 +33,8 @@ def scored(hypnogram: Hypnogram) -> Scored:
     """The epochs of `hypnogram`. Those that were cut from its middle count as unstaged."""
     if isinstance(hypnogram, xr.DataTree):
         hypnogram = hypnogram.children.get("hypnogram", hypnogram).to_dataset()
-    stage = hypnogram.get("stage") if isinstance(hypnogram, xr.Dataset) else hypnogram
-    if not isinstance(stage, xr.DataArray) or stage.ndim != 1:
-        raise ValueError(
-            "this needs a hypnogram: a dataset with `stage(epoch)`, or a night that has one. "
-            "Open scores with engine='hypnogram'"
-        )
-    codes = stage.to_numpy()
-    if not len(codes):
-        raise ValueError("the hypnogram has no epochs")
-    if codes.dtype.kind == "f":
-        # `where` leaves NaN.
-        codes = np.where(np.isnan(codes), UNSTAGED, codes)
-    if codes.dtype.kind not in "fiu" or not np.isin(codes, range(UNSTAGED + 1)).all():
-        raise ValueError("stages must be codes: 0 wake, 1-4 N1-N4, 5 REM, 6 movement, 7 unstaged")
+    stage = _find_stage(hypnogram)
+    codes = _read_codes(stage)
 
     length = checked_epoch_length((stage.attrs | hypnogram.attrs).get("epoch_length"))
     if "time" not in stage.coords:
@@ -56,12 +44,37 @@ def scored(hypnogram: Hypnogram) -> Scored:
         raise ValueError("a hypnogram's `time` must be the start of each epoch in seconds")
     steps = np.diff(times)
     if length is None:
-        length = float(steps.min()) if len(steps) else USUAL_EPOCH
+        length = float(min(steps, default=USUAL_EPOCH))
     if np.any(steps < max(length, 1e-9) / 2):
         raise ValueError("the hypnogram's epochs overlap or are out of order")
-    places = np.r_[0, np.cumsum(np.rint(steps / length))]
+    epochs_per_step = np.rint(steps / length)
+    places = np.r_[0, np.cumsum(epochs_per_step)]
     if places[-1] >= MOST_EPOCHS:
         raise ValueError(f"the hypnogram spans more than {MOST_EPOCHS:,} epochs")
     filled = np.full(int(places[-1]) + 1, UNSTAGED, np.int8)
     filled[places.astype(np.int64)] = codes
     return Scored(filled, float(times[0]), length, hypnogram.attrs)
+
+
+def _find_stage(hypnogram: xr.Dataset | xr.DataArray) -> xr.DataArray:
+    stage: object = hypnogram
+    if isinstance(hypnogram, xr.Dataset):
+        stage = hypnogram.get("stage")
+    if not isinstance(stage, xr.DataArray) or stage.ndim != 1:
+        raise ValueError(
+            "this needs a hypnogram: a dataset with `stage(epoch)`, or a night that has one. "
+            "Open scores with engine='hypnogram'"
+        )
+    return stage
+
+
+def _read_codes(stage: xr.DataArray) -> np.ndarray:
+    """The stage codes. NaN, which `where` leaves, counts as unstaged."""
+    codes = stage.to_numpy()
+    if not len(codes):
+        raise ValueError("the hypnogram has no epochs")
+    if codes.dtype.kind == "f":
+        codes = np.where(np.isnan(codes), UNSTAGED, codes)
+    if codes.dtype.kind not in "fiu" or not np.isin(codes, range(UNSTAGED + 1)).all():
+        raise ValueError("stages must be codes: 0 wake, 1-4 N1-N4, 5 REM, 6 movement, 7 unstaged")
+    return codes

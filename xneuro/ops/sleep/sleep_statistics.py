@@ -112,7 +112,10 @@ def _check_options(definition: str, onset_rule: int, lights_off: Any, lights_on:
 
 def _light_time(night: Scored, name: str, given: Any) -> float | None:
     """The seconds of lights off or lights on: the argument, or else the attribute."""
-    value = night.attrs.get(name) if given is None else given
+    if given is None:
+        value = night.attrs.get(name)
+    else:
+        value = given
     if value is None:
         return None
     if isinstance(value, np.ndarray | xr.DataArray) and value.size == 1:
@@ -147,8 +150,14 @@ def _epochs_in_bed(night: Scored, off: float | None, on: float | None) -> Scored
             f"the scores. Pass {options} in seconds"
         )
     first, last = night.edges[[0, -1]]
-    before = 0 if off is None else max(first - off, 0)
-    after = 0 if on is None else max(on - last, 0)
+    if off is None:
+        before = 0
+    else:
+        before = max(first - off, 0)
+    if on is None:
+        after = 0
+    else:
+        after = max(on - last, 0)
     if max(before, after) > night.epoch_length:
         warn(
             f"{(before + after) / 60:.1f} min between lights off and lights on have no scores, and "

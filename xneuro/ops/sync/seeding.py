@@ -107,7 +107,8 @@ def _seed_beside_burst(
     trains: Trains, source: Floats, target: Floats, start: float, offset: float, period: float
 ) -> Seed | None:
     """A pair of periodic pulses by the burst at `start`, if `offset` suits most of those too."""
-    closest = source[np.argsort(np.abs(source - start))[:5]]
+    nearest_first = np.argsort(np.abs(source - start))
+    closest = source[nearest_first[:5]]
     # After a restart, the pulses before the burst belong to the abandoned train.
     following = source[source > start][:5]
     for pulses in (closest, following):
@@ -140,7 +141,8 @@ def _slide_along_target(trains: Trains) -> Seed | None:
     for head in np.random.default_rng(0).permutation(usable_heads):
         lags = source[head + 1 : head + _PATTERN_PULSES] - source[head]
         # Over a long pause the clocks may drift too far for a coincidence to mean anything.
-        lags = lags[(trains.tolerance + trains.drift * lags) * rate < 0.2]
+        slack = trains.tolerance + trains.drift * lags
+        lags = lags[slack * rate < 0.2]
         if len(lags) < 2:
             continue
         partner, chance = _best_place(trains, lags, rate)
@@ -162,7 +164,8 @@ def _best_place(trains: Trains, lags: Floats, rate: float) -> tuple[float, float
     if hits.max() < len(lags) / 2:
         return np.nan, 1.0
 
-    places = target[np.argsort(-hits, kind="stable")[:16]]
+    most_hits_first = np.argsort(-hits, kind="stable")
+    places = target[most_hits_first[:16]]
     errors = np.array([_errors_without_drift(target, place, lags, slack) for place in places])
     hit_errors = errors[0][errors[0] < slack]
     noise = trains.tolerance
@@ -187,7 +190,9 @@ def _errors_without_drift(target: Floats, start: float, lags: Floats, slack: Flo
     is_close = np.abs(errors) < slack
     if np.count_nonzero(is_close) < 3:
         return np.abs(errors)
-    close_lags, close_errors = lags[is_close], errors[is_close]
+    close_lags = lags[is_close]
+    close_errors = errors[is_close]
+    # The drift is the median slope over all pairs (Theil-Sen), which a few outliers cannot move.
     early, late = np.triu_indices(len(close_lags), 1)
     slopes = (close_errors[late] - close_errors[early]) / (close_lags[late] - close_lags[early])
     errors = errors - np.median(slopes) * lags

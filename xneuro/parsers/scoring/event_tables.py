@@ -47,7 +47,10 @@ def find_onset_table(table: Table) -> OnsetTable | None:
         if len(header.filled) < 2 or any(parse_number(cell) is not None for cell in header.cells):
             continue
         rows = [row for row in table[place + 1 :] if row.cells != header.cells]
-        numeric = columns_of(rows, parse_number) if rows else range(len(header.cells))
+        if rows:
+            numeric = columns_of(rows, parse_number)
+        else:
+            numeric = list(range(len(header.cells)))
         onset = time_column(header, "onset", numeric) or _find_elapsed(header, rows)
         if onset is not None:
             end = time_column(header, "end", numeric) or _find_offsets(header, rows, onset)

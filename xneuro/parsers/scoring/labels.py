@@ -147,7 +147,10 @@ class Legend:
         """A code for each epoch's label. Unknown labels are unstaged, with a warning."""
         meanings = {label: self.code(label) for label in set(labels)}
         unknown = [label for label in labels if meanings[label] is None]
-        most_unknown = len(labels) - 1 if self.given else len(labels) / 2
+        if self.given:
+            most_unknown: float = len(labels) - 1
+        else:
+            most_unknown = len(labels) / 2
         if len(unknown) > most_unknown:
             raise FormatError(
                 f"{file}: xneuro does not know these labels as sleep stages: "

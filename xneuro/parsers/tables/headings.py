@@ -111,7 +111,9 @@ def columns_headed(header: Row | None, content: str) -> list[int]:
 
     def rank(column: int) -> int:
         name = heading(header[column])
-        return usual.index(name) if name in usual else len(usual)
+        if name in usual:
+            return usual.index(name)
+        return len(usual)
 
     return sorted(columns, key=rank)
 

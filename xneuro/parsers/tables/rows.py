@@ -212,7 +212,10 @@ def _read_lines(file: File, head: bytes, glance: bool) -> list[str]:
         if not head_is_whole_file:
             lines.pop()
         return lines[:_GLANCE_ROWS]
-    text = _decode(head, file) if head_is_whole_file else read_text(file)
+    if head_is_whole_file:
+        text = _decode(head, file)
+    else:
+        text = read_text(file)
     lines = split_lines(text)
     limits.require_at_most(len(lines), MOST_ROWS, "the number of lines", file)
     return lines

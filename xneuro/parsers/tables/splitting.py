@@ -103,7 +103,10 @@ def _split_at_blanks(lines: list[str]) -> list[list[str]]:
     aligned = 2 * sum("  " in line for line in filled) > len(filled)
     rows = []
     for line in lines:
-        parts = re.split(" {2,}", line) if aligned else [line]
+        if aligned:
+            parts = re.split(" {2,}", line)
+        else:
+            parts = [line]
         rows.append([cell for part in parts for cell in _split_values(_strip_padding(part))])
 
     widths = Counter(len(row) for row in rows if row)

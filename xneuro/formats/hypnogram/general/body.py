@@ -71,7 +71,9 @@ def find_body(table: Table, legend: Legend) -> Body:
         rows = rows[1:]
 
     bare_labels = header is None and rows and all(len(row.cells) == 1 for row in rows)
-    doubtful = _find_doubtful(table, rows) if bare_labels else []
+    doubtful = []
+    if bare_labels:
+        doubtful = _find_doubtful(table, rows)
     return Body(header, rows, doubtful, skipped)
 
 
@@ -142,7 +144,10 @@ class _RowJudge:
 
     def is_data(self, row: Row) -> bool:
         # "No" is a label for an epoch without a stage, but also a heading for numbers.
-        cells = row.cells[1:] if self.width > 1 and heading(row[0]) == "no" else row.cells
+        if self.width > 1 and heading(row[0]) == "no":
+            cells = row.cells[1:]
+        else:
+            cells = row.cells
         return any(map(self.is_value, cells))
 
     def is_prose(self, row: Row) -> bool:
@@ -175,7 +180,9 @@ class _RowJudge:
             stages_above = sum(self._is_stage(row) for row in rows[:place])
             allowed = int(column_named(rows[place], USUAL_HEADINGS["stage"]) is not None)
             if stages_above > allowed:
-                return rows[0] if places[0] == 0 else None
+                if places[0] == 0:
+                    return rows[0]
+                return None
         data_above = sum(self.is_data(row) and not self.is_prose(row) for row in rows[:place])
         if data_above >= 8:
             return None

@@ -56,7 +56,10 @@ class ScoreTable:
         assert self.times.epoch is not None
         numbers = column_values(self.rows, self.times.epoch)
         if first is None:
-            first = 0 if 0 in numbers else 1
+            if 0 in numbers:
+                first = 0
+            else:
+                first = 1
         faulty = ~(numbers >= first) | (numbers != np.rint(numbers))
         self.refuse_rows(faulty, self.times.epoch, "is not the number of an epoch", file)
         limits.require_at_most(int(numbers.max()), MOST_EPOCHS, "the number of epochs", file)
@@ -102,7 +105,10 @@ def find_layout(table: Table, request: Request) -> ScoreTable:
         stage = find_chosen_column(body, request.column, file)
     else:
         clocks, date = find_clock_columns(body.rows, body.header)
-        timed = clocks if date is None else [*clocks, date]
+        if date is None:
+            timed = clocks
+        else:
+            timed = [*clocks, date]
         stage = find_stage_column(body, request.legend, timed, file)
     stage_rows = [row for row in body.rows if is_wake_or_sleep(row[stage], request.legend)]
     stage_rows = stage_rows or body.rows

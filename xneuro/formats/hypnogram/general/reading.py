@@ -40,7 +40,10 @@ def is_scores(table: Table, request: Request) -> bool:
     words = [label for label in set(labels) if len(label) > 1]
     has_stage_word = any(known_stage(word, among_notes=True) is not None for word in words)
     may_have_events = layout.is_twin or layout.times.has_lengths
-    needed = 0.1 if may_have_events else 0.7
+    if may_have_events:
+        needed = 0.1
+    else:
+        needed = 0.7
     if has_stage_word and known >= needed * len(labels):
         return True
 

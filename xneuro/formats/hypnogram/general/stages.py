@@ -37,7 +37,9 @@ def checked_column(column: object) -> str | int | None:
 
 def find_chosen_column(body: Body, choice: str | int, file: object) -> int:
     """The column that the user chose, by its heading or by its number from 1."""
-    headings = body.header.cells if body.header else ()
+    headings: tuple[str, ...] = ()
+    if body.header:
+        headings = body.header.cells
     if isinstance(choice, str):
         if choice in headings:
             return headings.index(choice)
@@ -180,7 +182,10 @@ def _refuse_epochs_across(rows: Sequence[Row], legend: Legend, file: object) -> 
     # Beside a column of stage names, digits are other measures.
     if not staged:
         staged = set(columns_of(rows, re.compile(r"-?\d").fullmatch))
-    most = _MOST_SCORERS if len(rows) > 1 else 2
+    if len(rows) > 1:
+        most = _MOST_SCORERS
+    else:
+        most = 2
     if len(staged) > most:
         raise FormatError(
             f"{file}: it has many stages on a line. Put each epoch on its own line, "

@@ -158,7 +158,10 @@ def _rescale_even_onsets(times: Times, body: Body, stage_rows: Table, length: fl
                 times.end = replace(times.end, unit=unit)
             return
     # Each row is an epoch. `doubts` warns if the column does not agree with that.
-    name = "" if body.header is None else heading(body.header[times.onset.column])
+    if body.header is None:
+        name = ""
+    else:
+        name = heading(body.header[times.onset.column])
     if name and name not in USUAL_HEADINGS["onset"] and not times.has_lengths:
         times.onset = None
 

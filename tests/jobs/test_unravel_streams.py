@@ -109,7 +109,8 @@ def test_each_output_holds_the_table(session, tmp_path):
     assert (
         main(["unravel", str(session), str(tmp_path / "a.csv"), "--streams", ",".join(SOME)]) == 0
     )
-    stored = xr.decode_cf(xneuro.open_dataset(tmp_path / "a.zarr"), decode_timedelta=False)
+    stored = xneuro.open_dataset(tmp_path / "a.zarr")
+    assert stored.wall_time.dtype == "M8[us]"
     assert stored.stimulation_contacts_0.flag_meanings == "c+1-"
     labels = {
         "stimulation_status": "on",

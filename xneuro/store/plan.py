@@ -21,6 +21,7 @@ from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import EAGER_SAMPLES, TimeIndex, clock_of
 from xneuro.store import catalog, layout
 from xneuro.store.catalog import Node
+from xneuro.store.dates import CF_ATTRIBUTES, date_attrs
 from xneuro.store.job import Job, NamedGroup
 from xneuro.store.layout import METADATA, Shape, join, name_of
 from xneuro.store.names import fold
@@ -184,11 +185,16 @@ class Plan:
         numeric = isinstance(variable.dtype, np.dtype) and variable.dtype.kind in "biufc"
         in_memory = is_in_memory(variable) or isinstance(source_of(variable), np.ndarray)
         small = in_memory and variable.nbytes <= _SMALL_BYTES and packer is None
-        if not numeric or not variable.size or small:
+        lazy_dates = not in_memory and _can_store_dates_as_integers(variable)
+        if not (numeric or lazy_dates) or not variable.size or small:
             return xr.Variable(variable.dims, _storable(variable), attrs, _encoding(variable, None))
 
-        dtype = variable.dtype if packer is None else packer.dtype
-        dtype = dtype.newbyteorder("=")
+        dtype = variable.dtype.newbyteorder("=")
+        if packer is not None:
+            dtype = packer.dtype.newbyteorder("=")
+        if lazy_dates:
+            dtype = np.dtype(np.int64)
+            attrs |= date_attrs(variable.dtype)
         encoding = _encoding(variable, dtype)
         shards: Shape = ()
         if variable.ndim:
@@ -196,9 +202,21 @@ class Plan:
                 variable.shape, variable.dtype, variable.chunks
             )
             encoding |= {"chunks": chunks, "shards": shards}
-        self.bulk[key] = Bulk(_in_blocks(variable, shards), packer)
+        values = _in_blocks(variable, shards)
+        if lazy_dates:
+            # The first step settles the unit, in case a block has another one than dask declared.
+            values = values.map_blocks(np.asarray, variable.dtype, dtype=variable.dtype)
+            values = values.astype(dtype)
+        self.bulk[key] = Bulk(values, packer)
         nothing = da.empty(variable.shape, dtype=dtype, chunks=-1)
         return xr.Variable(variable.dims, nothing, attrs, encoding)
+
+
+def _can_store_dates_as_integers(variable: xr.Variable) -> bool:
+    """Whether a variable holds dates that can be written and read again shard by shard."""
+    if not variable.ndim or not date_attrs(variable.dtype):
+        return False
+    return not any(name in variable.attrs for name in CF_ATTRIBUTES)
 
 
 def _paths_with_usual_keys(old: Mapping[str, Node]) -> set[str]:

@@ -23,6 +23,7 @@ from xneuro.store import catalog, layout, times
 from xneuro.store.arrays import ShardReader, VariableReader
 from xneuro.store.catalog import Catalog, Node
 from xneuro.store.checked import CheckedStore
+from xneuro.store.dates import CF_ATTRIBUTES, DateReader, holds_bits_of
 from xneuro.store.fetching import Fetcher, GroupFile
 from xneuro.store.layout import join
 
@@ -49,7 +50,7 @@ def files_read_on_opening(stored: Catalog, path: str) -> list[tuple[str, int]]:
         elif entry is None:
             is_read = name == layout.RUNS and has_clock
         else:
-            is_number = entry["dtype"][1] in "biufc"
+            is_number = entry["dtype"][1] in "biufc" or _has_dates_in_rows(node, entry)
             is_read = not is_number or not _stays_lazy(name, node, entry, record["coords"])
         if is_read:
             wanted += [(key, 0) for key in catalog.file_keys(join(path, name), node)]
@@ -130,6 +131,13 @@ class StoredGroup:
         attrs = {key: value for key, value in stored.attrs.items() if key != "coordinates"}
         aside = entry.get("aside", {})
         kind = entry["dtype"][1]
+        node = self._arrays[name]
+        path = join(self._path, name)
+        is_lazy = _stays_lazy(name, node, entry, self._record["coords"])
+        if is_lazy and _has_dates_in_rows(node, entry):
+            integers = ShardReader(self._file, path, stored, node, self._fetcher)
+            attrs = {key: value for key, value in attrs.items() if key not in CF_ATTRIBUTES}
+            return Field(dims, DateReader(integers, np.dtype(entry["dtype"])), None, attrs | aside)
         if kind in "Mm" or (kind == "b" and stored.dtype != bool):
             encoded = xr.Dataset({"values": (dims, stored.values, attrs)})
             decoded = xr.decode_cf(encoded, decode_timedelta=True)["values"]
@@ -138,10 +146,8 @@ class StoredGroup:
         if stored.dtype.kind in "OTU":
             return Values(dims, _texts(stored, entry), attrs)
 
-        node = self._arrays[name]
-        if not _stays_lazy(name, node, entry, self._record["coords"]):
+        if not is_lazy:
             return Values(dims, stored.values, attrs)
-        path = join(self._path, name)
         if stored.encoding["chunks"][1:] != stored.shape[1:]:
             return _lazy_in_xarray(stored, attrs)
         reader: Reader
@@ -242,6 +248,14 @@ def _stays_lazy(name: str, node: Node, entry: Mapping[str, Any], coords: list[st
         return False
     is_table = dims in _TABLE_DIMS or (name in coords and "time" not in dims)
     return not is_table or size > _IN_MEMORY
+
+
+def _has_dates_in_rows(node: Node, entry: Mapping[str, Any]) -> bool:
+    """Whether an array holds dates as in `dates`, and is cut along its first axis only."""
+    if entry["dtype"][1] != "M" or not catalog.is_sharded(node):
+        return False
+    has_whole_rows = catalog.file_shape(node)[1:] == tuple(node["shape"][1:])
+    return has_whole_rows and holds_bits_of(np.dtype(entry["dtype"]), node["attributes"])
 
 
 def _user_attrs(stored: Mapping[Any, Any]) -> dict[str, Any]:

@@ -32,7 +32,7 @@ def write_table(
     if name.endswith(".zarr"):
         from xneuro.store.writing import to_zarr
 
-        to_zarr(_encode_wall_time(table), target, overwrite=True, storage_options=options)
+        to_zarr(table, target, overwrite=True, storage_options=options)
         return
 
     output = OutputFile(target, options, overwrite=True)
@@ -46,14 +46,6 @@ def write_table(
         _write_parquet(table, output, report)
     else:
         _write_csv(table, output, report)
-
-
-def _encode_wall_time(table: xr.Dataset) -> xr.Dataset:
-    """`table` with its dates as CF's numbers. A store would need the dates whole in memory."""
-    dates = table["wall_time"]
-    microseconds = dates.data.astype(np.int64)
-    attrs = dates.attrs | {"units": "microseconds since 1970-01-01"}
-    return table.assign(wall_time=xr.Variable("time", microseconds, attrs))
 
 
 def _decode_labels(codes: NDArray[Any], meanings: str) -> NDArray[np.str_]:

@@ -45,10 +45,10 @@ def write_and_die(store, obj, options, fatal, monkeypatch):
     writes = count()
 
     def mortal(method):
-        def call(*args):
+        def call(*args, **options):
             if next(writes) >= fatal:  # A dead writer does not clean up either.
                 raise Killed
-            method(*args)
+            method(*args, **options)
 
         return call
 

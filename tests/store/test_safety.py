@@ -195,12 +195,12 @@ import os, signal, sys, dask, xneuro
 from xneuro.store import layout, target
 layout._INNER_BYTES, layout.CHUNK_BYTES = 200, 800
 put, written = target.Target.put, []
-def watched(self, key, content):
+def watched(self, key, content, **options):
     if "signal/c/" in key:
         written.append(key)
         if len(written) == 5:
             os.kill(os.getpid(), signal.SIGKILL)
-    put(self, key, content)
+    put(self, key, content, **options)
 target.Target.put = watched
 with dask.config.set(scheduler="synchronous"):
     xneuro.convert(sys.argv[1], sys.argv[2])

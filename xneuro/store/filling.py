@@ -16,7 +16,7 @@ from xneuro.store import catalog
 from xneuro.store.catalog import Node
 from xneuro.store.encoding import ShardCodec
 from xneuro.store.fingerprint import Identity
-from xneuro.store.layout import LOCK, UNFINISHED, Shape, join
+from xneuro.store.layout import LOCK, UNFINISHED, Shape, join, name_of, parent_of
 from xneuro.store.lock import Lease
 from xneuro.store.names import fold
 from xneuro.store.plan import Plan
@@ -145,7 +145,10 @@ def _checked_shards(lease: Lease, plan: Plan, overwrite: bool) -> dict[str, set[
     target = lease.target
     stored = _stored_shards(target, plan)
     for path, places in stored.items():
-        stored[path] = _undamaged(target, path, plan.nodes[path], places)
+        node = plan.nodes[path]
+        stored[path] = _undamaged(target, path, node, places)
+        # Later steps take every shard that has a file for written.
+        target.remove(catalog.file_key(path, node, place) for place in places - stored[path])
 
     ends = {path: {min(places), max(places)} for path, places in stored.items() if places}
     different = run_on_shards(target, lease, plan, ends, Action.COMPARE)
@@ -196,12 +199,28 @@ def _start_again(target: Target, plan: Plan, *, keep_others: bool, marked: bool)
     if marked:
         Progress(group=plan.job.top).write(target, folder)  # The old mark vouches for old shards.
     keys = target.listing(folder) - {LOCK, join(folder, UNFINISHED)}
+    _cancel_overlapping_writes(target, folder, keys)
     if keep_others:
         arrays = {fold(path): node for path, node in plan.nodes.items() if catalog.is_array(node)}
         keys = {key for key in keys if _is_shard_key(key, arrays)}
     if keys:
         target.remove(keys)
         target.remove_empty_folders(folder)
+
+
+def _cancel_overlapping_writes(target: Target, folder: str, keys: set[str]) -> None:
+    """Keep unfinished writes above or below `folder` from resuming. `keys` are the files in it.
+
+    They use the same keys as the write that now begins, and would take its shards for their own.
+    """
+    others = [parent_of(key) for key in keys if name_of(key) == UNFINISHED]
+    while folder:
+        folder = parent_of(folder)
+        others.append(folder)
+    for other in others:
+        mark = Progress.read(target, other)
+        if mark is not None and mark.release:
+            Progress(group=mark.group, publishing=mark.publishing).write(target, other)
 
 
 def _is_shard_key(key: str, arrays: Mapping[str, Node]) -> bool:

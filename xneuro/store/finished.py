@@ -2,21 +2,28 @@
 
 Within one release the fingerprints must be equal. Another release may read more from the same
 files, so there the store must only be a part of the job: it may lack coordinates, attributes, and
-variables and groups that hold no signal. In both cases values are compared too.
+variables and groups that hold no signal. In both cases values are compared too: a few windows of
+an array that comes straight from files, and all of any other, about which the fingerprint says
+nothing.
 """
 
 import re
+import uuid
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
 from xneuro.core import release
+from xneuro.core.compat import wrapped_data
 from xneuro.core.errors import FormatError
+from xneuro.core.lazy.direct import reads_directly
 from xneuro.core.model.attributes import json_safe
 from xneuro.core.model.kinds import MEASURED
 from xneuro.store import catalog, layout
@@ -26,6 +33,7 @@ from xneuro.store.layout import is_under, join
 from xneuro.store.names import fold
 from xneuro.store.opening import StoreReader
 from xneuro.store.plan import Plan
+from xneuro.store.shards import scheduler_for
 from xneuro.store.target import Target
 
 _WHOLE_BYTES = 2**23
@@ -41,7 +49,7 @@ def compare_finished(target: Target, plan: Plan, identity: Identity) -> list[str
         pairs = _paired_groups(reader.catalog, plan, identity)
         if pairs is None or not _has_all_files(target, reader.catalog, pairs):
             return None
-        return _compare_groups(reader, pairs, plan, identity)
+        return _compare_groups(reader, pairs, plan, identity, scheduler_for(target))
     except FormatError:
         return None
 
@@ -96,7 +104,11 @@ def _has_all_files(target: Target, stored: Catalog, pairs: Mapping[str, str]) ->
 
 
 def _compare_groups(
-    reader: StoreReader, pairs: Mapping[str, str], plan: Plan, identity: Identity
+    reader: StoreReader,
+    pairs: Mapping[str, str],
+    plan: Plan,
+    identity: Identity,
+    scheduler: str | None,
 ) -> list[str] | None:
     """Compare the metadata and some values. The result is that of `compare_finished`."""
     job = plan.job
@@ -109,6 +121,7 @@ def _compare_groups(
 
     reader.prefetch(pairs)
     samples = []
+    computed = []
     for stored_path, path in pairs.items():
         group = job.groups[path]
         old, new = reader.dataset(stored_path), group.dataset
@@ -119,10 +132,16 @@ def _compare_groups(
             return None
         lacking += [join(group.true_path, name) for name in added if name != layout.RUNS]
         for name, variable in old.variables.items():
+            planned = new.variables[name]
             for window in _windows(variable):
-                samples.append((variable[window], new.variables[name][window]))
+                samples.append((variable[window], planned[window]))
+            if variable.nbytes > _WHOLE_BYTES and not _is_fingerprinted(
+                str(name), path, plan, identity
+            ):
+                computed.append((variable, planned))
 
-    if not _same_samples(samples):
+    # The windows come first, since they find most differences at little cost.
+    if not _same_samples(samples) or not _same_throughout(computed, scheduler):
         return None
     return lacking
 
@@ -209,6 +228,41 @@ def _same_samples(samples: list[tuple[xr.Variable, xr.Variable]]) -> bool:
             if not _same_values(old.values, np.asarray(values)):
                 return False
     return True
+
+
+def _is_fingerprinted(name: str, path: str, plan: Plan, identity: Identity) -> bool:
+    """Whether the fingerprint stands for a variable's values: they are a clock's or a file's."""
+    if name == "time" and "time_attrs" in plan.record(path):
+        return True
+    group = plan.job.groups[path]
+    if join(path, group.array_names[name]) not in identity.sources:
+        return False
+    variable = group.dataset.variables[name]
+    return variable.chunks is None or reads_directly(variable.data)
+
+
+def _same_throughout(pairs: list[tuple[xr.Variable, xr.Variable]], scheduler: str | None) -> bool:
+    """Whether each stored variable equals its new one everywhere. They are compared in chunks."""
+    verdicts = []
+    for old, new in pairs:
+        if new.chunks is None:
+            rows = max(len(new) * _WHOLE_BYTES // old.nbytes, 1)
+            new = xr.Variable(new.dims, wrapped_data(new)).chunk({new.dims[0]: rows})
+        verdict = da.map_blocks(
+            partial(_same_chunk, old),
+            new.data,
+            name=f"compare-{uuid.uuid4().hex}",
+            chunks=(1,) * new.ndim,
+            meta=np.empty((0,) * new.ndim, bool),
+        )
+        verdicts.append(verdict.all())
+    return all(dask.compute(*verdicts, scheduler=scheduler))
+
+
+def _same_chunk(old: xr.Variable, chunk: NDArray[Any], block_info: Any = None) -> NDArray[np.bool_]:
+    """A block of one element that says whether a new chunk equals its part of `old`."""
+    part = tuple(slice(start, stop) for start, stop in block_info[0]["array-location"])
+    return np.full((1,) * old.ndim, _same_values(old[part].values, np.asarray(chunk)))
 
 
 def _same_values(old: NDArray[Any], new: NDArray[Any]) -> bool:

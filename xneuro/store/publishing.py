@@ -34,8 +34,11 @@ def publish(
     progress.publishing = True
     progress.write(target, folder)
     _replace_metadata(target, folder, after.under(folder))
+    if before is not None and folder in before.nodes:
+        # Otherwise a power cut could keep the deletion of the old files, and lose the new ones.
+        target.flush(key for key in plan.keys() if key != METADATA)  # noqa: SIM118
     lease.require()
-    target.put(METADATA, after.consolidated_root())
+    target.put(METADATA, after.consolidated_root(), durable=before is not None)
 
     mark = join(folder, UNFINISHED)
     kept = {fold(key) for key in [*plan.keys(), LOCK, mark]}

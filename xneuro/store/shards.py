@@ -44,11 +44,43 @@ class _ShardTask:
     path: str
     node: catalog.Node
     packer: Packer | None
+    chunks: tuple[Shape, ...]
+    dtype: np.dtype[Any]
 
     def __call__(self, block: NDArray[Any], block_id: Shape = ()) -> NDArray[np.bool_]:
         """Handle one block, and give a block of one element that says whether that succeeded."""
+        values = self._as_declared(block, block_id)
+        return np.full((1,) * values.ndim, self._handle(values, block_id))
+
+    def _as_declared(self, block: NDArray[Any], place: Shape) -> NDArray[Any]:
+        """A block with the shape and type that its array declares. dask checks neither.
+
+        Raises if that would change its values: a shard would be padded, cut or truncated.
+        """
+        shape = tuple(sizes[number] for sizes, number in zip(self.chunks, place, strict=True))
+        if np.shape(block) != shape:
+            raise ValueError(
+                f"Cannot store {self.path!r}: one of its chunks has the shape {np.shape(block)}, "
+                f"but dask expected {shape}. If your function changes the shape of a chunk, pass "
+                "chunks= to map_blocks."
+            )
+        if np.ma.is_masked(block):
+            block = np.where(np.ma.getmaskarray(block), np.nan, np.ma.getdata(block))
         block = np.asarray(block)
-        return np.full((1,) * block.ndim, self._handle(block, block_id))
+        if block.dtype == self.dtype:
+            return block
+        with np.errstate(invalid="ignore"):
+            values = block.astype(self.dtype)
+        is_only_rounded = self.dtype.kind in "fc" and np.can_cast(
+            block.dtype, self.dtype, "same_kind"
+        )
+        if not is_only_rounded and not np.array_equal(values, block):
+            raise ValueError(
+                f"Cannot store {self.path!r}: dask expected the type {self.dtype}, which cannot "
+                f"hold the {block.dtype} values of one of its chunks. Pass the true dtype= to "
+                "map_blocks, or output_dtypes= to apply_ufunc."
+            )
+        return values
 
     def _handle(self, block: NDArray[Any], place: Shape) -> bool:
         values: NDArray[Any] | None = block
@@ -101,7 +133,9 @@ def run_on_shards(
         if not wanted:
             continue
         values, packer = plan.bulk[path].values, plan.bulk[path].packer
-        task = _ShardTask(target, lease, action, path, plan.nodes[path], packer)
+        task = _ShardTask(
+            target, lease, action, path, plan.nodes[path], packer, values.chunks, values.dtype
+        )
         results[path] = da.map_blocks(
             task,
             values,
@@ -113,11 +147,11 @@ def run_on_shards(
             results[path] = _some_blocks(results[path], wanted)
     if not results:
         return set()
-    computed = da.compute(*results.values(), scheduler=_scheduler_for(target))
+    computed = da.compute(*results.values(), scheduler=scheduler_for(target))
     return {path for path, done in zip(results, computed, strict=True) if not np.all(done)}
 
 
-def _scheduler_for(target: Target) -> str | None:
+def scheduler_for(target: Target) -> str | None:
     """Threads, if the user's scheduler has other processes and these cannot reach the store."""
     in_this_process = (None, dask.threaded.get, dask.get)
     if target.in_process and dask.base.get_scheduler() not in in_this_process:

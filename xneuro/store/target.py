@@ -12,11 +12,11 @@ from typing import Any, Literal, Self, TypeVar
 from fsspec import AbstractFileSystem
 from fsspec.implementations.local import LocalFileSystem, make_path_posix
 
-from xneuro.core.files.disk import is_system_file, rename
+from xneuro.core.files.disk import flush_to_disk, is_system_file, rename
 from xneuro.core.files.reading import base_name
 from xneuro.core.files.remote import CONNECTIONS, is_s3, plain_errors, read_whole, without_secrets
 from xneuro.core.files.sources import filesystem_of
-from xneuro.core.files.threads import map_threads
+from xneuro.core.files.threads import REQUESTS, map_threads
 from xneuro.store.adapter import StoreFileSystem, filesystem_of_store, is_store_object
 from xneuro.store.exclusive import create_exclusively
 from xneuro.store.layout import LOCK, METADATA, UNFINISHED, join, parent_of
@@ -199,8 +199,8 @@ class Target:
         with plain_errors(str(self)):
             return create_exclusively(self.fs, f"{self.path}/{key}", content)
 
-    def put(self, key: str, content: bytes) -> None:
-        """Write `key` so that it is either whole or absent."""
+    def put(self, key: str, content: bytes, *, durable: bool = False) -> None:
+        """Write `key` so that it is whole or absent: if `durable`, even after a power cut."""
         path = f"{self.path}/{key}"
         with plain_errors(str(self)):
             if not self.fs.async_impl:
@@ -208,17 +208,21 @@ class Target:
             if self.fs.async_impl or "memory" in self.fs.protocol:
                 self.fs.pipe_file(path, content)  # Object stores write all or nothing.
             else:
-                self._write_and_rename(path, content)
+                self._write_and_rename(path, content, durable and self.local)
 
-    def _write_and_rename(self, path: str, content: bytes) -> None:
+    def _write_and_rename(self, path: str, content: bytes, durable: bool) -> None:
         """Write a temporary file and rename it to `path`. A failure leaves neither."""
         part = f"{path}.{uuid.uuid4().hex}{PART}"
         try:
             self.fs.pipe_file(part, content)
+            if durable:
+                flush_to_disk(part)
             if self.local:
                 rename(part, path)
             else:
                 self.fs.mv(part, path)
+            if durable:
+                flush_to_disk(posixpath.dirname(path))
         except OSError:
             with suppress(OSError):
                 self.fs.rm_file(part)
@@ -228,6 +232,18 @@ class Target:
         """Write small files. No group's metadata is written before everything in the group."""
         for keys in _deepest_first(files):
             self.map_requests(lambda key: self.put(key, files[key]), keys)
+
+    def flush(self, keys: Iterable[str]) -> None:
+        """Wait until these files, and the folders above them, would survive a power cut."""
+        if not self.local:
+            return
+        paths = {""}
+        for key in keys:
+            while key not in paths:
+                paths.add(key)
+                key = parent_of(key)
+        with plain_errors(str(self)):
+            map_threads(flush_to_disk, [join(self.path, path) for path in paths], REQUESTS)
 
     def remove(self, keys: Iterable[str]) -> None:
         """Delete files, the root's metadata first, so that no remnant opens as a whole store."""

@@ -1,5 +1,6 @@
 """Creating and renaming local files safely, on every operating system."""
 
+import errno
 import os
 import time
 from contextlib import suppress
@@ -34,6 +35,23 @@ def rename(source: str | os.PathLike[str], destination: str | os.PathLike[str]) 
                 raise
         time.sleep(delay)
     os.replace(source, destination)
+
+
+def flush_to_disk(path: str) -> None:
+    """Wait until a file, or the list of a folder's files, would survive a power cut."""
+    # Windows flushes only what is open for writing, and cannot open a folder.
+    flags = os.O_RDWR if os.name == "nt" else os.O_RDONLY
+    try:
+        descriptor = os.open(path, flags)
+    except PermissionError:
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some filesystems cannot do it.
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def create_new(path: str, content: bytes) -> None:

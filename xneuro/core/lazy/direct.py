@@ -73,6 +73,11 @@ def with_direct_reads(
     return direct
 
 
+def reads_directly(array: object) -> bool:
+    """Whether a dask array holds a file's own values, with nothing computed from them."""
+    return isinstance(array, DirectArray) and array._is_unchanged()
+
+
 @cache
 def _xarray_accepts_direct_arrays() -> bool:
     """Whether this xarray treats a `DirectArray` as any dask array. If not, none is made."""

@@ -276,3 +276,18 @@ def test_positions_in_the_heads_frame(tmp_path, nose, wanted):
     }
     found = xr.open_dataset(write_set(tmp_path / "a.set", samples(5, 1), 10, **fields))
     np.testing.assert_allclose(np.r_[found.head_x, found.head_y, found.head_z], wanted)
+
+
+def test_components_from_too_few_channels_give_a_warning(tmp_path):
+    fields = {"icaweights": samples(2, 3), "icachansind": np.array([1.0, 2, 4])}
+    path = write_set(tmp_path / "a.set", samples(50, 4), 10, **fields)
+    xneuro.convert(path, tmp_path / "a.zarr")
+    for found in map(xneuro.open_datatree, (path, tmp_path / "a.zarr")):
+        signal, unmixing = found["signals/signal"], found["ica/unmixing"]
+        fewer = found.sel(channel=["E1", "E4"])
+        for weights in (unmixing, unmixing.sel(component=1), fewer["ica/unmixing"]):
+            with pytest.warns(DataWarning, match="needs 3 channels, but 1 .* 'E2'"):
+                xr.dot(fewer["signals/signal"], weights, dim="channel")
+        components = xr.dot(signal.sel(channel=["E4", "E2", "E1"]), unmixing, dim="channel")
+        restored = xr.dot(components, fewer["ica/mixing"], dim="component")
+        assert (signal - restored).sizes["channel"] == 2

@@ -8,6 +8,8 @@ import pandas as pd
 import xarray as xr
 from xarray.indexes import PandasIndex
 
+from xneuro.core.model.unmixing import guard_unmixing
+
 _SPIKE_LABELS = ("cluster", "channel")
 _MOST_LISTED = 20
 
@@ -55,4 +57,5 @@ def make_selectable(dataset: xr.Dataset, indexed: Iterable[str] = ()) -> xr.Data
             dataset = dataset.set_xindex(name, LabelIndex)
         else:
             dataset = dataset.set_xindex(name)
+    guard_unmixing(dataset)
     return dataset

@@ -175,3 +175,13 @@ def test_lists_that_are_not_scores(read):
     for content, cause in cases.items():
         with pytest.raises(xneuro.FormatError, match=cause):
             read(content)
+
+
+def test_times_that_begin_at_one_epoch_could_be_ends(read):
+    rows = "30,W\n60,N1\n90,N2\n120,N2\n150,R\n"
+    with pytest.warns(xneuro.DataWarning, match="read as the onset .* could be the end"):
+        guessed = read(rows)
+    assert codes(guessed) == codes(read("onset,stage\n" + rows))
+    ends = read("end,stage\n" + rows)
+    assert (codes(ends), ends.time.values.tolist()) == ([0, 1, 2, 2, 5], [0, 30, 60, 90, 120])
+    assert codes(read("0,W\n" + rows)) == [0, 0, 1, 2, 2, 5]

@@ -72,6 +72,12 @@ def _warn_of_ambiguous_times(layout: ScoreTable, file: object) -> None:
             "stage in seconds, but it could be an onset or a duration. To settle it, head the "
             "column 'end' or 'onset'"
         )
+    if times.onset is not None and times.onset_is_a_guess and times.end is None:
+        warn(
+            f"{file}: column {layout.body.name_of(times.onset.column)} is read as the onset of "
+            "each epoch, but it could be the end. Then all stages are one epoch too late. To "
+            "settle it, head the column 'onset' or 'end'"
+        )
     if times.clock is None or times.onset is not None or times.epoch is not None:
         return
     texts = [row[times.clock] for row in layout.rows]

@@ -56,6 +56,8 @@ class Times:
     last_epoch: int | None = None
     end_is_a_guess: bool = False
     """Whether `end` could also be a column of durations or of onsets."""
+    onset_is_a_guess: bool = False
+    """Whether `onset` could also be the end of each epoch, as 30, 60, 90 could."""
 
     @property
     def has_starts(self) -> bool:
@@ -249,6 +251,7 @@ def _add_unnamed_starts(
             if ends_epochs and (stage < column or body.header is not None):
                 continue
             times.onset = TimeColumn(column)
+            times.onset_is_a_guess = ends_epochs
             is_offset = body.header is not None and heading(body.header[column]) == "offset"
             _reconsider_onsets(times, values, is_offset or (stage < column and len(unnamed) == 1))
             return

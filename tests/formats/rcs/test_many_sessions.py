@@ -171,3 +171,15 @@ def test_the_catalogue_of_real_sessions_agrees_with_their_trees(capsys):
         assert set(row["contacts"]) == {c for part in parts for c in part.contacts.values}
         assert set(row["rates"]["time_domain"]) == {part.sampling_rate for part in parts}
     assert not any(row["damaged"] for row in rows.values())
+
+
+def test_warnings_do_not_quote_the_serial(tmp_path):
+    write(tmp_path, "Session1", 0)
+    stream = write(tmp_path, "Session2", DAY) / "RawDataTD.json"
+    stream.write_bytes(stream.read_bytes()[:-300])
+    for folder in (tmp_path, tmp_path / "Session2"):
+        with pytest.warns(xneuro.DataWarning, match=r"Session2/\*/RawDataTD.json") as caught:
+            xneuro.open_datatree(folder).load()
+        assert not any(rcs.SERIAL in str(warning.message) for warning in caught)
+        with pytest.warns(xneuro.DataWarning, match=rcs.SERIAL):
+            xneuro.open_datatree(folder, identifying=True)

@@ -1,5 +1,6 @@
 """Reading byte ranges of a local file, a remote file or a file object, with checks."""
 
+import copy
 import io
 import os
 import posixpath
@@ -43,6 +44,7 @@ class File(ABC):
     name: str
     local: bool = False
     """Whether small reads are cheap."""
+    _shown_path: str | None = None
 
     @property
     @abstractmethod
@@ -83,6 +85,12 @@ class File(ABC):
 
     def __dask_tokenize__(self) -> str:
         return self.identity
+
+    def shown_as(self, path: str) -> "File":
+        """The same file, with another path in messages. Its own path may identify someone."""
+        renamed = copy.copy(self)
+        renamed._shown_path = path
+        return renamed
 
     def read(self, start: int, stop: int) -> bytes:
         """Exactly the bytes from `start` to `stop`, or a `FormatError`."""
@@ -197,7 +205,7 @@ class LocalFile(File):
         self.name = os.path.basename(path)
 
     def __str__(self) -> str:
-        return self.path
+        return self._shown_path or self.path
 
     @cached_property
     def _state(self) -> tuple[int, int]:
@@ -244,7 +252,7 @@ class RemoteFile(File):
             self._known_state = self._state_of(info)
 
     def __str__(self) -> str:
-        return self.url
+        return self._shown_path or self.url
 
     # On Python 3.11, `cached_property` would let only one thread at a time ask the server.
     @property
@@ -277,7 +285,7 @@ class RemoteFile(File):
             raise self._changed()
 
     def _info(self) -> Mapping[str, Any]:
-        return request(self.fs, self.url, lambda: self.fs.info(self.path))
+        return request(self.fs, str(self), lambda: self.fs.info(self.path))
 
     def _state_of(self, info: Mapping[str, Any]) -> tuple[int, str]:
         if info.get("size") is None:
@@ -292,7 +300,7 @@ class RemoteFile(File):
 
     def _fetch(self, ranges: Sequence[Range]) -> list[bytes]:
         def fetch(span: Range) -> bytes:
-            return read_bytes(self.fs, self.path, self.url, *span)
+            return read_bytes(self.fs, self.path, str(self), *span)
 
         if not self.fs.async_impl:
             return map_threads(fetch, ranges, 1)

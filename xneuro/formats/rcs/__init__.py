@@ -37,7 +37,7 @@ def describe(
 ) -> Recording:
     """The groups of a session, or those of each session in a folder."""
     options = SessionOptions(identifying, timing, packet_headers)
-    files, named_stem = session.find_files(source)
+    files, named_stem = session.find_files(source, identifying)
     if not files:
         return _describe_collection(source, options)
 
@@ -72,7 +72,7 @@ def _expand_session(
         opened = SessionGroups(found.files, options, zero_ms=zero_ms)
         attrs = {"device": found.device, "header": opened.header}
     except OSError as error:
-        raise FormatError(f"{found.name} cannot be read: {error}") from error
+        raise FormatError(f"{found.name} cannot be read: {error.strerror or error}") from error
     if opened.start_time is not None:
         attrs["local_start_time"] = opened.start_time
     node = Group(partial(Contents, attrs=attrs))

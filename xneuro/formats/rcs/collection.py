@@ -22,7 +22,6 @@ _LEVELS_TO_RECOGNISE = 2
 """To recognise a folder, deeper levels are searched only if the device's software named them."""
 
 _SESSION_FOLDER = re.compile(r"Session\d+", re.IGNORECASE)
-_SERIAL = re.compile(r"NPC\d{4}", re.IGNORECASE)
 
 # TDT tanks and Enobio folders also open as a whole, even if they have a session in them.
 _OTHER_FOLDER_FORMATS = re.compile(r"\.(tsq|sev|easy|easy\.gz|nedf)$", re.IGNORECASE)
@@ -131,6 +130,7 @@ def _inspect(visit: _Visit, identifying: bool) -> tuple[FoundSession, _DeviceKey
     names = list(visit.names)
     if not identifying:
         names = _hide_personal_names(names, serial, files)
+        files = session.hide_paths(files, "/".join(names))
     name = names[-1]
     device_folder = ""
     if session.is_device_folder_name(visit.names[-1]):
@@ -153,7 +153,7 @@ def _hide_personal_names(names: list[str], serial: str, files: Mapping[str, File
     for name in names:
         if _SESSION_FOLDER.fullmatch(name):
             shown.append(name)
-        elif session.is_device_folder_name(name) or _SERIAL.search(name):
+        elif session.is_device_folder_name(name) or session.SERIAL.search(name):
             shown.append("*")
         else:
             personal = personal or [serial, *_read_personal_texts(files.get(session.SETTINGS))]

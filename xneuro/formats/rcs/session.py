@@ -16,6 +16,8 @@ EVENTS = "EventLog"
 HEAD_BYTES = 4096
 """This much of a file is enough to tell which one it is."""
 
+SERIAL = re.compile(r"NPC\d{4}[0-9A-Z]*", re.IGNORECASE)
+
 _STREAM_STEMS = tuple(stream.stem for stream in STREAMS)
 _STEMS_TO_READ = (*_STREAM_STEMS, SETTINGS, STIMULATION, EVENTS)
 
@@ -80,13 +82,13 @@ def is_session_folder(folder: Folder) -> bool:
     return any(map(is_session_file, files.values()))
 
 
-def find_files(source: Source) -> tuple[dict[str, File], str | None]:
+def find_files(source: Source, identifying: bool = False) -> tuple[dict[str, File], str | None]:
     """The session's files by their usual stems, and the stem of the one that was named.
 
     There are no files if `source` is a folder that is not one session.
     """
     if source.file is None:
-        return list_files(source.folder) or _list_only_subfolder(source.folder), None
+        return list_files(source.folder) or _list_only_subfolder(source.folder, identifying), None
 
     name = _FILE_NAME.fullmatch(source.file.name)
     stem_by_name = _USUAL_SPELLING[name["stem"].casefold()] if name else None
@@ -118,6 +120,14 @@ def list_files(folder: Folder) -> dict[str, File]:
     return _find_named_files(folder, *namings.pop())
 
 
+def hide_paths(files: Mapping[str, File], shown_folder: str) -> dict[str, File]:
+    """The files, which messages now place in `shown_folder` and name without any serial."""
+    return {
+        stem: file.shown_as(f"{shown_folder}/{SERIAL.sub('*', file.name)}")
+        for stem, file in files.items()
+    }
+
+
 def read_record_info(files: Mapping[str, File]) -> dict[str, str]:
     """`ApiVer`, `SessionId` and `DeviceId`, from the first file that states any of them."""
     for file in files.values():
@@ -139,11 +149,14 @@ def _find_named_files(folder: Folder, prefix: str, suffix: str) -> dict[str, Fil
     return {stem: file for stem, file in found.items() if file is not None}
 
 
-def _list_only_subfolder(folder: Folder) -> dict[str, File]:
+def _list_only_subfolder(folder: Folder, identifying: bool) -> dict[str, File]:
     """The files of the session just below `folder`, if that is the only session near it."""
     found = []
     for inner in folder.folders():
         files = list_files(inner)
+        names_a_device = is_device_folder_name(inner.name) or SERIAL.search(inner.name)
+        if names_a_device and not identifying:
+            files = hide_paths(files, f"{str(folder).rstrip('/')}/*")
         if files:
             found.append(files)
         elif any(is_device_folder_name(deeper.name) for deeper in inner.folders()):

@@ -33,6 +33,7 @@ BANDS = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:Edge effects")
 @given(SIZES, HOLES, CHUNKS, st.sampled_from(BANDS))
 def test_each_piece_is_filtered_as_by_scipy(sizes, holes, chunk, band):
     low, high, order, *design = band
@@ -135,3 +136,12 @@ def test_any_source_can_be_read_again(monkeypatch, tmp_path, cluster):
         expected = xneuro.bandpass(source.compute(scheduler=cluster), 1)
         result = xneuro.bandpass(source, 1).compute(scheduler=cluster)
         np.testing.assert_allclose(result, expected, rtol=0, atol=1e-10)
+
+
+def test_stretches_too_short_to_settle_give_a_warning():
+    lossy = noise([50] * 10)
+    for edges in ((1, 20), (1, None), (None, 1)):
+        with pytest.warns(xneuro.DataWarning, match="Edge effects.* 100% .* under 2 s"):
+            xneuro.bandpass(lossy, *edges)
+    xneuro.bandpass(lossy, 10, 20)
+    xneuro.bandpass(noise([50, 900]), 1, 20)

@@ -128,7 +128,7 @@ def test_other_gaps_give_other_dask_keys(operation):
     assert values(operation(one)).data.name == values(operation(one)).data.name
 
 
-@pytest.mark.filterwarnings("ignore:Every spectrum is NaN")
+@pytest.mark.filterwarnings("ignore:Every spectrum is NaN", "ignore:Edge effects")
 def test_a_long_recording_takes_a_few_tasks_a_chunk_and_no_time_labels(operation, monkeypatch):
     data, times = terabyte(gaps=150_000).isel(time=slice(2**28)), Clock.times
 

@@ -8,9 +8,17 @@ from xneuro.core.model.roles import MEASUREMENT, is_role
 from xneuro.core.model.stored_numbers import has_gain
 from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.containers import Container, apply_to_samples
-from xneuro.ops._shared.filtering import design_butterworth, drop_angles, filter_samples
+from xneuro.ops._shared.filtering import (
+    design_butterworth,
+    drop_angles,
+    filter_samples,
+    warn_if_mostly_edges,
+)
 from xneuro.ops._shared.inputs import Timed
 from xneuro.ops._shared.lanes import require_numbers
+
+_SETTLING_PERIODS = 2
+"""Edge effects last about one period of the lowest edge, at each end of a stretch."""
 
 
 def bandpass(
@@ -22,7 +30,8 @@ def bandpass(
     Each unbroken piece of each channel is filtered by itself, as `scipy.signal.sosfiltfilt` would
     filter it: nothing crosses a gap or a NaN. A piece shorter than scipy's padding (27 samples for
     a band of order 4) is padded by its own length less one. Within a few periods of the lowest
-    edge from either end of a piece, edge effects dominate the result.
+    edge from either end of a piece, edge effects dominate the result. There is a warning if most
+    samples lie in stretches of under two such periods.
 
     Codes, such as a trigger channel, stay as they are. So do flags, text and coordinates. Angles
     are low-pass filtered on the circle. They have no high-pass: with `low`, a dataset's angles are
@@ -60,9 +69,18 @@ def bandpass(
 def _bandpass(samples: Timed, low: float | None, high: float | None, order: int) -> Timed:
     require_numbers(samples, "bandpass")
     recursion = design_butterworth(low, high, order, clock_of(samples))
+    if low is not None:
+        samples = drop_angles(samples, "bandpass")
+    lowest_edge = min(float(edge) for edge in (low, high) if edge is not None)
+    warn_if_mostly_edges(
+        samples,
+        _SETTLING_PERIODS / lowest_edge,
+        "Edge effects dominate the result of bandpass",
+        f"An edge above {lowest_edge:g} Hz settles sooner.",
+    )
+    filtered = filter_samples(samples, recursion)
     if low is None:
-        return filter_samples(samples, recursion)
-    filtered = filter_samples(drop_angles(samples, "bandpass"), recursion)
+        return filtered
     return _clear_offset(filtered)
 
 

@@ -76,14 +76,29 @@ def test_a_window_that_does_not_fit_gives_a_warning():
 
 
 @pytest.mark.parametrize(("method", "message"), [("nan", "hold a NaN"), ("linear", "too low")])
-def test_filling_first_gives_a_warning(method, message):
+def test_a_window_that_needs_the_filled_samples_gives_a_warning(method, message):
     for source in (lossy_sine(), lossy_sine().signal.chunk(time=4000)):
         with pytest.warns(xneuro.DataWarning, match=f"{message}.*before fill_gaps"):
-            xneuro.psd(xneuro.fill_gaps(source, method)).compute()
+            xneuro.psd(xneuro.fill_gaps(source, method), 4).compute()
+
+
+@pytest.mark.parametrize("method", ["nan", "zero", "linear"])
+def test_filled_samples_are_skipped_as_gaps_are(method):
+    def move_and_cut(data):
+        return xneuro.crop(xneuro.retime(data, xneuro.ClockMap([0, 1], [7, 8])), 10, 60)
+
+    expected = xneuro.psd(move_and_cut(lossy_sine().signal))
+    assert expected.integrate("frequency").item() == pytest.approx(2, rel=0.03)
+    for source in (lossy_sine().signal, lossy_sine().signal.chunk(time=4001)):
+        filled = xneuro.fill_gaps(source, method)
+        move_and_cut(filled)  # This must not change `filled`.
+        with nothing_computed():
+            xneuro.psd(move_and_cut(filled.chunk()))
+        xr.testing.assert_allclose(xneuro.psd(move_and_cut(filled)), expected)
 
 
 def test_a_few_filled_samples_give_no_warning():
-    result = xneuro.psd(xneuro.fill_gaps(noise([300, 499], gap=1), "linear"))
+    result = xneuro.psd(xneuro.fill_gaps(noise([300, 499], gap=1), "linear"), 8)
     assert result.fraction_used.values.tolist() == [1, 1]
 
 

@@ -21,7 +21,15 @@ from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.by_role import change_by_role, filled_flags
 from xneuro.ops._shared.containers import Container, apply_to_samples, warn_about_group
-from xneuro.ops._shared.inputs import Timed, apply_along_time, checked_number, map_time_variables
+from xneuro.ops._shared.filled_rows import find_recorded_rows
+from xneuro.ops._shared.inputs import (
+    Timed,
+    apply_along_time,
+    checked_number,
+    map_time_variables,
+    refresh_sampling_rate,
+)
+from xneuro.ops._shared.keeping import keep_ranges
 from xneuro.ops._shared.lanes import float_type, sliding_windows, to_lanes
 from xneuro.ops._shared.on_demand import Column, array_on_demand
 from xneuro.ops._shared.ranges import Positions, enumerate_counts, merge_short_blocks
@@ -65,7 +73,8 @@ def psd(
 
     The result is the mean over all windows that lie within one stretch and hold no NaN, channel
     by channel. Each window has its mean removed and a Hann taper, as in `scipy.signal.welch`.
-    Do not fill gaps first: filled samples lower the power, and give a warning.
+    Samples that `fill_gaps` made up are skipped as gaps are, unless `window_length` is too long for
+    the recorded stretches. If many are used, they lower the power and give a warning.
 
     Codes, such as a trigger channel, are left out. The spectrum of an angle is taken on the circle.
 
@@ -125,6 +134,7 @@ def _psd(
     high: float | None,
     decibels: bool,
 ) -> Timed:
+    samples = _skip_filled(samples, window_length, overlap)
     values = values_with_a_spectrum(samples, "psd")
     clock = clock_of(samples)
     if window_length is None:
@@ -140,6 +150,21 @@ def _psd(
     result = _separate_fraction_used(combined, width / clock.rate, decibels)
     result = result.assign_coords(frequency=welch.frequency_coordinate())
     return label_as_power(result, decibels)
+
+
+def _skip_filled(samples: Timed, window_length: float | None, overlap: float) -> Timed:
+    """`samples` with the gaps that `fill_gaps` closed, unless the wanted window needs them full."""
+    rows = find_recorded_rows(samples)
+    if rows is None:
+        return samples
+    recorded = keep_ranges(refresh_sampling_rate(samples), *rows)
+    if window_length is None:
+        return recorded
+    clock = clock_of(recorded)
+    welch = _hann_windows(clock.rate, round(window_length * clock.rate), overlap)
+    if _count_covered(welch, clock.stretches()) >= _ENOUGH_USED * clock.size:
+        return recorded
+    return samples
 
 
 def _hann_windows(

@@ -13,6 +13,7 @@ from xneuro.core.model.row_numbers import renumber_rows
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import EAGER_SAMPLES, TimeIndex, clock_of
 from xneuro.ops._shared.containers import Container, apply_to_samples, map_groups
+from xneuro.ops._shared.filled_rows import note_recorded_rows
 from xneuro.ops._shared.gapped_groups import groups_that_can_have_gaps
 from xneuro.ops._shared.inputs import Timed, checked_number, map_time_variables, mask_missing
 from xneuro.ops._shared.ranges import positions_in
@@ -116,6 +117,8 @@ def _spread_over_grid(obj: Timed, clock: Clock, grid: Grid, method: str) -> Time
     if "filled" in along_time:
         was_filled = fill(along_time["filled"], [roles.MEASUREMENT], "zero")
         is_new = was_filled.astype(bool) | is_new
+    elif len(grid.starts) > 1:
+        note_recorded_rows(is_new, grid.clock, grid.starts, grid.stops)
     result.coords["filled"] = is_new
     return result
 

@@ -18,6 +18,7 @@ from xneuro.core.time.index import clock_of, time_coordinates
 from xneuro.core.time.intervals import map_interval_attrs, stated_intervals
 from xneuro.core.time.time_zero import RETIMED_BY, share_time_zero, time_zero_attrs
 from xneuro.ops._shared.containers import Container, is_epoched
+from xneuro.ops._shared.filled_rows import move_filled_seconds
 from xneuro.ops._shared.inputs import mask_missing
 from xneuro.ops.sync.clock_map import ClockMap, slopes_of
 from xneuro.ops.sync.find_pulses import PULSE_TIME
@@ -217,6 +218,7 @@ def _time_limits(group: xr.Dataset | xr.DataArray) -> Floats:
 def _retime_group(group: Any, clock_map: ClockMap, fingerprint: str) -> Any:
     """One dataset or array on the target clock. `clock_map` counts from the group's own zero."""
     result = _move_instants(group, clock_map)
+    move_filled_seconds(result, clock_map.forward)
     attrs = _move_attrs(_own_attrs(group), clock_map)
     attrs[RETIMED_BY] = fingerprint
     if "sampling_rate" in attrs and not is_epoched(group):

@@ -15,6 +15,7 @@ from xneuro.core.model.kinds import MEASURED, STAGES, kind_of
 from xneuro.core.model.stages import UNSTAGED
 from xneuro.core.model.stored_numbers import has_gain
 from xneuro.ops._shared.trees import epoch_length
+from xneuro.ops._shared.trial_events import on_axis_of
 
 Exportable = xr.Dataset | xr.DataArray | xr.DataTree
 
@@ -130,7 +131,8 @@ def _datasets_and_starts(
     for path, node in obj.subtree_with_keys:
         if not node.has_data:
             continue
-        data = node.to_dataset()
+        beside = (sibling.to_dataset() for sibling in node.siblings.values() if node is not obj)
+        data = on_axis_of(node.to_dataset(), beside)
         if path == ".":
             path = node.name or _name_by_content(data)
             while path in obj.children:

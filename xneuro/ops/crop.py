@@ -25,6 +25,7 @@ def crop(obj: Container, start: float | None = None, stop: float | None = None) 
     obj
         A dataset, an array, a tree or one of its nodes. Events are cut by their onset. An epoch
         of a hypnogram stays if any part of it does. The result of `epochs` is cut along `lag`.
+        In the tree of an epoched file, each trial is cut, and the events by their `trial_time`.
     start, stop
         In seconds, on the clock of `time`. `start` is included and `stop` is not. `None` leaves
         that end as it is.

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from xneuro.core.time.intervals import merged
 from xneuro.ops._shared.containers import Container
-from xneuro.ops._shared.removal import remove_intervals
+from xneuro.ops._shared.removal import datasets_in, remove_intervals
+from xneuro.ops._shared.trial_events import on_axis_of, warn_if_used_in_every_trial
 
 _NANOSECOND = 1e-9
 
@@ -44,6 +45,12 @@ def discard(obj: Container, intervals: Any) -> Container:
     >>> xneuro.discard(signal, (1, 3)).time.values
     array([0., 3.])
     """
+    if isinstance(intervals, xr.DataTree):
+        intervals = intervals.to_dataset()
+    if isinstance(intervals, xr.Dataset):
+        groups = datasets_in(obj, "discard")
+        intervals = on_axis_of(intervals, groups)
+        warn_if_used_in_every_trial(intervals, groups, "To drop trials, use drop_sel(trial=...).")
     bounds = intervals_of(intervals)
     advice = "The intervals are the seconds to remove. To keep an interval, use crop."
     return remove_intervals(obj, merged(bounds), "discard", {"intervals": bounds}, advice=advice)

@@ -37,7 +37,9 @@ from xneuro.ops._shared.inputs import (
 )
 from xneuro.ops._shared.lanes import float_type, group_equal
 from xneuro.ops._shared.ranges import Positions, enumerate_counts
+from xneuro.ops._shared.removal import datasets_in
 from xneuro.ops._shared.tasks import Deferred, Rows, Tasks, columns_of, edges_of
+from xneuro.ops._shared.trial_events import on_axis_of, warn_if_used_in_every_trial
 
 _MOST_LAGS = 2**27
 # A time that is meant to be a whole or half number of samples may be a little off in binary.
@@ -81,6 +83,11 @@ def epochs(
     >>> xneuro.epochs(signal, [2, 5], before=0.1, after=0.2).values.tolist()
     [[19.0, 20.0, 21.0, 22.0], [49.0, 50.0, 51.0, 52.0]]
     """
+    if isinstance(times, xr.DataTree):
+        times = times.to_dataset()
+    if isinstance(times, xr.Dataset | xr.DataArray):
+        groups = datasets_in(obj, "epochs")
+        times = _on_axis_of_trials(times, groups)
     seconds, columns = _read_events(times)
     change = partial(_cut_windows, seconds=seconds, columns=columns, before=before, after=after)
     arguments = {"times": seconds, "before": before, "after": after}
@@ -165,10 +172,21 @@ def _warn_of_no_samples(clock: Clock, seconds: NDArray[np.float64]) -> None:
     )
 
 
+def _on_axis_of_trials(
+    events: xr.Dataset | xr.DataArray, groups: list[xr.Dataset | xr.DataArray]
+) -> xr.Dataset | xr.DataArray:
+    """The events of an epoched file, at their times within the trials of `groups`."""
+    advice = "To keep only its own trial, select result.sel(trial=result.event_trial)."
+    if isinstance(events, xr.Dataset):
+        warn_if_used_in_every_trial(events, groups, advice)
+        return on_axis_of(events, groups)
+    if events.name == "time" and "time" in events.coords:
+        return on_axis_of(events, groups).coords["time"]
+    return events
+
+
 def _read_events(times: Any) -> tuple[NDArray[np.float64], dict[Any, xr.Variable]]:
     """The times in seconds, and whatever else is known of each event."""
-    if isinstance(times, xr.DataTree):
-        times = times.to_dataset()
     columns = {}
     if isinstance(times, xr.Dataset):
         if "time" not in times.variables:

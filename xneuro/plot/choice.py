@@ -13,6 +13,7 @@ import xarray as xr
 from xneuro.core.model.kinds import kind_of
 from xneuro.ops._shared.inputs import mask_missing
 from xneuro.ops._shared.trees import artifact_tables, event_table
+from xneuro.ops._shared.trial_events import on_axis_of
 from xneuro.ops.sync.find_pulses import find_pulses
 from xneuro.plot import analyses, marks, paths, sleep, spectra, spikes, sync, traces
 from xneuro.plot.annotations import split_stages
@@ -85,6 +86,8 @@ def main_array(data: xr.Dataset, name: str) -> xr.DataArray:
 
 def _draw_traces(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None:
     events = [] if request.events is None else request.events
+    if isinstance(events, xr.Dataset):
+        events = on_axis_of(events, [data])
     traces.draw_traces(figure, request.window.crop(data), event_table(events))
 
 

@@ -19,6 +19,7 @@ from xneuro.ops._shared.inputs import Timed, add_history, refresh_sampling_rate
 from xneuro.ops._shared.keeping import keep_ranges
 from xneuro.ops._shared.ranges import Ranges
 from xneuro.ops._shared.trees import epoch_length, sibling_groups
+from xneuro.ops._shared.trial_events import has_trial_times, is_from_trials
 
 
 def remove_intervals(
@@ -36,9 +37,14 @@ def remove_intervals(
         time = group.coords["time"].variable
         if time.ndim > 1 or time.dtype.kind not in "fiu":
             raise ValueError(f"{operation} needs a `time` in seconds along one dimension")
-        starts, stops = _remaining_rows(group, removed)
+        timed = group
+        if has_trial_times(group):
+            neighbours = list(neighbours)
+            if any(map(is_from_trials, neighbours)):
+                timed = group.assign_coords(time=group["trial_time"].variable)
+        starts, stops = _remaining_rows(timed, removed)
         result = keep_ranges(refresh_sampling_rate(group), starts, stops, time.dims[0])
-        if intervals.has_point_times(group):
+        if intervals.has_point_times(group) and timed is group:
             result = _with_remaining_intervals(result, group, removed, neighbours)
         return add_history(result, operation, **arguments)
 

@@ -11,11 +11,20 @@ from xneuro.core.model.kinds import kind_of
 from xneuro.core.model.main_group import likely_main_groups
 from xneuro.core.model.stages import USUAL_EPOCH
 from xneuro.ops._shared.inputs import as_text
+from xneuro.ops._shared.trial_events import has_trial_times, on_axis_of
 
 
 def groups_of(tree: xr.DataTree, kind: str | None = None) -> dict[str, xr.Dataset]:
-    """The groups that hold anything, or those of one kind, by their path within `tree`."""
+    """The groups that hold anything, or those of one kind, by their path within `tree`.
+
+    The events of an epoched file are on the time axis of the trials beside them.
+    """
     found = {path: node.to_dataset() for path, node in tree.subtree_with_keys if node.variables}
+    for path, group in found.items():
+        if has_trial_times(group):
+            parent = path.rpartition("/")[0]
+            beside = [other for name, other in found.items() if name.rpartition("/")[0] == parent]
+            found[path] = on_axis_of(group, beside)
     return {path: group for path, group in found.items() if kind in (None, kind_of(group))}
 
 

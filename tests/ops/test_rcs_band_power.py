@@ -89,8 +89,14 @@ def test_the_header_alone_gives_the_settings(lfp):
     assert xneuro.rcs_band_power(as_first_stored, 18, 26).sizes["time"] == 36
 
 
-def test_filled_windows_are_marked(lfp):
-    result = xneuro.rcs_band_power(xneuro.fill_gaps(lfp, "linear"), 18, 26)
+def test_filled_windows_are_marked(session, lfp):
+    xneuro.rcs_band_power(xneuro.fill_gaps(lfp.signal, "nan"), 18, 26)
+    with nothing_computed():
+        result = xneuro.rcs_band_power(
+            xneuro.fill_gaps(xneuro.open_dataset(session), "linear"), 18, 26
+        )
+    with pytest.warns(xneuro.DataWarning, match="samples that fill_gaps made up"):
+        result = result.compute()
     assert result.power.notnull().all()
     broken = xneuro.rcs_band_power(lfp, 18, 26).power[:, 0].isnull()
     np.testing.assert_array_equal(result.filled, broken)
@@ -129,3 +135,8 @@ def test_real_sessions(name):
         found = xneuro.rcs_band_power(lfp, streamed.low_frequency, streamed.high_frequency, times)
         power = found.power.sel(channel=f"key{int(streamed.key)}")
         np.testing.assert_array_equal(power, wanted["model"])
+
+
+def test_a_resampled_signal_gives_a_warning(lfp):
+    with pytest.warns(xneuro.DataWarning, match="was resampled"):
+        xneuro.rcs_band_power(xneuro.resample(lfp, 250), 18, 26)

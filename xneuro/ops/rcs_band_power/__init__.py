@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from xneuro.core.errors import warn
 from xneuro.core.model import rcs_fft
 from xneuro.core.model.row_numbers import drop_stale_rows
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
-from xneuro.ops._shared.by_role import carry_filled, without_filled
+from xneuro.ops._shared.by_role import carry_filled, filled_flags, without_filled
 from xneuro.ops._shared.containers import (
     Container,
     apply_to_samples,
@@ -159,6 +160,11 @@ def _band_power(samples: Timed, request: Request) -> Timed:
         raise ValueError("The times repeat or run backwards. Select a part in which they increase.")
     counts = to_counts(to_physical(without_filled(samples)), request.gain_trim)
     rate = find_device_rate(clock)
+    if "xneuro.resample(" in samples.attrs.get("history", ""):
+        warn_about_group(
+            "This signal was resampled, so its power differs from what the device would report. "
+            "Pass the time domain as it was recorded."
+        )
     settings = decide_settings(samples, request)
     fft = plan_fft(settings, request, rate)
     width = WINDOW_SAMPLES[fft.size]
@@ -186,10 +192,41 @@ def _band_power(samples: Timed, request: Request) -> Timed:
         counts, partial(reduce_windows, reduce=fft.compute_power, blank=np.nan), time
     )
     result = carry_filled(samples, result, partial(reduce_windows, reduce=_any_in, blank=False))
-    result = _label_as_power(result, fft, rate)
+    result = _label_as_power(_checked_for_filled(result), fft, rate)
     if request.times is not None:
         result.attrs.pop("sampling_rate", None)
     return result
+
+
+def _checked_for_filled(result: Timed) -> Timed:
+    """`result`, which warns when it is computed if made-up samples gave any of its values."""
+    flags = filled_flags(result)
+    if flags is None:
+        return result
+
+    def check(power: xr.DataArray) -> xr.DataArray:
+        checked = xr.apply_ufunc(
+            _warn_if_filled, power.variable, flags, dask="parallelized", output_dtypes=[power.dtype]
+        )
+        return power.copy(deep=False, data=checked.data)
+
+    if isinstance(result, xr.DataArray):
+        return check(result)
+    powers = {name: array for name, array in result.items() if _is_power(array)}
+    return result.assign({name: check(array) for name, array in powers.items()})
+
+
+def _is_power(array: xr.DataArray) -> bool:
+    return "time" in array.dims and array.dtype.kind == "f"
+
+
+def _warn_if_filled(power: NDArray[Any], is_filled: NDArray[np.bool_]) -> NDArray[Any]:
+    if np.any(is_filled & np.isfinite(power)):
+        warn(
+            "Some windows hold samples that fill_gaps made up, and their band power can be far "
+            "from the device's. To leave them out, use result.where(~result.filled)."
+        )
+    return power
 
 
 def _any_in(flags: NDArray[np.bool_]) -> Any:

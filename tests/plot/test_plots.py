@@ -153,6 +153,14 @@ def test_windows_are_averaged_on_one_scale():
     assert {"mean of 3 events", "lag (s)"} <= words(figure)
 
 
+def test_one_window_and_the_users_own_mean_are_drawn():
+    windows = xneuro.epochs(noise([500], channels=1), [1, 2, 3], 0.2, 0.2)
+    for data in (windows.mean("event"), windows.isel(event=1), windows.signal[1]):
+        figure = plot(data)
+        np.testing.assert_allclose(figure.axes[0].lines[0].get_xdata(), windows.lag)
+        assert "lag (s)" in words(figure)
+
+
 def test_only_bad_epochs_are_marked():
     marks = xr.Dataset({"bad_epoch": ("epoch", [0, 1, 0])}, {"time": ("epoch", [0.0, 30, 60])})
     assert "BAD_EPOCH (n=1)" in words(plot(marks))

@@ -78,6 +78,8 @@ def draw_traces(figure: Figure, data: xr.Dataset, events: pd.DataFrame) -> None:
 def draw_means(figure: Figure, data: xr.Dataset, over: str, along: str) -> None:
     """Draw the mean of windows around events, or of a file's trials."""
     per_window = [name for name, coordinate in data.coords.items() if over in coordinate.dims]
+    if along != "time" and "time" in data.coords:
+        per_window.append("time")  # One selected window still has the time of its event.
     windows = data.drop_vars(per_window)[_require_variables(data, along)]
     means = {name: _mean_by_role(array, over) for name, array in windows.items()}
     mean = xr.Dataset(means, attrs=data.attrs)
@@ -85,7 +87,8 @@ def draw_means(figure: Figure, data: xr.Dataset, over: str, along: str) -> None:
         mean = mean.rename({along: "time"})
 
     (axes,) = _draw_stack(figure, mean, [], clip_transients=False)
-    axes.set_title(f"mean of {data.sizes[over]:,} {over}s", loc="right")
+    if over in data.dims:
+        axes.set_title(f"mean of {data.sizes[over]:,} {over}s", loc="right")
     axes.axvline(0, color="C3", linewidth=0.7)
     set_time_axis(axes, *time_span(clock_of(mean)), along)
 

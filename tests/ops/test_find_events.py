@@ -136,3 +136,10 @@ def test_real_triggers_are_those_of_mne(name):
         ours = xneuro.find_events(xneuro.open_datatree(path))
     assert_allclose(ours.time * raw.info["sfreq"], theirs[:, 0])
     assert_array_equal(ours.value, theirs[:, 2])
+
+
+def test_found_events_are_selected_by_label_as_a_files_are(tmp_path):
+    events = xneuro.find_events(channel(pulses()))
+    assert events.sel(label="128").time == 2.5
+    xneuro.to_zarr(events, tmp_path / "a.zarr")
+    xr.testing.assert_equal(xneuro.open_dataset(tmp_path / "a.zarr"), events)

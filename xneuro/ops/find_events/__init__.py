@@ -213,10 +213,10 @@ def _list_events(steps: Steps, clock: Clock, idle_code: float) -> xr.Dataset:
     codes = steps.codes[is_event]
     labels = kinds.strings([f"{code:.12g}" for code in codes])
     variables = {
-        "label": ("event", labels),
         "value": ("event", codes),
         "duration": ("event", durations[is_event], kinds.SECONDS),
         "previous": ("event", previous[is_event]),
     }
     times = clock.times(steps.starts[is_event])
-    return xr.Dataset(variables, {"time": ("event", times, kinds.SECONDS)})
+    coords = {"time": ("event", times, kinds.SECONDS), "label": ("event", labels)}
+    return xr.Dataset(variables, coords)

@@ -206,3 +206,10 @@ def test_blocks_in_any_order_give_equal_pieces(rows, sizes, random):
     for start, size in blocks:
         pieces.add(start, values[start : start + size])
     assert sorted(written) == [(at, list(values[at : at + rows])) for at in values[::rows]]
+
+
+def test_bad_channels_are_noted_in_a_file_without_signals(tmp_path):
+    marks = xr.Dataset({"bad_channel": ("channel", [False, True])}, {"channel": ["C3", "C4"]})
+    xneuro.to_edf(xr.DataTree.from_dict({"artifacts": marks}), tmp_path / "a.edf")
+    (note,) = edfio.read_edf(tmp_path / "a.edf").annotations
+    assert (note.onset, note.text) == (0, "Bad channel C4")

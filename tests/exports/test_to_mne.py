@@ -173,3 +173,12 @@ def test_real_files(name):
     assert (ours.tmin, ours.event_id) == (theirs.tmin, theirs.event_id)
     assert_array_equal(ours.events, theirs.events)
     assert_allclose(ours.get_data(), theirs.get_data(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("preload", [True, False])
+def test_nan_in_a_trigger_channel_holds_the_last_code(preload):
+    codes = xr.DataArray([4.0, 4, 5, 4, 4, 4, 4, 4], {"time": np.arange(8) / 10}, name="Trigger")
+    filled = xneuro.fill_gaps(xneuro.discard(codes.assign_attrs(role="code"), (0.35, 0.65)))
+    raw = xneuro.to_mne(filled, channel_types="stim", preload=preload)
+    assert raw.get_data().tolist() == [codes.values.tolist()]
+    assert raw.get_data(start=5).tolist() == [[4, 4, 4]]

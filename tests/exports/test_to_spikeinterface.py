@@ -140,3 +140,9 @@ def test_spikes_outside_the_recording_are_counted():
     with pytest.warns(xneuro.DataWarning, match="1 spikes lie where the recording has no samples"):
         sorting = xneuro.to_spikeinterface(xr.Dataset(coords=coords), recording=recording)
     assert sorting.count_total_num_spikes() == 1
+
+
+def test_the_recording_of_spikes_may_be_the_signal_itself():
+    spikes = xr.Dataset(coords={"time": ("spike", [0.15, 0.52]), "cluster": ("spike", [1, 1])})
+    sorting = xneuro.to_spikeinterface(spikes, recording=make_signal(WITH_GAP))
+    assert sorting.get_unit_spike_train(1, segment_index=1).tolist() == [20]

@@ -4,6 +4,7 @@ The samples are read twice. The first pass (`survey.py`) finds each channel's ra
 of NaN, which the header and the annotations need. The second (`writing.py`) writes the records.
 """
 
+import math
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -70,7 +71,9 @@ def to_edf(
     if events is not None:
         annotated += annotations.groups_of_events(events)
     notes = annotations.list_notes(annotated)
-    records, left_out = plan_records(others, flavour.sample_bytes, notes["time"].min())
+    # A note about the whole recording, such as a bad channel, is at minus infinity.
+    first_note = notes["time"][notes["time"] > -math.inf].min()
+    records, left_out = plan_records(others, flavour.sample_bytes, first_note)
     if not records.signals and notes.empty:
         raise ValueError(
             "There is nothing that EDF can hold. to_edf needs regular samples along `time`, "

@@ -100,8 +100,13 @@ def _find_only_signal(tree: xr.DataTree) -> str:
         channels = as_text(tree[name].coords.get("channel", "")).ravel()
         if not all(map(is_checksum, channels)):
             names.append(name)
-    if len(names) != 1:
-        raise ValueError(f"Choose a signal with group=. There are: {', '.join(names) or 'none'}")
+    if not names:
+        raise ValueError(
+            "No group of this tree has a `signal` along time. Pass the variable that you mean, "
+            "such as tree[group][name]."
+        )
+    if len(names) > 1:
+        raise ValueError(f"Choose a signal with group=. There are: {', '.join(names)}")
     return names[0]
 
 

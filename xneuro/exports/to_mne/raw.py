@@ -20,6 +20,8 @@ from xneuro.ops.fill_gaps import fill_gaps
 _MOST_PADDING = 2**27
 """How many values may be made up for gaps, if they also outnumber the recorded ones tenfold."""
 
+_SEARCH_SAMPLES = 2**18
+
 
 def make_raw(
     signal: xr.DataArray, channels: Channels, events: pd.DataFrame, *, preload: bool
@@ -55,6 +57,25 @@ class _BlockReader:
     channels: Channels
 
     def __call__(self, rows: NDArray[np.intp], start: int, stop: int) -> NDArray[np.float64]:
+        values = self._read(rows, start, stop)
+        for row, codes in zip(rows, values, strict=True):
+            # MNE would take the edges of NaN in a trigger channel for events.
+            if self.channels.types[row] == "stim" and np.isnan(codes).any():
+                codes[:] = pd.Series(codes).ffill().fillna(self._find_last_code(row, start))
+        return values
+
+    def _find_last_code(self, row: np.intp, stop: int) -> float:
+        """The last code of a trigger channel before sample `stop` that is not NaN, or else 0."""
+        while stop > 0:
+            start = max(stop - _SEARCH_SAMPLES, 0)
+            codes = self._read(np.array([row]), start, stop)[0]
+            known = codes[~np.isnan(codes)]
+            if len(known):
+                return float(known[-1])
+            stop = start
+        return 0.0
+
+    def _read(self, rows: NDArray[np.intp], start: int, stop: int) -> NDArray[np.float64]:
         block = self.samples.isel(time=slice(start, stop))
         if not np.array_equal(rows, np.arange(len(self.channels.names))):
             block = block.isel(channel=rows)

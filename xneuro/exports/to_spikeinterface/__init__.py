@@ -30,8 +30,9 @@ def to_spikeinterface(
     group
         The group of a tree or of a path. In a tree the default is `raw`, or else the main signal.
     recording
-        For spikes: the recording that they belong to, from this function. The sorting then counts
-        in its segments and samples. Otherwise it counts from 0 s at the spikes' `sampling_rate`.
+        For spikes: the recording that they belong to, from this function, or its signal. The
+        sorting then counts in its segments and samples. Otherwise it counts from 0 s at the spikes'
+        `sampling_rate`.
     unsorted
         For spikes: include cluster 0, which holds the spikes that belong to no cell.
     **open_options
@@ -71,6 +72,8 @@ def to_spikeinterface(
         data = open_dataset(obj, **(recordings.OPENING | open_options))
 
     if "time" in data.variables and data["time"].dims == ("spike",):
+        if isinstance(recording, xr.Dataset | xr.DataArray | xr.DataTree):
+            recording = recordings.DatasetRecording(_choose_dataset(recording, None))
         return sortings.as_sorting(data, recording, unsorted)
     if recording is not None or unsorted:
         raise ValueError("recording= and unsorted= go only with spikes, and this is a signal.")

@@ -102,6 +102,7 @@ def binned_if_chosen(found):
 def rcs_samples():
     """The usual samples, as an RC+S would have recorded them."""
     dataset = xneuro.resample(xneuro.fill_gaps(meanings.samples(), "linear"), 250)
+    del dataset.attrs["history"]
     return dataset.drop_vars("filled")
 
 

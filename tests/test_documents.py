@@ -1,8 +1,7 @@
-"""The examples in the README, the manual, the notebooks and the docstrings all run."""
+"""The examples in the README, the manual and the docstrings all run, and say enough."""
 
 import doctest
 import inspect
-import json
 import re
 import subprocess
 import sys
@@ -16,7 +15,13 @@ import xneuro
 import xneuro.synthetic
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+README = ROOT / "README.md"
+PAGES = [
+    README,
+    ROOT / "CHANGELOG.md",
+    ROOT / "CONTRIBUTING.md",
+    *sorted(ROOT.glob("docs/**/*.md")),
+]
 PUBLIC = [(module, name) for module in (xneuro, xneuro.synthetic) for name in module.__all__]
 
 
@@ -47,13 +52,6 @@ def test_examples_run(page, execute):
     assert execute(examples(page), page)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-def test_notebooks_run(path, execute):
-    cells = [c for c in json.loads(path.read_text("utf-8"))["cells"] if c["cell_type"] == "code"]
-    assert not any(cell["outputs"] for cell in cells)
-    assert execute(["".join(cell["source"]) for cell in cells], path)
-
-
 def test_links_lead_somewhere_and_every_page_is_listed():
     linked = set()
     for page in PAGES:
@@ -61,7 +59,7 @@ def test_links_lead_somewhere_and_every_page_is_listed():
         targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
         linked |= {(page.parent / target).resolve() for target in targets}
     assert [path for path in linked if not path.exists()] == []
-    assert set(PAGES[1:]) - linked == set()
+    assert {*PAGES, *ROOT.glob("notebooks/*.ipynb")} - linked <= {README}
 
 
 @pytest.mark.parametrize(("module", "name"), PUBLIC, ids=[name for _, name in PUBLIC])

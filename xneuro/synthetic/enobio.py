@@ -14,7 +14,19 @@ START = 1_700_000_000_000
 
 _RATE = 500
 _BURST = np.array([1.0, 1.1, 1.2])
-_FIRST_PULSE, _PERIOD = 2.15, 0.9987
+_FIRST_PULSE = 2.15
+_PERIOD = 0.9987
+_FRAME_SAMPLES = 5
+_NESTED_VERSIONS = ("1.3", "1.4")
+"""The versions of `.nedf` whose header has sections."""
+
+
+def _marker_column(rows: int, markers: Mapping[int, int] | None) -> NDArray[np.int64]:
+    """The marker code of each row, which is 0 where there is no marker."""
+    codes = np.zeros(rows, np.int64)
+    if markers:
+        codes[list(markers)] = list(markers.values())
+    return codes
 
 
 def easy_table(
@@ -28,18 +40,25 @@ def easy_table(
 ) -> NDArray[np.int64]:
     """The columns of an `.easy`. `markers` gives codes by row."""
     rows = len(np.asarray(eeg))
-    codes = np.zeros(rows, np.int64)
-    codes[list(markers or {})] = list((markers or {}).values())
-    stamps = start + 2 * np.arange(rows) if stamps is None else stamps
-    columns = [part for part in (eeg, accelerometer, extra, codes, stamps) if part is not None]
-    return np.column_stack([np.asarray(part).astype(np.int64) for part in columns])
+    codes = _marker_column(rows, markers)
+    if stamps is None:
+        stamps = start + 2 * np.arange(rows)
+    columns = []
+    for part in (eeg, accelerometer, extra, codes, stamps):
+        if part is not None:
+            columns.append(np.asarray(part).astype(np.int64))
+    return np.column_stack(columns)
 
 
 def write_easy(path: Path, table: NDArray[np.int64]) -> Path:
     """Write a table, gzipped if the name ends in `.gz`."""
     line = "\t".join(["%d"] * table.shape[1]) + "\n"
-    text = (line * len(table) % tuple(table.ravel().tolist())).encode()
-    path.write_bytes(gzip.compress(text, 1) if path.suffix == ".gz" else text)
+    template = line * len(table)
+    numbers = tuple(table.ravel().tolist())
+    content = (template % numbers).encode()
+    if path.suffix == ".gz":
+        content = gzip.compress(content, 1)
+    path.write_bytes(content)
     return path
 
 
@@ -66,13 +85,15 @@ def write_info(
         "EEG sampling rate: 500 Samples/second",
         "EEG units: nV",
         "EEG montage: ",
-        *(f"\tChannel {number}: {name}" for number, name in enumerate(names, 1)),
-        "",
-        "Trigger information:",
-        "\tCode\tDescription",
-        *(f"\t{code}\t{(triggers or {}).get(code, '')}" for code in range(1, 10)),
-        *(["", "User notes:", notes] if notes else []),
     ]
+    for number, name in enumerate(names, 1):
+        lines.append(f"\tChannel {number}: {name}")
+    lines += ["", "Trigger information:", "\tCode\tDescription"]
+    triggers = triggers or {}
+    for code in range(1, 10):
+        lines.append(f"\t{code}\t{triggers.get(code, '')}")
+    if notes:
+        lines += ["", "User notes:", notes]
     path.write_text("\n".join(lines) + "\n", encoding="utf-8")
     return path
 
@@ -80,7 +101,59 @@ def write_info(
 def _big_endian(values: ArrayLike, size: int) -> NDArray[np.uint8]:
     """The last `size` bytes of each integer, with a row for each row."""
     words = np.asarray(values).astype(">i4", order="C")
-    return words[..., None].view(np.uint8)[..., 4 - size :].reshape(len(words), -1)
+    all_bytes = words[..., np.newaxis].view(np.uint8)
+    last_bytes = all_bytes[..., 4 - size :]
+    return last_bytes.reshape(len(words), -1)
+
+
+def _as_xml(elements: Mapping[str, object]) -> str:
+    """An XML element for each item. Items that are None are left out."""
+    return "".join(f"<{tag}>{text}</{tag}>" for tag, text in elements.items() if text is not None)
+
+
+def _eeg_settings_xml(rows: int, channels: int, lost_packets: int | None) -> str:
+    """The part of a `.nedf` header that describes the EEG."""
+    montage = {f"Channel{number}": f"E{number}" for number in range(1, channels + 1)}
+    settings = {
+        "TotalNumberOfChannels": channels,
+        "NumberOfRecordsOfEEG": rows,
+        "EEGSamplingRate": _RATE,
+        "EEGMontage": _as_xml(montage),
+        "NumberOfPacketsLost": lost_packets,
+    }
+    return _as_xml(settings)
+
+
+def _pack_frames(
+    fields: Sequence[ArrayLike | None],
+    codes: NDArray[np.int64],
+    accelerometer: ArrayLike | None,
+    version: str | None,
+) -> bytes:
+    """The data of a `.nedf`. Each sample has the `fields` that are given, then its marker code."""
+    marker_bytes = 4
+    axis_bytes = 2
+    if not version:
+        marker_bytes = 1
+        axis_bytes = 3
+    rows = len(codes)
+    columns = []
+    for field in fields:
+        if field is not None:
+            by_sample = np.reshape(field, (rows, -1))
+            columns.append(_big_endian(by_sample, 3))
+    columns.append(_big_endian(codes, marker_bytes))
+    samples = np.hstack(columns)
+
+    # The last frame is filled up here, and cut short again at the end.
+    sample_bytes = samples.shape[1]
+    unused_samples = -rows % _FRAME_SAMPLES
+    padded = np.pad(samples, ((0, unused_samples), (0, 0)))
+    frames = padded.reshape(-1, _FRAME_SAMPLES * sample_bytes)
+    if accelerometer is not None:
+        frames = np.hstack([_big_endian(accelerometer, axis_bytes), frames])
+    used_bytes = frames.size - unused_samples * sample_bytes
+    return frames.tobytes()[:used_bytes]
 
 
 def write_nedf(
@@ -98,49 +171,41 @@ def write_nedf(
 ) -> Path:
     """Write counts `(sample, channel)`; the accelerometer has a row for five, the currents two."""
     rows, channels = counts.shape
-    montage = "".join(f"<Channel{n}>E{n}</Channel{n}>" for n in range(1, channels + 1))
-    settings = (
-        f"<TotalNumberOfChannels>{channels}</TotalNumberOfChannels>"
-        f"<NumberOfRecordsOfEEG>{rows}</NumberOfRecordsOfEEG>"
-        f"<EEGSamplingRate>{_RATE}</EEGSamplingRate><EEGMontage>{montage}</EEGMontage>"
-    )
-    if lost_packets is not None:
-        settings += f"<NumberOfPacketsLost>{lost_packets}</NumberOfPacketsLost>"
-    details = (
-        f"<StartDate_firstEEGTimestamp>{start}</StartDate_firstEEGTimestamp>"
-        "<DeviceID>NE-00:11:22:33:44:55</DeviceID>"
-    )
-    modern = version in ("1.3", "1.4")
-    elements = {
-        "NEDFversion": version,
-        "StepDetails": details if modern else None,
-        "StartDateEEG": None if modern else start,
-        "AccelerometerData": "OFF" if accelerometer is None else "ON",
-        "NumberOfChannelsOfAccelerometer": None if accelerometer is None else 3,
-        "AdditionalChannelStatus": "OFF" if extra is None else "ON",
-        "EEGSettings": settings if modern else None,
-        "TriggerInformation": "<Trigger1>go</Trigger1>",
-    }
-    if currents is not None and modern:
+    eeg_settings = _eeg_settings_xml(rows, channels, lost_packets)
+    is_nested = version in _NESTED_VERSIONS
+
+    elements: dict[str, object] = {"NEDFversion": version}
+    if is_nested:
+        details = {"StartDate_firstEEGTimestamp": start, "DeviceID": "NE-00:11:22:33:44:55"}
+        elements["StepDetails"] = _as_xml(details)
+    else:
+        elements["StartDateEEG"] = start
+    elements["AccelerometerData"] = "OFF"
+    if accelerometer is not None:
+        elements["AccelerometerData"] = "ON"
+        elements["NumberOfChannelsOfAccelerometer"] = 3
+    elements["AdditionalChannelStatus"] = "OFF"
+    if extra is not None:
+        elements["AdditionalChannelStatus"] = "ON"
+    if is_nested:
+        elements["EEGSettings"] = eeg_settings
+    elements["TriggerInformation"] = "<Trigger1>go</Trigger1>"
+    if currents is not None and is_nested:
         elements["STIMSettings"] = ""
     elif currents is not None:
-        elements |= {"DeviceClass": "StarStim", "NumberOfRecordsOfStimulation": 2 * rows}
-    body = "".join(f"<{key}>{text}</{key}>" for key, text in elements.items() if text is not None)
-    header = f"<{root}>{body}{'' if modern else settings}</{root}>".encode()
+        elements["DeviceClass"] = "StarStim"
+        elements["NumberOfRecordsOfStimulation"] = 2 * rows
+    body = _as_xml(elements)
+    if not is_nested:
+        body += eeg_settings
 
-    codes = easy_table(counts, markers=markers)[:, -2]
-    fields = [
-        np.reshape(part, (rows, -1)) for part in (counts, currents, extra) if part is not None
-    ]
-    samples = np.hstack(
-        [*(_big_endian(f, 3) for f in fields), _big_endian(codes, 4 if version else 1)]
-    )
-    missing = -rows % 5
-    frames = np.pad(samples, ((0, missing), (0, 0))).reshape(-1, 5 * samples.shape[1])
-    if accelerometer is not None:
-        frames = np.hstack([_big_endian(accelerometer, 2 if version else 3), frames])
-    data = frames.tobytes()[: frames.size - missing * samples.shape[1]]
-    path.write_bytes(header.ljust(10240 if version else 5120, b"\x00") + data + b"\n")
+    header_bytes = 10240
+    if not version:
+        header_bytes = 5120
+    header = _as_xml({root: body}).encode().ljust(header_bytes, b"\x00")
+    codes = _marker_column(rows, markers)
+    data = _pack_frames([counts, currents, extra], codes, accelerometer, version)
+    path.write_bytes(header + data + b"\n")
     return path
 
 
@@ -149,24 +214,38 @@ def pulse_train(seconds: float) -> NDArray[np.float64]:
     return np.r_[_BURST, np.arange(_FIRST_PULSE, seconds, _PERIOD)]
 
 
+def _draw_spikes(
+    times: NDArray[np.float64], centres: NDArray[np.float64], heights: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """A signal at `times` with a narrow Gaussian spike, of eight samples, at each centre."""
+    nearest = np.searchsorted(times, centres)
+    rows = nearest[:, np.newaxis] + np.arange(-4, 4)
+    inside = (rows >= 0) & (rows < len(times))
+    rows = np.where(inside, rows, 0)
+    lags = times[rows] - centres[:, np.newaxis]
+    shapes = np.exp(-0.5 * (lags / 0.0018) ** 2) * inside
+    spikes = heights[:, np.newaxis] * shapes
+    summed = np.bincount(rows.ravel(), spikes.ravel(), len(times))
+    return summed.astype(np.float64)
+
+
 def pulse_channel(
     times: NDArray[np.float64], pulses: NDArray[np.float64], rng: np.random.Generator
 ) -> NDArray[np.float64]:
     """Nanovolts at `times`: brief pulses, over spiky interference half as tall and a drift."""
+    hum_intervals = rng.uniform(0.02, 0.034, len(times) // 10)
+    hum_times = times[0] + np.cumsum(hum_intervals)
+    hum_heights = 2e6 * rng.uniform(0.85, 1.1, len(hum_times))
+    peaks = _draw_spikes(times, hum_times, hum_heights)
+    troughs = _draw_spikes(times, hum_times + 0.005, 0.8 * hum_heights)
+    interference = peaks - troughs
 
-    def spikes(at: NDArray[np.float64], heights: NDArray[np.float64]) -> NDArray[np.float64]:
-        near = np.searchsorted(times, at)[:, None] + np.arange(-4, 4)
-        inside = (near >= 0) & (near < len(times))
-        near = np.where(inside, near, 0)
-        shapes = np.exp(-0.5 * ((times[near] - at[:, None]) / 0.0018) ** 2) * inside
-        summed = np.bincount(near.ravel(), (heights[:, None] * shapes).ravel(), len(times))
-        return summed.astype(np.float64)
+    phase = rng.uniform(0, 6)
+    drift = 2e7 * np.sin(times / 9 + phase)
+    drift += rng.normal(0, 1e5, len(times))
 
-    hum = times[0] + np.cumsum(rng.uniform(0.02, 0.034, len(times) // 10))
-    sizes = 2e6 * rng.uniform(0.85, 1.1, len(hum))
-    interference = spikes(hum, sizes) - spikes(hum + 0.005, 0.8 * sizes)
-    drift = 2e7 * np.sin(times / 9 + rng.uniform(0, 6)) + rng.normal(0, 1e5, len(times))
-    return spikes(pulses, 4.5e6 * rng.uniform(0.85, 1.2, len(pulses))) + interference + drift
+    pulse_heights = 4.5e6 * rng.uniform(0.85, 1.2, len(pulses))
+    return _draw_spikes(times, pulses, pulse_heights) + interference + drift
 
 
 def enobio_experiment(
@@ -220,30 +299,33 @@ def enobio_experiment(
     ...     len(list(enobio_experiment(folder, trials=1, seconds=2).glob("*.easy")))
     4
     """
-    from xneuro.synthetic import spike2
-
-    folder, rng = Path(folder), np.random.default_rng(seed)
+    folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
+    rng = np.random.default_rng(seed)
     slope = 1 + drift_ppm / 1e6
-    pulses = pulse_train(offset + (trials + 2) * (seconds + pause) * slope)
-    edges = np.column_stack([pulses, pulses + 0.002]).ravel()
-    level = spike2.Level(25, "Sync", np.rint(edges * 1e5).astype(np.int64), starts_high=False)
-    spike2.write_smr(folder / f"{name}.smr", [level], tick=1e-5)
+    trial_period = seconds + pause
+    pulses = pulse_train(offset + (trials + 2) * trial_period * slope)
+    _write_1401_file(folder / f"{name}.smr", pulses)
 
     seen = rng.random(len(pulses)) >= missed
     seen[: len(_BURST)] = burst
-    steps = {"Baseline_EEG_Trial_1": 0.0, "Baseline_EEG_End": (trials + 1) * (seconds + pause)}
+    begins = {"Baseline_EEG_Trial_1": 0.0, "Baseline_EEG_End": (trials + 1) * trial_period}
     for trial in range(1, trials + 1):
-        steps[f"Stim_Trial_{trial}"] = trial * (seconds + pause) - 0.9 * pause
-        steps[f"EEG_Trial_{trial}"] = trial * (seconds + pause)
-    for step, begin in steps.items():
-        stimulating = step.startswith("Stim")
-        rows = round((min(2, pause / 2) if stimulating else seconds) * _RATE)
+        begins[f"Stim_Trial_{trial}"] = trial * trial_period - 0.9 * pause
+        begins[f"EEG_Trial_{trial}"] = trial * trial_period
+
+    for step, begin in begins.items():
+        duration = seconds
+        recorded_pulses = pulses[seen]
+        if step.startswith("Stim"):
+            duration = min(2, pause / 2)
+            recorded_pulses = pulses[:0]
+        rows = round(duration * _RATE)
         milliseconds = round(begin * 1000) + 2 * np.arange(rows)
         times = offset + milliseconds / 1000 * slope
-        eeg = _background(times, rng)
-        eeg[:, 6] = pulse_channel(times, pulses[seen & (not stimulating)], rng)
-        gravity = np.repeat(rng.normal([0, -9810, 0], 30, (rows // 5 + 1, 3)), 5, axis=0)[:rows]
+        eeg = _simulate_eeg(times, rng)
+        eeg[:, 6] = pulse_channel(times, recorded_pulses, rng)
+        gravity = _simulate_gravity(rows, rng)
         stamps = START + milliseconds
         table = easy_table(eeg, accelerometer=gravity, markers={rows // 2: 1}, stamps=stamps)
         moment = datetime.datetime.fromtimestamp(stamps[0] / 1000, datetime.UTC)
@@ -251,9 +333,29 @@ def enobio_experiment(
     return folder
 
 
-def _background(times: NDArray[np.float64], rng: np.random.Generator) -> NDArray[np.float64]:
+def _write_1401_file(path: Path, pulses: NDArray[np.float64]) -> None:
+    """Write a Spike2 file whose level channel 25 is high for 2 ms at each pulse."""
+    from xneuro.synthetic import spike2
+
+    edges = np.column_stack([pulses, pulses + 0.002]).ravel()
+    ticks = np.rint(edges * 1e5).astype(np.int64)
+    level = spike2.Level(25, "Sync", ticks, starts_high=False)
+    spike2.write_smr(path, [level], tick=1e-5)
+
+
+def _simulate_gravity(rows: int, rng: np.random.Generator) -> NDArray[np.float64]:
+    """An accelerometer at rest, in mm/s^2. Each reading is repeated for five rows."""
+    count = rows // _FRAME_SAMPLES + 1
+    readings = rng.normal([0, -9810, 0], 30, (count, 3))
+    return np.repeat(readings, _FRAME_SAMPLES, axis=0)[:rows]
+
+
+def _simulate_eeg(times: NDArray[np.float64], rng: np.random.Generator) -> NDArray[np.float64]:
     """Eight channels of alpha rhythm, drift and noise, in nanovolts."""
-    alpha = np.sin(2 * np.pi * 10 * times) * (1 + np.sin(times))
-    wander = np.cumsum(rng.normal(0, 1e3, (len(times), 8)), axis=0)
-    noise = rng.normal(0, 4e3, wander.shape)
-    return alpha[:, None] * np.linspace(5e3, 2e4, 8) + wander + noise + np.linspace(-2e7, 2e7, 8)
+    envelope = 1 + np.sin(times)
+    rhythm = np.sin(2 * np.pi * 10 * times) * envelope
+    alpha = rhythm[:, np.newaxis] * np.linspace(5e3, 2e4, 8)
+    drift = np.cumsum(rng.normal(0, 1e3, alpha.shape), axis=0)
+    noise = rng.normal(0, 4e3, alpha.shape)
+    electrode_offsets = np.linspace(-2e7, 2e7, 8)
+    return alpha + drift + noise + electrode_offsets

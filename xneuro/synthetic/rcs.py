@@ -24,7 +24,8 @@ _FIRST_TICK = 60_000
 _FIRST_TIMESTAMP = 752_319_000
 _RATE_CODES = {250: 0, 500: 1, 1000: 2}
 _DISABLED = 240
-_FFT_SIZE, _FFT_SIZE_CODE = 256, 1
+_FFT_SIZE = 256
+_FFT_SIZE_CODE = 1
 _BAND_BINS = ((8, 12), (30, 45))
 
 
@@ -61,56 +62,79 @@ def time_domain_packets(
     stops = np.arange(rate // 10, len(values), rate // 10)
     if jitter:
         stops += jitter.integers(-1, 1, len(stops))
-    codes = {"IncludedChannels": sum(1 << key for key in keys), "SampleRate": _RATE_CODES[rate]}
-    packets, done = [], 0
+    channel_bits = sum(1 << key for key in keys)
+    rate_code = _RATE_CODES[rate]
+    packets = []
+    done = 0
     for sequence, block in enumerate(np.split(values, stops)):
         done += len(block)
         last = done - 1.0
         if jitter:
             last += jitter.uniform(-0.45, 0.45)
         packet = stamped(start + last / rate, sequence, 1, 2 * block.size)
-        packet["Header"] |= {"user1": codes["SampleRate"], "user2": codes["IncludedChannels"]}
+        packet["Header"] |= {"user1": rate_code, "user2": channel_bits}
         columns = zip(keys, block.T.tolist(), strict=True)
         packet["ChannelSamples"] = [{"Key": key, "Value": column} for key, column in columns]
-        rest = {"DebugInfo": 0, "EvokedMarker": [], **codes, "Units": "millivolts"}
-        packets.append(packet | rest)
+        packet |= {
+            "DebugInfo": 0,
+            "EvokedMarker": [],
+            "IncludedChannels": channel_bits,
+            "SampleRate": rate_code,
+            "Units": "millivolts",
+        }
+        packets.append(packet)
     return packets
 
 
 def accelerometer_packets(centi_g: ArrayLike, *, start: float = 0) -> list[Packet]:
     """Packets of `(time, 3)` at 65.104 Hz. The length is a multiple of 8."""
-    blocks = np.round(np.asarray(centi_g, np.float64), 4).reshape(-1, 8, 3)
-    return [
-        stamped(start + (8 * i + 7) / streams.ACCELEROMETER_RATES[0], i, 80, 64)
-        | {"SampleRate": 0, "Units": "centiG"}
-        | dict(zip(streams.ACCELEROMETER.arrays, block.T.tolist(), strict=True))
-        for i, block in enumerate(blocks)
-    ]
+    values = np.round(np.asarray(centi_g, np.float64), 4)
+    rate = streams.ACCELEROMETER_RATES[0]
+    packets = []
+    for sequence, block in enumerate(values.reshape(-1, 8, 3)):
+        last_sample = 8 * sequence + 7
+        packet = stamped(start + last_sample / rate, sequence, 80, 64)
+        packet |= {"SampleRate": 0, "Units": "centiG"}
+        axes = block.T.tolist()
+        packet.update(zip(streams.ACCELEROMETER.arrays, axes, strict=True))
+        packets.append(packet)
+    return packets
 
 
 def power_packets(bands: ArrayLike, *, start: float = 0, interval: float = 0.1) -> list[Packet]:
     """A packet for each row of `(time, band)`. The bands past those given are off."""
-    return [
-        stamped(start + i * interval, i, 32, 32)
-        | {
-            "Bands": row + [0] * (8 - len(row)),
+    rows = np.asarray(bands, np.int64).tolist()
+    packets = []
+    for sequence, row in enumerate(rows):
+        unused_bands = [0] * (8 - len(row))
+        packet = stamped(start + sequence * interval, sequence, 32, 32)
+        packet |= {
+            "Bands": row + unused_bands,
             "ExternalValuesMask": 0,
             "FftSize": _FFT_SIZE_CODE,
             "IsPowerChannelOverrange": False,
             "SampleRate": _RATE_CODES[500],
             "ValidDataMask": 2 ** len(row) - 1,
         }
-        for i, row in enumerate(np.asarray(bands, np.int64).tolist())
-    ]
+        packets.append(packet)
+    return packets
 
 
 def fft_packets(spectra: ArrayLike, *, start: float = 0, interval: float = 0.1) -> list[Packet]:
     """A packet for each row of `(time, frequency)`, in millivolts."""
-    rest = {"FftSize": _FFT_SIZE_CODE, "SampleRate": _RATE_CODES[500], "Units": "millivolts"}
-    return [
-        stamped(start + i * interval, i, 16, 2 * len(row)) | {"Channel": 0, "FftOutput": row} | rest
-        for i, row in enumerate(np.round(np.asarray(spectra, np.float64), 6).tolist())
-    ]
+    values = np.round(np.asarray(spectra, np.float64), 6)
+    packets = []
+    for sequence, row in enumerate(values.tolist()):
+        packet = stamped(start + sequence * interval, sequence, 16, 2 * len(row))
+        packet |= {
+            "Channel": 0,
+            "FftOutput": row,
+            "FftSize": _FFT_SIZE_CODE,
+            "SampleRate": _RATE_CODES[500],
+            "Units": "millivolts",
+        }
+        packets.append(packet)
+    return packets
 
 
 def adaptive_packets(
@@ -124,19 +148,26 @@ def adaptive_packets(
         return inputs | limits | {"output": output}
 
     packets = []
-    state, previous = 0, 15
+    milliamps_by_state = {0: 1, 2: 2.5}
+    detection_by_state = {0: 0b0101, 2: 0b1010}
+    state = 0
+    previous = 15  # The device's code for "no state".
     since = 0
     entries = [1, 0, 0]
     for i, output in enumerate(np.asarray(power, np.int64).tolist()):
-        wanted = 2 if output > threshold else 0
+        wanted = 0
+        if output > threshold:
+            wanted = 2
         if wanted != state:
-            state, previous, since = wanted, state, i
+            previous = state
+            state = wanted
+            since = i
             entries[state] += 1
         fields = {
             "CurrentAdaptiveState": state,
-            "CurrentProgramAmplitudesInMilliamps": [2.5 if state else 1, 0, 0, 0],
+            "CurrentProgramAmplitudesInMilliamps": [milliamps_by_state[state], 0, 0, 0],
             "IsInHoldOffOnStartup": False,
-            "Ld0DetectionStatus": 0b1010 if state else 0b0101,
+            "Ld0DetectionStatus": detection_by_state[state],
             "Ld0Status": detector(output, threshold),
             "Ld1DetectionStatus": 0,
             "Ld1Status": detector(0, 0),
@@ -160,16 +191,21 @@ def sensing(
 ) -> list[tuple[float, Packet]]:
     """The settings' records that stop sensing, set it up, and stream again from `second`."""
     filters = {"gain": 2, "hpf": 0, "lpf1": 9, "lpf2": 14}
-    channels = [
-        {"plusInput": 2**plus, "minusInput": 2**minus, **filters}
-        | {"sampleRate": _RATE_CODES[rate] if key in keys else _DISABLED}
-        for key, (plus, minus) in enumerate(contacts)
-    ]
-    edges = ("band0Start", "band0Stop", "band1Start", "band1Stop")
+    channels = []
+    for key, (plus, minus) in enumerate(contacts):
+        rate_code = _DISABLED
+        if key in keys:
+            rate_code = _RATE_CODES[rate]
+        inputs = {"plusInput": 2**plus, "minusInput": 2**minus}
+        channels.append(inputs | filters | {"sampleRate": rate_code})
+    bands = {}
+    for number, (first_bin, last_bin) in enumerate(_BAND_BINS):
+        bands[f"band{number}Start"] = first_bin
+        bands[f"band{number}Stop"] = last_bin
     usual = {"interval": 100, "size": _FFT_SIZE_CODE, "streamOffsetBins": 0, "windowLoad": 2}
     config = {
         "fftConfig": usual | fft,
-        "powerChannels": [dict(zip(edges, sum(_BAND_BINS, ()), strict=True))] * 4,
+        "powerChannels": [bands] * 4,
         "timeDomainChannels": channels,
     }
     switches = {stream.switch: True for stream in streams.STREAMS}
@@ -227,7 +263,10 @@ def write_stream(folder: Path, stream: Stream, packets: Sequence[Packet]) -> Pat
     """Write the file of one stream. In the adaptive stream, each packet is a record."""
     if stream is not streams.ADAPTIVE:
         return write_log(folder, stream.stem, [(-1, {stream.key: packets})])
-    records = (((p["PacketRxUnixTime"] - START_MS) / 1000, {stream.key: p}) for p in packets)
+    records = []
+    for packet in packets:
+        second = (packet["PacketRxUnixTime"] - START_MS) / 1000
+        records.append((second, {stream.key: packet}))
     return write_log(folder, stream.stem, records)
 
 
@@ -255,14 +294,35 @@ def _simulate_beta_bursts(samples: int, rate: int, rng: np.random.Generator) -> 
     noise = np.fft.irfft(white / np.sqrt(1 + frequencies), samples).T
     time = np.arange(samples) / rate
     knots = np.arange(0, time[-1] + 1, 0.5)
-    envelope = np.interp(time, knots, rng.normal(0, 1, len(knots)).clip(0))
-    return noise + np.outer(envelope * np.sin(2 * np.pi * 22.5 * time), [0.02, 0.008])
+    heights = rng.normal(0, 1, len(knots)).clip(0)
+    envelope = np.interp(time, knots, heights)
+    bursts = envelope * np.sin(2 * np.pi * 22.5 * time)
+    return noise + np.outer(bursts, [0.02, 0.008])
+
+
+def _compute_spectra(signal: NDArray[np.float64], rate: int) -> NDArray[np.float64]:
+    """The amplitude spectrum of 250 samples, ten times a second, as the device sends it."""
+    all_windows = np.lib.stride_tricks.sliding_window_view(signal, 250)
+    windows = all_windows[:: rate // 10] * np.hanning(250)
+    amplitudes = np.abs(np.fft.rfft(windows, _FFT_SIZE))
+    return np.asarray(4 * amplitudes[:, :-1] / _FFT_SIZE)
+
+
+def _compute_band_power(spectra: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The power `(time, band)` in each of the two bands."""
+    bands = []
+    for first_bin, last_bin in _BAND_BINS:
+        amplitudes = spectra[:, first_bin : last_bin + 1]
+        bands.append(1e7 * np.sum(amplitudes**2, axis=1))
+    return np.column_stack(bands)
 
 
 def _drop_packets(packets: list[Packet], loss: float, rng: np.random.Generator) -> list[Packet]:
     """Drop packets in pairs, as a fading link does. The first pair and the last packet stay."""
-    lost = np.repeat(rng.random(len(packets) // 2 + 1) < loss, 2)[: len(packets)]
-    lost[:2] = lost[-1:] = False
+    lost_pairs = rng.random(len(packets) // 2 + 1) < loss
+    lost = np.repeat(lost_pairs, 2)[: len(packets)]
+    lost[:2] = False
+    lost[-1:] = False
     return [packet for packet, gone in zip(packets, lost, strict=True) if not gone]
 
 
@@ -284,15 +344,16 @@ def rcs_session(
     """
     if not (seconds >= 1 and 0 <= packet_loss < 1):
         raise ValueError("seconds must be at least 1, and packet_loss must be from 0 to below 1.")
-    rng, rate = np.random.default_rng(seed), 500
+    rng = np.random.default_rng(seed)
+    rate = 500
     path = Path(folder) / name
     path.mkdir(parents=True, exist_ok=True)
 
     signal = _simulate_beta_bursts(round(seconds * rate), rate, rng)
-    windows = np.lib.stride_tricks.sliding_window_view(signal[:, 0], 250)[:: rate // 10]
-    spectra = 4 * np.abs(np.fft.rfft(windows * np.hanning(250), _FFT_SIZE))[:, :-1] / _FFT_SIZE
-    power = np.transpose([1e7 * (spectra[:, a : b + 1] ** 2).sum(axis=1) for a, b in _BAND_BINS])
-    motion = rng.normal((0, 0, -100), 1, (8 * int(seconds * 65.104 / 8), 3))
+    spectra = _compute_spectra(signal[:, 0], rate)
+    power = _compute_band_power(spectra)
+    motion_packets = int(seconds * 65.104 / 8)
+    motion = rng.normal((0, 0, -100), 1, (8 * motion_packets, 3))
     sent = [
         time_domain_packets(signal, rate, jitter=rng),
         accelerometer_packets(motion),
@@ -318,4 +379,5 @@ def delay_session(folder: Path, seconds: float) -> None:
 
     stamps = re.compile(r'("(?:\w*Unix\w*Time|PacketGenTime|SessionId)":"?)(\d+)')
     for path in folder.glob("*.json"):
-        path.write_text(stamps.sub(delay, path.read_text(encoding="utf-8")), encoding="utf-8")
+        text = path.read_text(encoding="utf-8")
+        path.write_text(stamps.sub(delay, text), encoding="utf-8")

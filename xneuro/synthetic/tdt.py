@@ -14,11 +14,16 @@ from numpy.typing import ArrayLike, NDArray
 
 from xneuro.formats.tdt import layout
 from xneuro.formats.tdt.layout import RECORD, SEV_HEADER, TICK_RATE
+from xneuro.synthetic.tdt_signals import simulate_field_potential, simulate_units
 
 START = datetime(2024, 1, 2, 14, 30, tzinfo=UTC)
 ZONE = timedelta(hours=-5)
 
+_NAMES = {"Experiment": "Tones", "Subject": "Rat-7", "User": "Simulator"}
 _FIRST_PAYLOAD = 80
+_SAMPLED = 0x8000
+"""The bit in a record's type that streams and snips have."""
+_TEXT_SETTINGS = ("StoreName", "HeadName", "StrobeBuddy", "SecTag")
 
 
 @dataclass
@@ -49,16 +54,20 @@ def _format_code(dtype: np.dtype[Any]) -> int:
 def _make_store(
     name: str, kind: int, time: ArrayLike, payloads: Any = None, **fields: Any
 ) -> Store:
+    """A store with a record at each time. `fields` are further fields of the records."""
     records = np.zeros(np.size(time), RECORD)
-    payloads = np.empty((len(records), 0)) if payloads is None else np.ascontiguousarray(payloads)
-    fields = {
-        "type": kind,
-        "name": _encode_name(name),
-        "format": _format_code(payloads.dtype),
-    } | fields
-    fields["size"] = layout.HEADER_WORDS + payloads.shape[1] * payloads.itemsize // 4
-    for key, values in (fields | {"time": layout.snapped(np.ravel(time))}).items():
+    if payloads is None:
+        payloads = np.empty((len(records), 0))
+    payloads = np.ascontiguousarray(payloads)
+    payload_words = payloads.shape[1] * payloads.itemsize // 4
+
+    records["type"] = kind
+    records["name"] = _encode_name(name)
+    records["format"] = _format_code(payloads.dtype)
+    for key, values in fields.items():
         records[key] = values
+    records["size"] = layout.HEADER_WORDS + payload_words
+    records["time"] = layout.snapped(np.ravel(time))
     return Store(name, records, payloads)
 
 
@@ -66,10 +75,14 @@ def stream(
     name: str, samples: NDArray[Any], rate: float, points: int = 256, start: float = 0.0
 ) -> Store:
     """The whole packets of `samples(time, channel)`. The order of channels changes, as in life."""
-    steps, channels = len(samples) // points, samples.shape[1]
+    steps = len(samples) // points
+    channels = samples.shape[1]
+    packets = samples[: steps * points].reshape(steps, points, channels)
+
     step = np.repeat(np.arange(steps), channels)
-    column = (step - np.tile(np.arange(channels), steps)) % channels
-    payloads = samples[: steps * points].reshape(steps, points, channels)[step, :, column]
+    place_in_step = np.tile(np.arange(channels), steps)
+    column = (step - place_in_step) % channels
+    payloads = packets[step, :, column]
     time = start + step * points / rate
     return _make_store(name, layout.STREAM, time, payloads, channel=column + 1, rate=rate)
 
@@ -109,37 +122,63 @@ def write_block(folder: Path, stores: Sequence[Store], start: datetime = START) 
     folder.mkdir(parents=True, exist_ok=True)
     tsq = folder / f"{folder.parent.name}_{folder.name}.tsq"
     # Joined as bytes, since numpy would pull the overlapping fields apart.
-    records = np.frombuffer(bytearray().join(store.records.tobytes() for store in stores), RECORD)
+    joined = bytearray().join(store.records.tobytes() for store in stores)
+    records = np.frombuffer(joined, RECORD)
     order = np.argsort(records["time"], kind="stable")
+
+    tev_bytes = _write_tev(tsq.with_suffix(".tev"), stores, records, order)
+    _write_tsq(tsq, records, order, start, tev_bytes)
+    _write_tbk(tsq.with_suffix(".Tbk"), stores)
+    _write_listing(tsq.with_name("StoresListing.txt"), stores, start + ZONE)
+    _write_tin(tsq.with_suffix(".tin"), start + ZONE)
+    write_lines(tsq.with_suffix(".tnt"), ["NOTEFILE_VERSION[1.0]"])
+    tsq.with_suffix(".Tdx").touch()
+    return tsq
+
+
+def _write_tev(
+    path: Path, stores: Sequence[Store], records: NDArray[np.void], order: NDArray[np.intp]
+) -> int:
+    """Write the payloads in `order`, put their offsets into `records`, and return the size."""
     words = records["size"].astype(np.int64) - layout.HEADER_WORDS
-    words[records["type"] & layout.IN_SEV != 0] = 0
+    in_sev = (records["type"] & layout.IN_SEV) != 0
+    words[in_sev] = 0
+    words_before = np.cumsum(words[order]) - words[order]
     places = np.empty_like(words)
-    places[order] = _FIRST_PAYLOAD // 4 + np.cumsum(words[order]) - words[order]
-    records["offset"][words > 0] = 4 * places[words > 0]
+    places[order] = _FIRST_PAYLOAD // 4 + words_before
+    has_payload = words > 0
+    records["offset"][has_payload] = 4 * places[has_payload]
 
     tev = np.zeros(_FIRST_PAYLOAD // 4 + words.sum(), "<u4")
     tev[:2].view("<i8")[0] = tev.nbytes
     first = 0
     for store in stores:
-        if len(store.records) and words[first]:
+        stop = first + len(store.records)
+        if stop > first and words[first]:
             windows = sliding_window_view(tev, words[first], writeable=True)
-            windows[places[first : first + len(store.records)]] = store.payloads.view("<u4")
-        first += len(store.records)
-    tev.tofile(tsq.with_suffix(".tev"))
+            windows[places[first:stop]] = store.payloads.view("<u4")
+        first = stop
+    tev.tofile(path)
+    return int(tev.nbytes)
 
+
+def _write_tsq(
+    path: Path, records: NDArray[np.void], order: NDArray[np.intp], start: datetime, tev_bytes: int
+) -> None:
+    """Write the index: its own size, the start mark, the records in `order`, and the stop mark."""
+    file_bytes = (len(records) + 3) * RECORD.itemsize
+    duration = records["time"].max(initial=0) + 0.1
     marks = np.zeros(3, RECORD)
-    marks["size"] = (len(records) + 3) * RECORD.itemsize % 2**31, 20, 20
-    marks["type"][1:], marks["name"][1:] = layout.MARK, (layout.START_MARK, layout.STOP_MARK)
-    marks["time"][1:] = start.timestamp() + np.array([-1e-6, records["time"].max(initial=0) + 0.1])
-    marks["offset"][2] = tev.nbytes - RECORD.itemsize
+    marks["size"] = [file_bytes % 2**31, 20, 20]
+    marks["type"][1:] = layout.MARK
+    marks["name"][1:] = [layout.START_MARK, layout.STOP_MARK]
+    marks["time"][1] = start.timestamp() - 1e-6
+    marks["time"][2] = start.timestamp() + duration
+    marks["offset"][2] = tev_bytes - RECORD.itemsize
+
     records["time"] += start.timestamp()
     ordered = records.view(f"V{RECORD.itemsize}")[order]
-    tsq.write_bytes(marks[:2].tobytes() + ordered.tobytes() + marks[2:].tobytes())
-    _write_tbk(tsq.with_suffix(".Tbk"), stores)
-    _write_descriptions(tsq, stores, start + ZONE)
-    write_lines(tsq.with_suffix(".tnt"), ["NOTEFILE_VERSION[1.0]"])
-    tsq.with_suffix(".Tdx").touch()
-    return tsq
+    path.write_bytes(marks[:2].tobytes() + ordered.tobytes() + marks[2:].tobytes())
 
 
 def write_lines(path: Path, lines: Iterable[str]) -> Path:
@@ -148,48 +187,82 @@ def write_lines(path: Path, lines: Iterable[str]) -> Path:
     return path
 
 
+def _tbk_settings(store: Store) -> dict[str, Any]:
+    """What the Tbk says about one store."""
+    record: Any = np.zeros((), RECORD)
+    if len(store.records):
+        record = store.records[0]
+    kind = int(record["type"])
+    circuit_types = {layout.STREAM: 5, layout.SNIP: 4}
+    rate = "0"
+    if kind & _SAMPLED:
+        rate = f"{record['rate']:.6f}"
+    settings = {
+        "StoreName": store.name,
+        "HeadName": store.name,
+        "Enabled": 1,
+        "CircType": circuit_types.get(kind, 3),
+        "NumChan": store.records["channel"].max(initial=0),
+        "StrobeMode": int(kind == layout.ONSET),
+        "StrobeBuddy": "",
+        "SecTag": "",
+        "TankEvType": kind,
+        "NumPoints": store.payloads.shape[1],
+        "DataFormat": record["format"],
+        "SampleFreq": rate,
+    }
+    return settings | store.settings
+
+
 def _write_tbk(path: Path, stores: Sequence[Store]) -> None:
+    """Write the Tbk, which lists the settings of each store."""
     text = "[USERNOTEDELIMITER]"
     for store in stores:
-        record = store.records[0] if len(store.records) else np.zeros((), RECORD)
-        sampled = bool(record["type"] & 0x8000)
-        settings = {
-            "StoreName": store.name,
-            "HeadName": store.name,
-            "Enabled": 1,
-            "CircType": {layout.STREAM: 5, layout.SNIP: 4}.get(int(record["type"]), 3),
-            "NumChan": store.records["channel"].max(initial=0),
-            "StrobeMode": int(record["type"] == layout.ONSET),
-            "StrobeBuddy": "",
-            "SecTag": "",
-            "TankEvType": record["type"],
-            "NumPoints": store.payloads.shape[1],
-            "DataFormat": record["format"],
-            "SampleFreq": f"{record['rate']:.6f}" if sampled else 0,
-        } | store.settings
-        for key, value in settings.items():
-            kind = "T" if key in ("StoreName", "HeadName", "StrobeBuddy", "SecTag") else "L"
-            text += f"NAME={key};TYPE={kind};VALUE={value};\r\n"
+        for key, value in _tbk_settings(store).items():
+            value_type = "L"
+            if key in _TEXT_SETTINGS:
+                value_type = "T"
+            text += f"NAME={key};TYPE={value_type};VALUE={value};\r\n"
         text += "[STOREHDRITEM]"
     body = f"{text}[USERNOTEDELIMITER]\0".encode("cp437")
+    body_size = len(body).to_bytes(4, "little")
     tank = b"\x01\x004\x12Tank_Information\0".ljust(348, b"\0") + b"[USERNOTEDELIMITER]\0"
     block = b"\x01\x004\x12Block\0".ljust(340, b"\0")
-    path.write_bytes(tank + block + len(body).to_bytes(4, "little") + body + bytes(4))
+    path.write_bytes(tank + block + body_size + body + bytes(4))
 
 
-def _write_descriptions(tsq: Path, stores: Sequence[Store], local: datetime) -> None:
-    names = {"Experiment": "Tones", "Subject": "Rat-7", "User": "Simulator"}
-    lines = [f"{key}: {name}" for key, name in names.items()]
-    lines += [f"Date: {local:%m/%d/%Y}", f"Time: {local:%I:%M:%S}{'ap'[local.hour >= 12]}m", ""]
+def _write_listing(path: Path, stores: Sequence[Store], local: datetime) -> None:
+    """Write `StoresListing.txt`. `local` is the block's start in local time."""
+    half_of_day = "am"
+    if local.hour >= 12:
+        half_of_day = "pm"
+    lines = [f"{key}: {name}" for key, name in _NAMES.items()]
+    lines.append(f"Date: {local:%m/%d/%Y}")
+    lines.append(f"Time: {local:%I:%M:%S}{half_of_day}")
+    lines.append("")
     for number, store in enumerate(stores, 1):
-        lines += [f"Object ID : Store{number} - Data Storage", f" Store ID : {store.name}"]
-        lines += [f"  Scale : {store.scale}", ""]
-    write_lines(tsq.with_name("StoresListing.txt"), [*lines, "Flat Listing:"])
+        lines.append(f"Object ID : Store{number} - Data Storage")
+        lines.append(f" Store ID : {store.name}")
+        lines.append(f"  Scale : {store.scale}")
+        lines.append("")
+    lines.append("Flat Listing:")
+    write_lines(path, lines)
 
-    summary = "".join(f"{key}:\r\n  Name: {name}\r\n\r\n" for key, name in names.items())
-    summary += f"Recording:\r\n  Block: {tsq.parent.name}\r\n  StartTime: {local:%Y-%m-%dT%H:%M:%S}"
-    with zipfile.ZipFile(tsq.with_suffix(".tin"), "w") as archive:
+
+def _write_tin(path: Path, local: datetime) -> None:
+    """Write the `.tin`, a zip archive with a summary. `local` is the start in local time."""
+    summary = "".join(f"{key}:\r\n  Name: {name}\r\n\r\n" for key, name in _NAMES.items())
+    summary += f"Recording:\r\n  Block: {path.parent.name}\r\n"
+    summary += f"  StartTime: {local:%Y-%m-%dT%H:%M:%S}"
+    with zipfile.ZipFile(path, "w") as archive:
         archive.writestr(zipfile.ZipInfo("Summary.txt"), summary, zipfile.ZIP_DEFLATED)
+
+
+def _hour_suffix(hour: int) -> str:
+    """What a file's name says about its hour. The first hour has no suffix."""
+    if not hour:
+        return ""
+    return f"-{hour}h"
 
 
 def write_sevs(
@@ -203,13 +276,16 @@ def write_sevs(
 ) -> list[Path]:
     """Write a file for each channel of `samples(time, channel)`, at 24414.0625 Hz by default."""
     stem.parent.mkdir(parents=True, exist_ok=True)
+    stored_name = name
+    if version == 1:
+        stored_name = name[::-1]
     paths = []
     for channel, column in enumerate(samples.T, 1):
         fields = {
             "size": SEV_HEADER.itemsize + column.nbytes,
             "magic": b"SEV",
             "version": version,
-            "name": _encode_name(name[::-1] if version == 1 else name),
+            "name": _encode_name(stored_name),
             "channel": channel,
             "channels": samples.shape[1],
             "sample_bytes": samples.itemsize,
@@ -217,11 +293,14 @@ def write_sevs(
             "decimate": 1,
             "rate": 2,
         }
+        fields.update(header or {})
         head = np.zeros((), SEV_HEADER)
-        for key, value in {**fields, **(header or {})}.items() if version else ():
-            head[key] = value
-        paths.append(Path(f"{stem}_{name}_Ch{channel}{f'-{hour}h' if hour else ''}.sev"))
-        paths[-1].write_bytes(head.tobytes() + column.tobytes())
+        if version:  # The header of version 0 is empty.
+            for key, value in fields.items():
+                head[key] = value
+        path = Path(f"{stem}_{name}_Ch{channel}{_hour_suffix(hour)}.sev")
+        path.write_bytes(head.tobytes() + column.tobytes())
+        paths.append(path)
     return paths
 
 
@@ -230,9 +309,10 @@ def write_log(
 ) -> Path:
     """Write an RS4's log. Each gap is the last sample saved before it and the first after."""
     lines = [f"recording started at sample: {start}"]
-    lines += [f"gap detected. last saved sample: {a}, new saved sample: {b}" for a, b in gaps]
-    lines += [f"recording stopped at sample: {stop}"]
-    return write_lines(folder / f"{name}{f'-{hour}h' if hour else ''}_log.txt", lines)
+    for before, after in gaps:
+        lines.append(f"gap detected. last saved sample: {before}, new saved sample: {after}")
+    lines.append(f"recording stopped at sample: {stop}")
+    return write_lines(folder / f"{name}{_hour_suffix(hour)}_log.txt", lines)
 
 
 def write_sort(tsq: Path, sort: str, name: str, codes: ArrayLike, channels: Sequence[int]) -> Path:
@@ -287,57 +367,23 @@ def tdt_block(
     tones = np.arange(0.5, seconds - 0.45)
     tones += rng.uniform(-0.1, 0.1, len(tones))
     frequencies = rng.choice([2000.0, 4000.0, 8000.0, 16000.0], len(tones))
-    strengths = np.exp(-(np.log2(frequencies / 8000) ** 2) / 2)
+    octaves_from_best = np.log2(frequencies / 8000)
+    strengths = np.exp(-np.square(octaves_from_best) / 2)
 
     rate = TICK_RATE / 192
-    potential = _field_potential(round(seconds * rate), rate, tones, strengths, rng)
-    muscle = stream("EMG1", rng.normal(0, 40, (len(potential), 1)).astype(np.int16), rate, 128)
+    potential = simulate_field_potential(round(seconds * rate), rate, tones, strengths, rng)
+    microvolts = rng.normal(0, 40, (len(potential), 1))
+    muscle = stream("EMG1", microvolts.astype(np.int16), rate, 128)
     muscle.scale = "Micro"
+    spikes = simulate_units(seconds, tones, strengths, rng)
     checks = np.arange(0.25, seconds, 10)
     stores = [
         stream("LFP1", potential, rate, 128),
         muscle,
-        _units(seconds, tones, strengths, rng),
+        snips("eNe1", *spikes),
         onsets("Ton/", tones, frequencies),
         offsets("Ton\\", "Ton/", tones + 0.1),
         onsets("Tick", np.arange(0, seconds), np.arange(0, seconds)),
         scalars("Temp", checks, rng.normal([37.0, 22.0], 0.1, (len(checks), 2))),
     ]
     return write_block(Path(folder).absolute() / name, stores).parent
-
-
-def _field_potential(
-    size: int,
-    rate: float,
-    tones: NDArray[np.float64],
-    strengths: NDArray[np.float64],
-    rng: np.random.Generator,
-) -> NDArray[np.float32]:
-    """Four channels of noise in volts, with a response to each tone."""
-    from scipy.signal import lfilter
-
-    lag = np.arange(round(0.3 * rate)) / rate
-    wave = 0.5 * np.exp(-(((lag - 0.09) / 0.03) ** 2)) - np.exp(-(((lag - 0.03) / 0.01) ** 2))
-    impulses = np.bincount(np.rint(tones * rate).astype(int), strengths, size)
-    evoked = np.convolve(impulses, wave)[:size, None] * [200e-6, 150e-6, 100e-6, 50e-6]
-    background = lfilter([1], [1, -0.97], rng.normal(0, 8e-6, (size, 4)), axis=0)
-    return (evoked + background).astype(np.float32)
-
-
-def _units(
-    seconds: float,
-    tones: NDArray[np.float64],
-    strengths: NDArray[np.float64],
-    rng: np.random.Generator,
-) -> Store:
-    """Snips of noise and of two units, of which unit 1 fires after the tones."""
-    driven = np.repeat(tones, rng.poisson(16 * strengths))
-    driven += 0.015 + rng.gamma(2, 0.01, len(driven))
-    spontaneous = rng.uniform(0, seconds, round(30 * seconds))
-    codes = np.r_[np.ones(len(driven), int), rng.integers(0, 3, len(spontaneous))]
-    sample = np.arange(30)
-    shape = 0.4 * np.exp(-(((sample - 14) / 4) ** 2)) - np.exp(-(((sample - 8) / 1.8) ** 2))
-    waveforms = np.array([40e-6, 160e-6, 90e-6])[codes, None] * shape
-    waveforms += rng.normal(0, 8e-6, waveforms.shape)
-    channels = rng.integers(1, 5, len(codes))
-    return snips("eNe1", np.r_[driven, spontaneous], waveforms.astype(np.float32), channels, codes)

@@ -122,6 +122,13 @@ class TestGroups:
         with pytest.raises(xneuro.FormatError):
             groups.tree(None, ["bad", "signals_1hz"], Options())
 
+    def test_an_error_does_not_say_that_a_group_is_left_out(self, tmp_path):
+        damaged = tmp_path / "RawDataTD.json"
+        damaged.write_text("not JSON")
+        with pytest.raises(xneuro.FormatError, match="RawDataTD") as caught:
+            xneuro.open_datatree(damaged, engine="rcs")
+        assert "left out" not in str(caught.value)
+
 
 def test_units_convert_only_voltages():
     mixed = build_dataset(signal("a", "x").describe(), Options(units="mV", dtype="f8"))

@@ -180,14 +180,12 @@ def _options_for(group: Group, options: Options) -> Options | None:
 
 def _report_failures(failures: Failures, datasets: Mapping[str, xr.Dataset]) -> None:
     """Warn about each group that was left out. If no data is left, raise the first error."""
-    messages = []
-    for name, error in failures.items():
-        messages.append(f"{str(error).rstrip('.')}. Group {name!r} is left out")
     has_data = any(dataset.variables for dataset in datasets.values())
-    if messages and not has_data:
-        raise FormatError(messages[0])
-    for message in messages:
-        warn(message)
+    if failures and not has_data:
+        first_error = next(iter(failures.values()))
+        raise FormatError(str(first_error))
+    for name, error in failures.items():
+        warn(f"{str(error).rstrip('.')}. Group {name!r} is left out")
 
 
 def _by_path(datasets: Mapping[str, xr.Dataset], root: str) -> dict[str, xr.Dataset]:

@@ -239,3 +239,12 @@ def test_scores_with_times_of_day_are_placed_by_them(psg, text):
     assert codes(night) == [7, 7, 7, 0, 1, 2, 7, 7, 7, 7]
     with pytest.warns(xneuro.DataWarning, match="no event falls within"):
         xneuro.load_night(psg, events=text("03:00:00,Cough;", "e.csv"))
+
+
+def test_an_rcs_session_with_spectra(tmp_path, text):
+    session = xneuro.synthetic.rcs_session(tmp_path, seconds=3, packet_loss=0)
+    recorded = xneuro.open_datatree(session)
+    night = xneuro.load_night(session, text("W N2"), epoch_length=2)
+    assert codes(night) == [0, 2]
+    assert "frequency" in night["fft"].dims
+    xr.testing.assert_equal(night["fft"].to_dataset(), recorded["fft"].to_dataset())

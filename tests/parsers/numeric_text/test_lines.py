@@ -12,7 +12,7 @@ import xneuro
 from tests.support.watching import Counted
 from xneuro.core.files.sources import locate
 from xneuro.parsers.numeric_text import lines, storage
-from xneuro.parsers.numeric_text.lines import Layout, LineReader, index_lines
+from xneuro.parsers.numeric_text.lines import LineReader, TableFormat, index_lines
 from xneuro.parsers.numeric_text.numbers import parse_table, read_integers
 
 TABLE = np.random.default_rng(0).integers(-(10**9), 10**9, (300, 4))
@@ -26,14 +26,14 @@ def small_pieces(monkeypatch):
 
 
 def read(data, layout=None):
-    index = index_lines(locate(data).file, layout or Layout(decimal=None))
+    index = index_lines(locate(data).file, layout or TableFormat(decimal=None))
     return index, LineReader(index).read(0, index.rows, slice(None))
 
 
 @given(st.lists(st.lists(st.integers(-(10**17), 10**17), min_size=3, max_size=3), max_size=6))
 def test_integers_are_what_python_reads(rows):
     text = "\n".join(" ".join(map(str, row)) for row in rows).encode()
-    assert parse_table(text, Layout(3)).values.tolist() == [list(map(float, r)) for r in rows]
+    assert parse_table(text, TableFormat(3)).values.tolist() == [list(map(float, r)) for r in rows]
 
 
 @given(st.lists(st.text("0179- \t", max_size=40) | st.just("12 -3 456"), max_size=8))
@@ -43,12 +43,12 @@ def test_integers_are_what_python_reads(rows):
 def test_the_fast_parser_agrees_with_the_general_one(rows):
     text = "\n".join(rows).encode()
     for columns in (slice(None), slice(-2, None), slice(0)):
-        fast = parse_table(text, Layout(3), columns)
-        general = parse_table(text + b"\n1.0 1 1", Layout(3), columns)
+        fast = parse_table(text, TableFormat(3), columns)
+        general = parse_table(text + b"\n1.0 1 1", TableFormat(3), columns)
         np.testing.assert_array_equal(fast.values, general.values[:-1])
         assert fast.damaged == general.damaged
         if fast.only_integers:
-            again = read_integers(memoryview(text), Layout(3), columns)
+            again = read_integers(memoryview(text), TableFormat(3), columns)
             np.testing.assert_array_equal(again, fast.values)
 
 
@@ -78,7 +78,7 @@ def integer_texts(draw):
 @settings(max_examples=200)
 def test_integers_of_any_shape_are_what_python_reads(case):
     text, wanted = case
-    layout = Layout(wanted.shape[1])
+    layout = TableFormat(wanted.shape[1])
     for columns in (slice(None), slice(-2, None), slice(1), slice(0), np.array([-1, 0])):
         values, damaged, only_integers = parse_table(text, layout, columns)
         np.testing.assert_array_equal(values, wanted[:, columns])
@@ -91,12 +91,12 @@ def test_integers_of_any_shape_are_what_python_reads(case):
 def test_an_open_last_line_may_end_at_any_place():
     for blanks in range(130):
         text = b" " * blanks + b"12 -3"
-        assert parse_table(text, Layout(2), slice(0)).only_integers
-        assert read_integers(memoryview(text), Layout(2), slice(None)).tolist() == [[12, -3]]
+        assert parse_table(text, TableFormat(2), slice(0)).only_integers
+        assert read_integers(memoryview(text), TableFormat(2), slice(None)).tolist() == [[12, -3]]
 
 
 def test_any_wrong_byte_among_like_lines_is_noticed():
-    line, layout = b"-12\t345\t0\t1700\n", Layout(4)
+    line, layout = b"-12\t345\t0\t1700\n", TableFormat(4)
     for place, byte in product(range(len(line)), b"\x00\t\n\x0b\r\x1f !+-/07:\x8a\xb0"):
         text = line * 9 + line[:place] + bytes([byte]) + line[place + 1 :] + line * 2
         fast = parse_table(text, layout, slice(-2, None))
@@ -108,10 +108,10 @@ def test_any_wrong_byte_among_like_lines_is_noticed():
 @pytest.mark.parametrize("field", ["-", "1-2", "--1", "1-", "1:", "\x001", "1 2", "", "é", "/"])
 def test_a_bad_field_spoils_its_row_alone(field):
     text = f"1 2\n3 {field}\n5 6\n".encode()
-    values, damaged, _ = parse_table(text, Layout(2))
+    values, damaged, _ = parse_table(text, TableFormat(2))
     np.testing.assert_array_equal(values, [[1, 2], [np.nan, np.nan], [5, 6]])
     assert damaged == 1
-    assert parse_table(text, Layout(2, keep_damaged=False)).values.tolist() == [[1, 2], [5, 6]]
+    assert parse_table(text, TableFormat(2, keep_damaged=False)).values.tolist() == [[1, 2], [5, 6]]
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,7 @@ def test_every_spelling_gives_the_table(data):
 
 def test_skipped_lines_and_columns():
     data = b"Fp1 Fp2\r\n\r\nfirst 1,5 -2,25\r\nsecond 3 4e-1"
-    index, values = read(data, Layout(2, skip_lines=2, skip_columns=1, decimal=","))
+    index, values = read(data, TableFormat(2, skip_lines=2, skip_columns=1, decimal=","))
     assert values.tolist() == [[1.5, -2.25], [3, 0.4]]
     assert index.open_ended
 
@@ -165,7 +165,7 @@ def test_a_line_may_be_longer_than_a_batch(monkeypatch, saved):
 
 
 def test_a_short_first_line_is_not_read_past_its_end():
-    values = parse_table(b"7\n123\n" + b"456\n" * 30, Layout(1), slice(-1, None)).values
+    values = parse_table(b"7\n123\n" + b"456\n" * 30, TableFormat(1), slice(-1, None)).values
     assert values[:, 0].tolist() == [7, 123] + [456] * 30
 
 
@@ -177,8 +177,8 @@ def test_an_endless_line_is_refused(monkeypatch):
 
 def test_the_index_is_cached(tmp_path, cache_folder):
     (tmp_path / "a.txt").write_text(TEXT)
-    index_lines(locate(Counted.url(tmp_path / "a.txt")).file, Layout())
-    index = index_lines(locate(Counted.url(tmp_path / "a.txt")).file, Layout())
+    index_lines(locate(Counted.url(tmp_path / "a.txt")).file, TableFormat())
+    index = index_lines(locate(Counted.url(tmp_path / "a.txt")).file, TableFormat())
     assert Counted.bytes_read() == 0
     reader = pickle.loads(pickle.dumps(LineReader(index)))
     np.testing.assert_array_equal(reader.read(0, 300, slice(None)), TABLE)
@@ -196,8 +196,8 @@ FIELDS = st.floats(allow_nan=False).map(repr) | st.text("019.eE+-_ \t\r\n\0\x0b\
 @example([["1.5", "2"], ["", ""], [" ", "\x0b"], ["inf", "-Infinity"]])
 def test_decimals_are_what_python_reads(rows):
     text = "\n".join("\t".join(row) for row in rows).encode()
-    found = parse_table(text, Layout(2))
+    found = parse_table(text, TableFormat(2))
     # A damaged line sends the whole text through Python's own `float`.
-    wanted = parse_table(text + b"\n1.0 x", Layout(2))
+    wanted = parse_table(text + b"\n1.0 x", TableFormat(2))
     np.testing.assert_array_equal(found.values, wanted.values[:-1])
     assert found.damaged == wanted.damaged - 1

@@ -23,9 +23,9 @@ from xneuro.core.files.reading import File
 from xneuro.core.model.readers import ColumnReader, Columns, Reader
 from xneuro.formats.brainvision.binary import warn_of_length
 from xneuro.formats.brainvision.header import COMMON, BrainVisionHeader
-from xneuro.parsers.numeric_text.lines import Layout, LineReader, index_lines
+from xneuro.parsers.numeric_text.lines import LineReader, TableFormat, index_lines
 from xneuro.parsers.numeric_text.numbers import with_blanks
-from xneuro.parsers.numeric_text.storage import plain_spans, read_plain, storage_of
+from xneuro.parsers.numeric_text.storage import iter_text_spans, read_characters, storage_of
 
 _ASCII = "ASCII Infos"
 _INDEX_STEP = 256
@@ -59,7 +59,7 @@ class _ChannelReader(Reader):
     def read_fields(self, start: int, stop: int) -> list[bytes]:
         """Some fields as they are written."""
         places = self.places[self._find_places(start, stop)]
-        text = read_plain(self.files[0], self.storage, places[0], places[-1])
+        text = read_characters(self.files[0], self.storage, places[0], places[-1])
         fields = with_blanks(text, self.decimal).translate(_CONTROLS_AS_BLANKS).split()
         skipped = (self.first_field + start) % _INDEX_STEP
         return fields[skipped : skipped + stop - start]
@@ -91,7 +91,7 @@ class _AllChannelsReader(ColumnReader):
 
 def make_text_reader(header: BrainVisionHeader, file: File, vectorized: bool) -> Reader:
     """A reader of the numbers, as `(time, channel)`. Making it scans the file once."""
-    layout = Layout(
+    layout = TableFormat(
         len(header.names),
         header.count(_ASCII, "SkipLines"),
         header.count(_ASCII, "SkipColumns"),
@@ -102,7 +102,7 @@ def make_text_reader(header: BrainVisionHeader, file: File, vectorized: bool) ->
     return _index_sample_lines(header, file, layout)
 
 
-def _index_sample_lines(header: BrainVisionHeader, file: File, layout: Layout) -> Reader:
+def _index_sample_lines(header: BrainVisionHeader, file: File, layout: TableFormat) -> Reader:
     """The reader of a file with a line for each sample."""
     index = index_lines(file, layout)
     if index.rows and index.damaged == index.rows:
@@ -121,7 +121,7 @@ def _index_sample_lines(header: BrainVisionHeader, file: File, layout: Layout) -
     return LineReader(index, rows)
 
 
-def _index_channel_lines(header: BrainVisionHeader, file: File, layout: Layout) -> Reader:
+def _index_channel_lines(header: BrainVisionHeader, file: File, layout: TableFormat) -> Reader:
     """The reader of a file with a line for each channel."""
     storage = storage_of(file.head(16))
     if storage == "gzip":
@@ -176,7 +176,7 @@ def _scan_fields(file: File, storage: str, decimal: str) -> Arrays:
     bytes_before = 0
     fields_before = 0
     last_byte = ord(" ")
-    for span in plain_spans(file, storage):
+    for span in iter_text_spans(file, storage):
         if not bytes_before and span.startswith(codecs.BOM_UTF8):
             span = b"   " + span[3:]
         # With the last byte of the span before, a field or a CRLF can cross between spans.
@@ -204,7 +204,7 @@ def _scan_fields(file: File, storage: str, decimal: str) -> Arrays:
 
 def _read_tail(file: File, storage: str, size: int) -> bytes:
     """The end of a text that has `size` bytes."""
-    return read_plain(file, storage, max(size - _TAIL_BYTES, 0), size)
+    return read_characters(file, storage, max(size - _TAIL_BYTES, 0), size)
 
 
 def _ends_in_a_cut_number(file: File, tail: bytes, decimal: str | None) -> bool:

@@ -30,15 +30,15 @@ from xneuro.formats.enobio.part import (
     runs_of,
 )
 from xneuro.parsers.numeric_text.lines import (
-    Layout,
     LineIndex,
     LineReader,
     RowsToKeep,
+    TableFormat,
     first_rows,
     index_lines,
 )
 
-_LAYOUT = Layout(decimal=None, keep_damaged=False)
+_TABLE_FORMAT = TableFormat(decimal=None, keep_damaged=False)
 _DEVICES = (8, 20, 32)
 _OTHER_COLUMNS = {2: (0, 0), 3: (0, 1), 5: (3, 0), 6: (3, 1)}
 """How many accelerometer and extra columns there are, by the count of those that are not EEG."""
@@ -61,7 +61,7 @@ _ROWS_TO_KEEP = RowsToKeep("easy", slice(-2, None), _find_notable_rows)
 
 def recognises(file: File) -> bool:
     """Whether the first lines are rows of numbers that end in a Unix time in milliseconds."""
-    rows = first_rows(file, _LAYOUT)
+    rows = first_rows(file, _TABLE_FORMAT)
     width = rows.shape[1]
     has_our_name = file.name.lower().endswith(names.TEXT_ENDINGS)
     has_known_width = any(width - count in _OTHER_COLUMNS for count in _DEVICES)
@@ -109,7 +109,7 @@ class _Columns(NamedTuple):
 
 def open_part(file: File, folder: Folder, identifying: bool) -> Part:
     """Index an `.easy`, with the names and triggers of the `.info` beside it."""
-    index = index_lines(file, _LAYOUT, _ROWS_TO_KEEP)
+    index = index_lines(file, _TABLE_FORMAT, _ROWS_TO_KEEP)
     faults = index.faults()
     info_file = folder.find(f"{names.stem(file)}.info") if file.name else None
     info = Info() if info_file is None else read_info(info_file)

@@ -3,7 +3,7 @@
 The scan cuts the text into pieces of whole lines, and notes each piece's first byte and first row.
 A read then parses only the pieces that hold its rows.
 
-    index = index_lines(file, Layout(width=32, skip_lines=1, decimal=","))
+    index = index_lines(file, TableFormat(width=32, skip_lines=1, decimal=","))
     index.warn_of_damage()
     reader = LineReader(index)
 """
@@ -30,8 +30,8 @@ from xneuro.core.files.reading import File
 from xneuro.core.files.threads import map_stream
 from xneuro.core.model.readers import Columns, Reader
 from xneuro.parsers.numeric_text.numbers import (
-    Layout,
     Table,
+    TableFormat,
     decimal_table,
     integer_table,
     parse_table,
@@ -40,13 +40,13 @@ from xneuro.parsers.numeric_text.numbers import (
 )
 from xneuro.parsers.numeric_text.storage import (
     SPAN_BYTES,
+    iter_text_spans,
     line_spans,
-    plain_spans,
-    read_plain,
+    read_characters,
     storage_of,
 )
 
-__all__ = ["Layout", "LineIndex", "LineReader", "RowsToKeep", "first_rows", "index_lines"]
+__all__ = ["LineIndex", "LineReader", "RowsToKeep", "TableFormat", "first_rows", "index_lines"]
 
 _PIECE_BYTES = 2**18
 """The spacing of the index."""
@@ -74,7 +74,7 @@ class LineIndex:
 
     file: File
     storage: str
-    layout: Layout
+    layout: TableFormat
     """With its `width` and `decimal` settled."""
     places: NDArray[np.int64]
     """Where in the text each piece begins, and where the last ends."""
@@ -117,7 +117,7 @@ class LineIndex:
             warn(fault)
 
 
-def index_lines(file: File, layout: Layout, keep: RowsToKeep | None = None) -> LineIndex:
+def index_lines(file: File, layout: TableFormat, keep: RowsToKeep | None = None) -> LineIndex:
     """The index of a file, from the cache or from one scan. Blank lines are not rows."""
     kind = f"lines {layout} {keep and keep.name}"
     found = cached_scan(kind, [file], partial(_scan, file, layout, keep))
@@ -139,11 +139,11 @@ def index_lines(file: File, layout: Layout, keep: RowsToKeep | None = None) -> L
     )
 
 
-def first_rows(file: File, layout: Layout) -> NDArray[np.float64]:
+def first_rows(file: File, layout: TableFormat) -> NDArray[np.float64]:
     """The rows in the first few kilobytes of any file, for telling its format."""
     text = b""
     with suppress(FormatError, EOFError):
-        text = next(plain_spans(file, storage_of(file.head(16)), _GLANCE_BYTES), b"")
+        text = next(iter_text_spans(file, storage_of(file.head(16)), _GLANCE_BYTES), b"")
     lines = text.removeprefix(codecs.BOM_UTF8).splitlines()
     if len(lines) > 1:
         lines.pop()  # The last line may be cut.
@@ -151,7 +151,7 @@ def first_rows(file: File, layout: Layout) -> NDArray[np.float64]:
     return parse_table(text, _complete_layout(layout, text)).values
 
 
-def _complete_layout(layout: Layout, text: bytes) -> Layout:
+def _complete_layout(layout: TableFormat, text: bytes) -> TableFormat:
     """`layout`, with what it leaves open taken from the first lines of `text`."""
     decimal = layout.decimal
     if decimal is None:
@@ -221,7 +221,9 @@ class _ScannedPieces(NamedTuple):
     noted_values: NDArray[np.float64]
 
 
-def _scan_batch(layout: Layout, keep: RowsToKeep | None, batch: memoryview) -> list[_ScannedPieces]:
+def _scan_batch(
+    layout: TableFormat, keep: RowsToKeep | None, batch: memoryview
+) -> list[_ScannedPieces]:
     """Scan some pieces. Undamaged text is parsed at once, and then cut into pieces."""
     columns = keep.columns if keep else slice(0)
     found = None
@@ -263,7 +265,7 @@ def _summarise(
     )
 
 
-def _scan(file: File, layout: Layout, keep: RowsToKeep | None) -> Arrays:
+def _scan(file: File, layout: TableFormat, keep: RowsToKeep | None) -> Arrays:
     """The arrays from which `index_lines` builds the index."""
     text = _TableText(file, layout.skip_lines)
     spans = iter(text)
@@ -325,7 +327,7 @@ class LineReader(Reader):
             step = math.ceil(pieces / batches)
             places = [*places[:-1:step], places[-1]]
             edges = [*edges[:-1:step], edges[-1]]
-        text = memoryview(read_plain(self.files[0], self.storage, places[0], places[-1]))
+        text = memoryview(read_characters(self.files[0], self.storage, places[0], places[-1]))
         parts = []
         for (begin, end), (first, last) in zip(pairwise(places), pairwise(edges), strict=True):
             piece = text[begin - places[0] : end - places[0]]

@@ -19,7 +19,7 @@ _AS_BLANKS = {".": bytes.maketrans(b',;"', b"   "), ",": bytes.maketrans(b',;".'
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableFormat:
     """How a table is written. Blanks, tabs, semicolons and non-decimal commas separate fields."""
 
     width: int | None = None
@@ -49,7 +49,7 @@ def with_blanks(text: bytes, decimal: str | None) -> bytes:
     return text
 
 
-def parse_table(text: bytes, layout: Layout, columns: Columns = slice(None)) -> Table:
+def parse_table(text: bytes, layout: TableFormat, columns: Columns = slice(None)) -> Table:
     """Some columns of whole lines of text."""
     assert layout.width is not None
     spaced = with_blanks(text, layout.decimal)
@@ -64,7 +64,7 @@ def parse_table(text: bytes, layout: Layout, columns: Columns = slice(None)) -> 
     return Table(values[:, columns], damaged)
 
 
-def _parse_line_by_line(text: bytes, layout: Layout) -> tuple[NDArray[np.float64], int]:
+def _parse_line_by_line(text: bytes, layout: TableFormat) -> tuple[NDArray[np.float64], int]:
     """All columns, and the number of damaged lines."""
     assert layout.width is not None
     numbers: list[float] = []
@@ -87,7 +87,7 @@ def _parse_line_by_line(text: bytes, layout: Layout) -> tuple[NDArray[np.float64
 
 
 def integer_table(
-    text: bytes | memoryview, layout: Layout, columns: Columns
+    text: bytes | memoryview, layout: TableFormat, columns: Columns
 ) -> tuple[NDArray[np.float64], NDArray[np.intp]] | None:
     """Some columns and the place after each row's line end, if the text is only integers."""
     assert layout.width is not None
@@ -106,7 +106,7 @@ def integer_table(
 
 
 def decimal_table(
-    text: memoryview, layout: Layout, columns: Columns
+    text: memoryview, layout: TableFormat, columns: Columns
 ) -> tuple[NDArray[np.float64], NDArray[np.intp]] | None:
     """Some columns and the place after each row's line end, if no line is damaged or blank."""
     assert layout.width is not None
@@ -122,7 +122,7 @@ def decimal_table(
     return values[:, layout.skip_columns :][:, columns], ends
 
 
-def read_integers(text: memoryview, layout: Layout, columns: Columns) -> NDArray[Any]:
+def read_integers(text: memoryview, layout: TableFormat, columns: Columns) -> NDArray[Any]:
     """The values of text that is known to be only integers. It is not checked again."""
     values = integers.any_columns(np.frombuffer(text, np.uint8), layout.width or 0, columns)
     if values is None:

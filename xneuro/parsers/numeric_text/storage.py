@@ -30,7 +30,7 @@ def storage_of(head: bytes) -> str:
     return f"{order}u{character_bytes}"
 
 
-def read_plain(file: File, storage: str, start: int, stop: int) -> bytes:
+def read_characters(file: File, storage: str, start: int, stop: int) -> bytes:
     """The characters from `start` to `stop`. A wide one that is not ASCII becomes `?`."""
     if storage == "gzip":
         return _inflate_range(file, start, stop)
@@ -43,21 +43,21 @@ def read_plain(file: File, storage: str, start: int, stop: int) -> bytes:
     return narrow.astype(np.uint8).tobytes()
 
 
-def plain_spans(file: File, storage: str, span: int = SPAN_BYTES) -> Iterator[bytes]:
+def iter_text_spans(file: File, storage: str, span: int = SPAN_BYTES) -> Iterator[bytes]:
     """All the text, in order. Raises `EOFError` at the end of a gzip stream that is cut short."""
     if storage == "gzip":
         yield from (text for _, text in _inflate(file, 0, span))
         return
     size = file.size // np.dtype(storage).itemsize
     for start in range(0, size, span):
-        yield read_plain(file, storage, start, min(start + span, size))
+        yield read_characters(file, storage, start, min(start + span, size))
 
 
 def line_spans(file: File, storage: str, span: int) -> Iterator[tuple[memoryview, bytes]]:
     """Whole lines, each time with the unfinished one after them, which begins the next span."""
     rest = b""
     if storage == "gzip":
-        for following in plain_spans(file, storage, span):
+        for following in iter_text_spans(file, storage, span):
             # Unlike `+`, joining lets other threads run.
             lines, rest = _split_at_last_line_end(b"".join([rest, following]), file)
             yield lines, rest
@@ -65,7 +65,7 @@ def line_spans(file: File, storage: str, span: int) -> Iterator[tuple[memoryview
     size = file.size // np.dtype(storage).itemsize
     for start in range(0, size, span):
         # Reading the unfinished line again costs less than copying the span to follow it.
-        text = read_plain(file, storage, start - len(rest), min(start + span, size))
+        text = read_characters(file, storage, start - len(rest), min(start + span, size))
         lines, rest = _split_at_last_line_end(text, file)
         yield lines, rest
 

@@ -89,12 +89,10 @@ def test_the_header_alone_gives_the_settings(lfp):
     assert xneuro.rcs_band_power(as_first_stored, 18, 26).sizes["time"] == 36
 
 
-def test_filled_windows_are_marked(session, lfp):
+def test_filled_windows_are_marked(lfp):
     xneuro.rcs_band_power(xneuro.fill_gaps(lfp.signal, "nan"), 18, 26)
     with nothing_computed():
-        result = xneuro.rcs_band_power(
-            xneuro.fill_gaps(xneuro.open_dataset(session), "linear"), 18, 26
-        )
+        result = xneuro.rcs_band_power(xneuro.fill_gaps(lfp.chunk(), "linear"), 18, 26)
     with pytest.warns(xneuro.DataWarning, match="samples that fill_gaps made up"):
         result = result.compute()
     assert result.power.notnull().all()

@@ -191,10 +191,10 @@ def _channel_texts(array: xr.DataArray, name: str, count: int) -> list[str]:
     coordinate = array.coords.variables[name]
     if coordinate.dims not in ((), ("channel",)):
         return [""] * count
-    return [str(text) for text in np.broadcast_to(_labels(coordinate), count)]
+    return [str(text) for text in np.broadcast_to(load_labels(coordinate), count)]
 
 
-def _labels(coordinate: xr.Variable) -> Any:
+def load_labels(coordinate: xr.Variable) -> Any:
     """A short coordinate's values. `chunks=` makes dask arrays even of these few labels.
 
     They are fetched here and not through a scheduler, so that a lazy operation starts no job.

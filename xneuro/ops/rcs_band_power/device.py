@@ -96,7 +96,7 @@ def millivolts_per_unit(array: xr.DataArray) -> xr.Variable:
     """
     units = xr.Variable((), array.attrs.get("units", ""))
     if "unit" in array.coords:
-        units = array.coords["unit"].variable.compute()
+        units = _load_coordinate(array, "unit")
     exponents = [voltage_exponent(str(unit) or "mV") for unit in units.values.ravel()]
     factors = 10.0 ** (np.array(exponents, float) + 3)
     is_measured = roles.is_role(array, roles.MEASUREMENT) & (array.dtype.kind in "fiu")
@@ -128,9 +128,15 @@ def to_counts(samples: Timed, gain_trim: float | None) -> Timed:
     return xr.Dataset(counts, attrs=samples.attrs)
 
 
+def _load_coordinate(array: xr.DataArray, name: str) -> xr.Variable:
+    """A fact about each channel, without starting a dask job. It is NaN if it is not stated."""
+    coordinate = array.coords.variables.get(name, xr.Variable((), np.nan))
+    return xr.Variable(coordinate.dims, roles.load_labels(coordinate))
+
+
 def _amplification(array: xr.DataArray, gain_trim: float | None) -> xr.Variable:
     """The true gain of each channel's amplifier."""
-    trim = array.coords.variables.get("gain_trim", xr.Variable((), np.nan)).compute()
+    trim = _load_coordinate(array, "gain_trim")
     if gain_trim is not None:
         trim = xr.Variable((), gain_trim)
     if trim.isnull().any():
@@ -138,8 +144,7 @@ def _amplification(array: xr.DataArray, gain_trim: float | None) -> xr.Variable:
             f"The amplifier's calibration is not known, so {_FULL_TRIM} is assumed. The power may "
             "be about 20% too high. Keep DeviceSettings.json with the session, or pass gain_trim=."
         )
-    gain = array.coords.variables.get("amplifier_gain", xr.Variable((), np.nan))
-    gain = gain.compute().fillna(_CHECKED_GAIN)
+    gain = _load_coordinate(array, "amplifier_gain").fillna(_CHECKED_GAIN)
     if (gain != _CHECKED_GAIN).any():
         _warn_unchecked([f"an amplifier gain other than {_CHECKED_GAIN}"])
     return gain * trim.fillna(_FULL_TRIM) / _FULL_TRIM

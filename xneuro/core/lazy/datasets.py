@@ -16,7 +16,7 @@ from xneuro.core.lazy.unconverted import warn_of_unconverted
 from xneuro.core.lazy.units import apply_unit_options
 from xneuro.core.model.attributes import json_safe
 from xneuro.core.model.kinds import MEASURED
-from xneuro.core.model.recording import Contents, Field, Values, XarrayField
+from xneuro.core.model.recording import Contents, Field, Values
 from xneuro.core.model.row_numbers import POSITION_INDEX, guard_tree_selection
 from xneuro.core.model.scaling import Scale
 from xneuro.core.time.index import time_coordinates
@@ -79,11 +79,9 @@ def _split_lazy_from_loaded(contents: Contents) -> tuple[dict[str, Field], dict[
             fields[name] = item
         elif isinstance(item, Values):
             loaded[name] = xr.Variable(item.dims, item.values, item.attrs)
-        elif isinstance(item, XarrayField):
+        else:
             encoding = {"preferred_chunks": dict(zip(item.dims, item.chunks, strict=True))}
             loaded[name] = xr.Variable(item.dims, item.lazy_array, item.attrs, encoding)
-        else:
-            loaded[name] = xr.Variable(*item)
     return fields, loaded
 
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from xneuro.core.files.text import unique_names
 from xneuro.core.model import kinds
 from xneuro.core.model.readers import Reader
-from xneuro.core.model.recording import Contents, Field
+from xneuro.core.model.recording import Contents, Field, Values
 from xneuro.core.model.scaling import Scale
 
 _Times = NDArray[np.float64]
@@ -71,9 +71,9 @@ def build_real_marks(
     item_units = _split_per_item(units, count)
 
     contents = kinds.events(time, label, value, attrs=attrs)
-    contents.variables["reals"] = (("event", "item"), reals)
-    contents.coords["item"] = ("item", kinds.strings(item_names))
-    contents.coords["item_unit"] = ("item", kinds.strings(item_units))
+    contents.variables["reals"] = Values(("event", "item"), reals)
+    contents.coords["item"] = Values("item", kinds.strings(item_names))
+    contents.coords["item_unit"] = Values("item", kinds.strings(item_units))
     _add_codes(contents, "event", codes)
     return contents
 
@@ -119,4 +119,4 @@ def build_wave_marks(
 
 
 def _add_codes(contents: Contents, dim: str, codes: _Codes) -> None:
-    contents.variables["codes"] = ((dim, "code"), np.array(codes, np.uint8))
+    contents.variables["codes"] = Values((dim, "code"), np.array(codes, np.uint8))

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from xneuro.core.files.text import unique_names
 from xneuro.core.model import kinds
 from xneuro.core.model.readers import Reader
-from xneuro.core.model.recording import Contents, Group, by_rate, in_order
+from xneuro.core.model.recording import Contents, Group, Values, by_rate, in_order
 from xneuro.core.model.scaling import Scale
 from xneuro.core.time.clock import Clock
 from xneuro.formats.spike2.spans import first_rows
@@ -221,7 +221,7 @@ def _build_signal(
     )
     first_ticks = np.array([wave.ticks[0] for wave in waves])
     delays = first_ticks - axis.first.starts[0]
-    coords["time_offset"] = ("channel", delays / ticks_per_second, kinds.SECONDS)
+    coords["time_offset"] = Values("channel", delays / ticks_per_second, kinds.SECONDS)
 
     gains = [wave.gain for wave in waves]
     offsets = [wave.offset for wave in waves]

@@ -9,7 +9,7 @@ from __future__ import annotations
 import inspect
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib import import_module
 from itertools import islice
 from types import ModuleType
@@ -20,8 +20,8 @@ from xarray.backends import BackendEntrypoint
 
 if TYPE_CHECKING:
     from xneuro.core.files.sources import Source
-    from xneuro.core.lazy.datasets import Options
     from xneuro.core.lazy.groups import Groups
+    from xneuro.core.lazy.options import Options
 
 _COMMON_OPTIONS = (
     "group",
@@ -74,15 +74,16 @@ class FormatBackend(BackendEntrypoint):
             return False
 
     def _looks_like(self, path: str) -> bool:
+        """Whether the names alone suggest this format. This reads no file."""
         if os.path.isdir(path):
-            return any(re.search(self.folder_marks, name, re.I) for name in _glance(path))
+            return any(re.search(self.folder_marks, name, re.I) for name in _sample_names_in(path))
         return bool(re.search(self.file_names, path, re.I)) and os.path.isfile(path)
 
     def open_dataset(
         self, filename_or_obj: Any, *, group: str | None = None, **options: Any
     ) -> Dataset:
         if options.pop("groups", None) is not None:
-            raise TypeError("groups= is for open_datatree; open_dataset takes one group=")
+            raise TypeError("groups= is for open_datatree. To open one group, pass group=.")
         groups, common = self._open(filename_or_obj, **options)
         dataset = groups.dataset(group, common)
         dataset.encoding["source"] = groups.source
@@ -97,7 +98,7 @@ class FormatBackend(BackendEntrypoint):
         **options: Any,
     ) -> dict[str, Dataset]:
         found, common = self._open(filename_or_obj, **options)
-        datasets = found.tree(group, _names(groups), common)
+        datasets = found.tree(group, _as_names(groups), common)
         for dataset in datasets.values():
             dataset.encoding["source"] = found.source
         return datasets
@@ -126,24 +127,21 @@ class FormatBackend(BackendEntrypoint):
         identifying: bool = False,
         **own: Any,
     ) -> tuple[Groups, Options]:
-        from xneuro.core.lazy.datasets import Options
+        """The recording's groups, and the options that every format shares."""
         from xneuro.core.lazy.groups import Groups
+        from xneuro.core.lazy.options import Options
 
         if not isinstance(mask_and_scale, int):
             raise TypeError("mask_and_scale must be True or False")
         common = Options(
-            _names(channels), _names(drop_variables) or (), dtype, units, bool(mask_and_scale)
+            _as_names(channels), _as_names(drop_variables) or (), dtype, units, bool(mask_and_scale)
         )
         source = self._locate(target, storage_options)
         describe = self._format_of(source).describe
         own = {name: value for name, value in own.items() if name not in _IDLE_OPTIONS}
-        known = dict.fromkeys([*_COMMON_OPTIONS, *list(inspect.signature(describe).parameters)[1:]])
-        if unknown := [name for name in own if name not in known]:
-            raise TypeError(
-                f"{source}: there is no option {unknown[0]!r} for this format. "
-                f"The options are: {', '.join(known)}"
-            )
-        return Groups(describe(source, identifying=identifying, **own), str(source)), common
+        _require_known_options(own, describe, source)
+        recording = describe(source, identifying=identifying, **own)
+        return Groups(recording, str(source)), common
 
 
 class AxonaBackend(FormatBackend):
@@ -351,106 +349,41 @@ class XneuroBackend(FormatBackend):
         return super()._locate(target, storage_options)
 
     def _format_of(self, source: Source) -> ModuleType:
+        from xneuro.detection import detect
+
         return import_module(detect(source).module)
 
 
-# Formats with a firm signature come before those that take almost any text.
-_DETECTION_ORDER: tuple[type[FormatBackend], ...] = (
-    AxonaBackend,
-    EdfBackend,
-    BrainVisionBackend,
-    EeglabBackend,
-    Spike2Backend,
-    RcsBackend,
-    EnobioBackend,
-    TdtBackend,
-    DanalyzerBackend,
-    HypnogramBackend,
-)
-
-# Many other programs write files with these names too, so the name does not show the format.
-_COMMON_FILE_NAMES = r"\.(set|eeg|mat|bin|pos|inp|stm|cut|rec|seg|tin|\d{1,2})$"
+def _require_known_options(
+    names: Iterable[str], describe: Callable[..., Any], source: Source
+) -> None:
+    """Refuse an option that is neither common to all formats nor a keyword of `describe`."""
+    _, *keywords = inspect.signature(describe).parameters
+    known = dict.fromkeys([*_COMMON_OPTIONS, *keywords])
+    for name in names:
+        if name not in known:
+            raise TypeError(
+                f"{source}: there is no option {name!r} for this format. "
+                f"The options are: {', '.join(known)}"
+            )
 
 
-def recognise(source: Source) -> type[FormatBackend] | None:
-    """The engine that knows the content of `source`. The name decides which engines look first."""
-    engines = list(_DETECTION_ORDER)
-    if source.file is None:
-        engines.insert(0, XneuroBackend)
-    else:
-        engines = _engines_by_name(source) + engines
-    for engine in dict.fromkeys(engines):
-        if import_module(engine.module).recognises(source):
-            return engine
-    return None
-
-
-def detect(source: Source) -> type[FormatBackend]:
-    """The engine that reads `source`, or that can say why a file with its name is unreadable."""
-    from xneuro.core.errors import FormatError
-
-    engine = recognise(source)
-    if engine is not None:
-        return engine
-    if source.file is not None and not source.file.size:
-        raise FormatError(f"{source}: the file is empty")
-
-    likely = _engines_by_name(source)
-    name = "" if source.file is None else source.file.name
-    if len(likely) == 1 and not re.search(_COMMON_FILE_NAMES, name, re.I):
-        return likely[0]
-    sentences = [f"{source}: xneuro does not recognise this file's format."]
-    if source.file is None:
-        sentences = [f"{source}: xneuro does not recognise this folder as a recording."]
-    if len(likely) > 2:
-        likely = []  # Such a name, as `.mat`, says so little that the reasons would mislead.
-    reasons = [reason for engine in likely if (reason := _reason_to_refuse(engine, source))]
-    advice = "If you know the format, pass its engine= to learn what is wrong."
-    raise FormatError(" ".join(sentences + (reasons or [advice])))
-
-
-def _engines_by_name(source: Source) -> list[type[FormatBackend]]:
-    """The engines whose files are named as `source` is, or as a file in that folder is."""
-    if source.file is not None:
-        name = source.file.name
-        return [engine for engine in _DETECTION_ORDER if re.search(engine.file_names, name, re.I)]
-    names = [file.name for file in source.folder.files()]
-    return [
-        engine
-        for engine in _DETECTION_ORDER
-        if any(re.search(engine.folder_marks, name, re.I) for name in names)
-    ]
-
-
-def _reason_to_refuse(engine: type[FormatBackend], source: Source) -> str | None:
-    """A sentence that says why `engine` cannot open `source`, if it cannot."""
-    from xneuro.core.errors import FormatError, no_data_warnings
-
-    try:
-        with no_data_warnings():
-            import_module(engine.module).describe(source)
-    except FormatError as error:
-        reason = str(error).removeprefix(f"{source}: ").rstrip(".")
-        return f"The {engine.module.rpartition('.')[2]} engine says: {reason}."
-    return None
-
-
-def _names(names: str | Iterable[str] | None) -> list[str] | None:
+def _as_names(names: str | Iterable[str] | None) -> list[str] | None:
+    """An option that takes one name or several, as a list."""
     if names is None:
         return None
-    return [str(name) for name in names] if _is_collection(names) else [str(names)]
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return [str(names)]
+    return [str(name) for name in names]
 
 
-def _is_collection(value: object) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str)
-
-
-def _glance(folder: str) -> Iterable[str]:
+def _sample_names_in(folder: str) -> Iterable[str]:
     """Some of the names in a folder and its subfolders: enough to tell a recording."""
     with os.scandir(folder) as scan:
         entries = list(islice(scan, 2048))
     yield from (entry.name for entry in entries)
-    for entry in islice((entry for entry in entries if entry.is_dir()), 32):
+    subfolders = (entry for entry in entries if entry.is_dir())
+    for entry in islice(subfolders, 32):
         if os.access(entry.path, os.R_OK):
             with os.scandir(entry.path) as scan:
                 yield from [f"{entry.name}/{inner.name}" for inner in islice(scan, 256)]

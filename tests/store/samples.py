@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from xneuro.core.lazy.chunking import chunk_dataset
-from xneuro.core.lazy.datasets import Options, build_dataset
+from xneuro.core.lazy.datasets import build_dataset
+from xneuro.core.lazy.options import Options
 from xneuro.core.model import kinds
 from xneuro.core.model.readers import MemoryReader
 from xneuro.core.model.scaling import Scale

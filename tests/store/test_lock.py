@@ -24,7 +24,7 @@ import xneuro
 from tests.support.clouds import Azure
 from xneuro.store import exclusive, lock
 from xneuro.store.layout import LOCK
-from xneuro.store.lock import locked
+from xneuro.store.lock import hold_lock
 from xneuro.store.target import Target
 
 
@@ -64,7 +64,7 @@ def rival(clock_ahead=0, **fields):
 
 def can_lock(target):
     try:
-        with locked(target) as lease:
+        with hold_lock(target) as lease:
             assert lease.held
     except FileExistsError as error:
         assert "another process" in str(error)  # noqa: PT017
@@ -98,7 +98,7 @@ def test_one_of_many_writers_gets_the_lock(disk, dead_lock):
     def enter(stack):
         start.wait()
         try:
-            return stack.enter_context(locked(disk))
+            return stack.enter_context(hold_lock(disk))
         except FileExistsError:
             return None
 
@@ -136,7 +136,7 @@ def test_a_living_writer_whose_clock_is_behind_keeps_the_lock(target, monkeypatc
     monkeypatch.setattr(
         lock.Lease, "stamp", lambda lease: rival(-3600, nonce=json.loads(stamp(lease))["nonce"])
     )
-    with locked(target) as lease:
+    with hold_lock(target) as lease:
         assert not can_lock(target)
         assert lease.held
 
@@ -174,7 +174,7 @@ def test_a_lock_that_could_not_be_deleted_does_not_block_its_own_process(disk, m
     def fail(*args):
         raise OSError(errno.EIO, "the network is down")
 
-    with monkeypatch.context() as patch, locked(disk):
+    with monkeypatch.context() as patch, hold_lock(disk):
         patch.setattr(Target, "remove", fail)
     assert disk.listing() == {LOCK}
     assert can_lock(disk)
@@ -227,7 +227,7 @@ def test_a_conflict_is_retried_but_not_for_ever(bucket, monkeypatch):
 )
 def test_a_server_without_conditional_writes(bucket, monkeypatch, error):
     answer_conditional_writes(monkeypatch, [error] * 99)
-    with locked(bucket) as lease:
+    with hold_lock(bucket) as lease:
         assert not can_lock(bucket)
         assert lease.held
 
@@ -245,6 +245,6 @@ def test_a_server_that_ignores_the_condition(bucket, monkeypatch):
         return await call_s3(fs, method, *args, **kwargs)
 
     monkeypatch.setattr(S3FileSystem, "_call_s3", call)
-    with locked(bucket) as lease:
+    with hold_lock(bucket) as lease:
         assert not can_lock(bucket)
         assert lease.held

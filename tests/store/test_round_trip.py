@@ -19,7 +19,7 @@ from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import TimeIndex, time_coordinates
 from xneuro.store import layout
 from xneuro.store.job import make_job
-from xneuro.store.plan import Plan
+from xneuro.store.plan import WritePlan
 
 
 @pytest.fixture
@@ -103,7 +103,7 @@ def test_a_long_time_is_stored_as_runs(store, monkeypatch, write_time):
 def test_plain_xarray_has_time_past_the_old_limit():
     clock = Clock.regular(24000.0, 2**28)
     dataset = xr.Dataset({"signal": ("time", da.ones(clock.size, "i1"))}, time_coordinates(clock))
-    plan = Plan(make_job({"": dataset}, "", None, raw=False, write_time=False), {})
+    plan = WritePlan(make_job({"": dataset}, "", None, raw=False, write_time=False), {})
     assert not plan.without_time
     assert_array_equal(plan.bulk["time"].values[-2:], np.arange(2**28 - 2, 2**28) / 24000)
 

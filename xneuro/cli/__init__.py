@@ -17,19 +17,20 @@ from xneuro.core.errors import DataWarning
 _COMMANDS = ("demo", "info", "convert", "export", "plot", "view", "unravel", "sync", "sleep")
 
 
-def _version(asked: bool) -> None:
+def _print_version(asked: bool) -> None:
     if asked:
         print(xneuro.__version__)
         raise typer.Exit
 
 
-def _about(
+def _before_command(
     context: typer.Context,
     version: Annotated[
-        bool, typer.Option("--version", callback=_version, help="Print the version.")
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
     """Inspect, convert and plot neuroscience recordings, on disk or in the cloud."""
+    # The docstring is the help text. The flags are noted so that messages can name them.
     group: Any = context.command
     command = group.get_command(context, context.invoked_subcommand)
     flags = {}
@@ -40,14 +41,15 @@ def _about(
     FLAGS.set(flags)
 
 
-def _app(arguments: Sequence[str]) -> typer.Typer:
+def _build_app(arguments: Sequence[str]) -> typer.Typer:
     """The application. If `arguments` name a command, the others are not even imported."""
     named = [name for name in arguments[:1] if name in _COMMANDS]
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-    app.callback(epilog="Start with: xneuro demo")(_about)
+    app.callback(epilog="Start with: xneuro demo")(_before_command)
     for name in named or _COMMANDS:
         module = import_module(f"xneuro.cli.{name}")
-        app.command(name, epilog="\n\n".join(["Examples:", *module.EXAMPLES]))(module.command)
+        examples = "\n\n".join(["Examples:", *module.EXAMPLES])
+        app.command(name, epilog=examples)(module.command)
     return app
 
 
@@ -63,9 +65,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", DataWarning)
         warnings.showwarning = _show_warning
         try:
-            _app(arguments)(arguments, prog_name="xneuro")
+            _build_app(arguments)(arguments, prog_name="xneuro")
         except SystemExit as stop:
-            return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+            if isinstance(stop.code, int):
+                return stop.code
+            return int(stop.code is not None)
         except BAD_INPUT as error:
             if os.environ.get("XNEURO_TRACEBACK"):
                 raise

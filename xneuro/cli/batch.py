@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import typer
 
-from xneuro.cli.cluster import Watch
+from xneuro.cli.cluster import ShowProgress
 from xneuro.cli.terminal import BAD_INPUT, complain, describe_error, say
 from xneuro.core.files.reading import base_name
 from xneuro.core.files.remote import without_secrets
@@ -23,7 +23,9 @@ def plan_outputs(
     """
     from xneuro.core.files.sources import Source, locate
     from xneuro.core.files.threads import REQUESTS, map_threads
-    from xneuro.jobs.discovery import find_recordings, is_one_recording, is_recognised
+    from xneuro.jobs.discovery import find_recordings
+
+    one_output = len(sources) == 1 and target.rstrip("/").lower().endswith(suffix)
 
     def try_to_locate(name: str) -> Source | None:
         try:
@@ -33,17 +35,13 @@ def plan_outputs(
                 raise
             return None
 
-    one_output = len(sources) == 1 and target.rstrip("/").lower().endswith(suffix)
     names = list(dict.fromkeys(sources))
     found: list[tuple[str, Any]] = []
     for name, source in zip(names, map_threads(try_to_locate, names, REQUESTS), strict=True):
         if source is None:
             found.append((base_name(name), name))  # It fails in its turn, and is listed.
             continue
-        # A tank, or an Enobio folder, is one recording if it is to go into one output.
-        if is_one_recording(source) or (
-            one_output and (engine != "xneuro" or is_recognised(source))
-        ):
+        if _counts_as_one_recording(source, one_output, engine):
             if len(sources) == 1:
                 return {target: source}
             found.append(((source.file or source.folder).name, source))
@@ -61,6 +59,16 @@ def plan_outputs(
     for name, (_, source) in zip(_output_names(found), found, strict=True):
         outputs[f"{target.rstrip('/')}/{name}{suffix}"] = source
     return outputs
+
+
+def _counts_as_one_recording(source: Any, one_output: bool, engine: str) -> bool:
+    """Whether to write `source` as it is, and not search it for recordings."""
+    from xneuro.jobs.discovery import is_one_recording, is_recognised
+
+    if is_one_recording(source):
+        return True
+    # A tank, or an Enobio folder, is one recording if it is to go into one output.
+    return one_output and (engine != "xneuro" or is_recognised(source))
 
 
 def _output_names(found: list[tuple[str, Any]]) -> list[str]:
@@ -97,25 +105,25 @@ class Outcome(NamedTuple):
 def write_all(
     outputs: dict[str, Any],
     write: Callable[[Any, str], None],
-    watch: Watch,
+    show_progress: ShowProgress,
     already_done: type[Exception],
 ) -> None:
     """Call `write(source, target)` for each output, and list the failures at the end.
 
     `already_done` is the error with which `write` says that its output is there already.
     """
-    report_outcomes(outputs, write_in_turn(outputs, write, watch, already_done))
+    report_outcomes(outputs, write_in_turn(outputs, write, show_progress, already_done))
 
 
 def write_in_turn(
     outputs: dict[str, Any],
     write: Callable[[Any, str], None],
-    watch: Watch,
+    show_progress: ShowProgress,
     already_done: type[Exception],
 ) -> Iterator[Outcome]:
     """Write the outputs one after the other, each with a progress bar."""
     for target, source in outputs.items():
-        with watch(without_secrets(str(source))):
+        with show_progress(without_secrets(str(source))):
             outcome = try_to_write(write, source, target, already_done)
         yield outcome
 

@@ -9,7 +9,7 @@ from typing import Any
 from xneuro.cli.terminal import dask_progress, progress
 from xneuro.core.extras import explain_missing_extra
 
-Watch = Callable[[str], AbstractContextManager[None]]
+ShowProgress = Callable[[str], AbstractContextManager[None]]
 """Given a label, a context in which dask's work shows as a progress bar."""
 
 _WORKER_ENVIRONMENT = "distributed.nanny.pre-spawn-environ"
@@ -72,14 +72,15 @@ def local_cluster(
 def _cluster_progress(client: Any, label: str) -> Iterator[None]:
     """Make dask compute on `client`, and move a progress bar as the results arrive."""
     import dask
-    from dask.core import flatten
     from distributed import as_completed
+
+    from xneuro.core.compat import flatten_lists
 
     with progress(label) as report:
 
         def get(graph: Any, keys: Any, **options: Any) -> Any:
             futures = client.get(graph, keys, sync=False, **options)
-            waiting = list(flatten(futures))
+            waiting = flatten_lists(futures)
             for done, future in enumerate(as_completed(waiting, loop=client.loop), 1):
                 if future.status == "error":
                     future.result()

@@ -83,7 +83,7 @@ def command(
         raise ValueError("--max-gap goes with --fill-gaps. Give both, or neither.")
     warn_of_misleading_name(store)
     if leds and not process_position:
-        raise ValueError("--leds goes with --process-position")
+        raise ValueError("--leds goes with --process-position. Add that, or drop --leds.")
     opening = open_options(engine, options, storage_options)
     if group is not None:
         opening["group"] = group
@@ -131,9 +131,11 @@ class _Writer:
 
 
 def _with_track(obj: Any, source: object, leds: list[str] | None) -> Any:
+    """A dataset or tree with its processed position added."""
     from xneuro.jobs.load_trial import with_processed_position
 
-    if not any("led_xy" in node for node in getattr(obj, "subtree", [obj])):
+    groups = getattr(obj, "subtree", [obj])
+    if not any("led_xy" in group for group in groups):
         warn(f"{source}: there is no position tracking to process")
     if not leds:
         return with_processed_position(obj)

@@ -48,8 +48,8 @@ def _with_value(flag: str, value: str | None) -> str:
     """A flag with a Python value as it is typed: `{0: 'wake'}` becomes `0=wake`."""
     if value in (None, "True"):
         return flag
-    plain = re.sub(r"[{}' ]", "", str(value)).replace(":", "=")
-    return f"{flag} {plain}"
+    as_typed = re.sub(r"[{}' ]", "", str(value)).replace(":", "=")
+    return f"{flag} {as_typed}"
 
 
 def _as_engine_option(name: str, value: str | None) -> str:
@@ -59,8 +59,8 @@ def _as_engine_option(name: str, value: str | None) -> str:
     if value.startswith("{"):
         as_json = re.sub(r"'?(\w+)'?:", r'"\1":', value).replace("'", '"')
         return f"--option '{name}={as_json}'"
-    plain = value.strip("'")
-    return f"--option {name}={plain}"
+    unquoted = value.strip("'")
+    return f"--option {name}={unquoted}"
 
 
 def _engine_options() -> set[str]:

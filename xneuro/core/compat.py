@@ -4,6 +4,7 @@ Each private name is imported where it is used, so a name that a new release rem
 what needs it. `tests/core/test_compat.py` tests each assumption by itself.
 """
 
+import operator
 import sys
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -47,13 +48,17 @@ def source_of(variable: xr.Variable) -> object:
     """The array under xarray's lazy wrappers, down to the first wrapper that selects a part."""
     from xarray.core import indexing
 
-    plain = (indexing.MemoryCachedArray, indexing.CopyOnWriteArray, indexing.NumpyIndexingAdapter)
+    wrappers = (
+        indexing.MemoryCachedArray,
+        indexing.CopyOnWriteArray,
+        indexing.NumpyIndexingAdapter,
+    )
     data: Any = variable._data
     while True:
         if isinstance(data, indexing.LazilyIndexedArray):
             if not all(isinstance(part, slice) and part == slice(None) for part in data.key.tuple):
                 return data
-        elif not isinstance(data, plain):
+        elif not isinstance(data, wrappers):
             return data
         data = data.array
 
@@ -414,6 +419,25 @@ def xarray_can_mix(first: Any, second: Any) -> bool:
     except TypeError:
         return False
     return True
+
+
+def slicing_function() -> Callable[..., Any]:
+    """The function with which dask cuts a chunk from an array.
+
+    dask merges a later slice into a task that calls it, so that only the slice is read.
+    """
+    try:
+        from dask.array.core import getter
+    except ImportError:
+        return operator.getitem
+    return getter
+
+
+def flatten_lists(nested: list[Any]) -> list[Any]:
+    """The items of nested lists, which is how dask arranges the keys or blocks of an array."""
+    from dask.core import flatten
+
+    return list(flatten(nested))
 
 
 def as_task_objects(graph: Mapping[Any, Any]) -> dict[Any, Any]:

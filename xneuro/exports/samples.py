@@ -11,6 +11,7 @@ from xneuro.core.model.scaling import Scale, voltage_exponent
 from xneuro.core.model.stored_numbers import is_unscaled
 from xneuro.core.time import intervals
 from xneuro.core.time.clock import Clock
+from xneuro.core.time.masks import true_runs
 from xneuro.exports.streaming import stream_blocks
 from xneuro.ops._shared.inputs import as_text, time_first, to_physical
 from xneuro.store.packing import Packer, packer_for
@@ -78,12 +79,6 @@ def find_packer(array: xr.DataArray) -> Packer | None:
     if is_unscaled(array) and array.dtype.kind in "iu":
         return Packer(array.dtype, Scale.of(array["gain"].to_numpy(), array["offset"].to_numpy()))
     return packer_for(array.variable, array.coords.to_dataset())
-
-
-def true_runs(flags: NDArray[np.bool_]) -> NDArray[np.int64]:
-    """A row of first position and stop position for each run of true values."""
-    changes = np.flatnonzero(np.diff(flags, prepend=False, append=False))
-    return changes.reshape(-1, 2)
 
 
 def join_runs(parts: list[NDArray[np.int64]]) -> NDArray[np.int64]:

@@ -5,11 +5,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
-from xneuro.backends import RcsBackend, TdtBackend, recognise
+from xneuro.backends import RcsBackend, TdtBackend
 from xneuro.core.errors import FormatError
 from xneuro.core.files.reading import File
 from xneuro.core.files.sources import Folder, LocalFolder, Source
 from xneuro.core.files.threads import REQUESTS, map_threads
+from xneuro.detection import recognise
 from xneuro.store import reading
 
 # The one file that stands for a recording. Its sidecar files have the same stem.

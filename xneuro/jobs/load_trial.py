@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from xneuro.core.files.sources import locate
 from xneuro.core.lazy.chunking import PREFERRED, chunk_dataset
-from xneuro.core.lazy.datasets import Options
 from xneuro.core.lazy.groups import Groups
+from xneuro.core.lazy.options import Options
 from xneuro.core.model import roles
 from xneuro.core.model.attributes import with_history
 from xneuro.core.model.main_group import is_part_of

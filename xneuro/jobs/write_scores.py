@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.errors import warn
 from xneuro.core.files.output import OutputFile
-from xneuro.core.files.remote import plain_errors, without_secrets
+from xneuro.core.files.remote import raising_os_errors, without_secrets
 from xneuro.core.model.stages import MOST_EPOCHS, UNSTAGED, USUAL_EPOCH, stage_code
 from xneuro.ops.sleep.scored import Hypnogram, Scored, scored
 from xneuro.parsers.tables.clocks import format_clock, parse_clock
@@ -79,7 +79,7 @@ def write_scores(
             )
 
     output = OutputFile(path, storage_options, overwrite=overwrite)
-    with plain_errors(name), output.open() as stream:
+    with raising_os_errors(name), output.open() as stream:
         stream.write(content)
 
 

@@ -33,7 +33,7 @@ class Envelope(NamedTuple):
     highest: Floats
 
 
-def require_samples(clock: Clock) -> None:
+def require_some_samples(clock: Clock) -> None:
     """Refuse a selection that is empty."""
     if not clock.size:
         raise ValueError("There are no samples to draw. Check start= and stop=.")
@@ -41,7 +41,7 @@ def require_samples(clock: Clock) -> None:
 
 def time_span(clock: Clock) -> tuple[float, float]:
     """The earliest and the latest time of a clock, which may step backwards."""
-    require_samples(clock)
+    require_some_samples(clock)
     run_ends = clock.times(np.r_[clock.edges[:-1], clock.edges[1:] - 1])
     return float(run_ends.min()), float(run_ends.max())
 
@@ -87,7 +87,7 @@ def line_points(variable: xr.Variable, clock: Clock) -> tuple[Floats, Floats]:
 
     A short signal gives its samples. A long one zigzags between the extremes of each column.
     """
-    require_samples(clock)
+    require_some_samples(clock)
     if clock.size <= 2 * COLUMNS:
         samples = variable.transpose("time", ...).to_numpy()
         samples = samples.reshape(clock.size, -1).astype(float)

@@ -13,7 +13,7 @@ from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.inputs import mask_missing
 from xneuro.ops.position.process_position import process_position
 from xneuro.plot.canvas import ACCENT, FAINT, LEGEND_ABOVE, Axes, Figure, Window
-from xneuro.plot.envelope import require_samples
+from xneuro.plot.envelope import require_some_samples
 from xneuro.plot.labels import short_text, unit_of, with_unit
 
 _MOST_POINTS = 200_000
@@ -30,7 +30,7 @@ def draw_path(
     """Draw the LEDs as they were tracked, beside the filtered path with a cell's spikes."""
     position = window.crop(_with_filtered_path(position))
     clock = clock_of(position)
-    require_samples(clock)
+    require_some_samples(clock)
 
     if not is_tracked(position):
         _say_never_tracked(figure)

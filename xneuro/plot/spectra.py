@@ -9,7 +9,7 @@ import xarray as xr
 from xneuro.core.model.scaling import voltage_exponent
 from xneuro.core.time.index import clock_of
 from xneuro.plot.canvas import Axes, Figure, Span, set_time_axis, stack_panels
-from xneuro.plot.envelope import COLUMNS, Floats, envelope, require_samples
+from xneuro.plot.envelope import COLUMNS, Floats, envelope, require_some_samples
 from xneuro.plot.labels import short_text, unit_of, with_unit
 
 _MOST_PANELS = 8
@@ -60,7 +60,7 @@ def draw_spectrogram_panels(
 def _image_columns(power: xr.DataArray) -> tuple[Floats, Floats]:
     """The edges in time, and `(column, frequency, channel)` values that are NaN in each gap."""
     clock = clock_of(power)
-    require_samples(clock)
+    require_some_samples(clock)
     if clock.size > COLUMNS or not clock.increasing:
         edges, _, values = envelope(power.variable, clock)
     else:

@@ -84,8 +84,9 @@ class ShardReader(_StoredReader):
             self._read_rows(number, first - origin, values[first - start : last - start])
 
         shards = range(start // shard_rows, ceil_div(stop, shard_rows))
+        threads = 1 if self.files[0].local else REQUESTS
         with self._checking():
-            map_threads(read_shard, shards, 1 if self.files[0].local else REQUESTS)
+            map_threads(read_shard, shards, threads)
         return values[..., columns]
 
     def _read_rows(self, shard: int, start: int, out: NDArray[Any]) -> None:
@@ -110,6 +111,7 @@ class ShardReader(_StoredReader):
         key = catalog.file_key(self.path, self.node, place)
         shard_rows = self.codec.shard[0]
         rows_present = min(shard_rows, self.shape[0] - shard * shard_rows)
+        # For half of a shard or more, one request for all of it costs less than two for a part.
         whole = 2 * len(wanted) >= ceil_div(rows_present, self.record_rows)
 
         if whole:

@@ -10,8 +10,9 @@ from typing import Any, Self
 import numpy as np
 
 from xneuro.core.files.threads import REQUESTS, map_threads
+from xneuro.core.lazy.finding import is_under
 from xneuro.store import layout
-from xneuro.store.layout import METADATA, Shape, is_under, join, name_of, parent_of
+from xneuro.store.layout import METADATA, Shape, join, name_of, parent_of
 from xneuro.store.strict_json import from_strict
 from xneuro.store.target import Target
 

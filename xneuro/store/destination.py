@@ -75,7 +75,7 @@ def _read_roots(target: Target, folders: list[Target]) -> list[Node | None]:
     return roots
 
 
-def inspect(target: Target, group: str) -> Existing:
+def inspect_target(target: Target, group: str) -> Existing:
     """Look at a target. Raises if it is not one that `group` may be written to."""
     state = target.state()
     if state == "foreign":

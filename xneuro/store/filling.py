@@ -18,8 +18,8 @@ from xneuro.store.encoding import ShardCodec
 from xneuro.store.fingerprint import Identity
 from xneuro.store.layout import LOCK, UNFINISHED, Shape, join, name_of, parent_of
 from xneuro.store.lock import Lease
-from xneuro.store.names import fold
-from xneuro.store.plan import Plan
+from xneuro.store.names import fold_name
+from xneuro.store.plan import WritePlan
 from xneuro.store.shards import Action, all_shards, run_on_shards, write_shards
 from xneuro.store.target import Target
 
@@ -61,14 +61,14 @@ class Progress:
         target.put(join(folder, UNFINISHED), json.dumps(asdict(self)).encode())
 
 
-def fill(
+def write_arrays(
     lease: Lease,
-    plan: Plan,
+    plan: WritePlan,
     identity: Identity,
     old: Mapping[str, Node] | None,
     earlier: Progress | None,
     overwrite: bool,
-) -> tuple[Plan, Progress]:
+) -> tuple[WritePlan, Progress]:
     """Write all arrays of `plan`. Returns the plan that was followed in the end.
 
     `old` are the nodes that the job replaces, or None if nothing in its folder must be kept.
@@ -85,7 +85,7 @@ def fill(
     if earlier is not None and _is_same_write(target, earlier, progress, overwrite):
         resumed = plan
         if earlier.floats:
-            resumed = Plan(job, old or {}, earlier.floats)
+            resumed = WritePlan(job, old or {}, earlier.floats)
         done = _checked_shards(lease, resumed, overwrite)
     if earlier is None or done is None:
         _start_again(target, plan, keep_others=old is not None, marked=earlier is not None)
@@ -101,23 +101,28 @@ def fill(
 
     while True:
         progress.write(target, job.folder)
-        missing = {
-            path: [place for place in places if place not in done.get(path, ())]
-            for path, places in all_shards(plan).items()
-        }
-        unfit = write_shards(target, lease, plan, missing, action)
+        unfit = write_shards(target, lease, plan, _missing_shards(plan, done), action)
         if not unfit:
             break
         # The values were changed after reading. Their integers go before their floats come.
         target.remove(key for path in unfit for key in catalog.file_keys(path, plan.nodes[path]))
         progress.floats += sorted(unfit)
-        plan = Plan(job, old or {}, progress.floats)
+        plan = WritePlan(job, old or {}, progress.floats)
         if action is Action.WRITE:
             done = _stored_shards(target, plan)
 
     lease.require()
     target.put_all(plan.small_files)
     return plan, progress
+
+
+def _missing_shards(plan: WritePlan, done: Mapping[str, set[Shape]]) -> dict[str, list[Shape]]:
+    """The shards of `plan` that are not among those `done`."""
+    missing = {}
+    for path, places in all_shards(plan).items():
+        written = done.get(path, set())
+        missing[path] = [place for place in places if place not in written]
+    return missing
 
 
 def _storage_of(node: Node) -> list[object]:
@@ -140,7 +145,7 @@ def _is_same_write(target: Target, earlier: Progress, now: Progress, overwrite: 
     return False
 
 
-def _checked_shards(lease: Lease, plan: Plan, overwrite: bool) -> dict[str, set[Shape]] | None:
+def _checked_shards(lease: Lease, plan: WritePlan, overwrite: bool) -> dict[str, set[Shape]] | None:
     """The undamaged shards of an earlier try, or None if they hold other values than `plan`."""
     target = lease.target
     stored = _stored_shards(target, plan)
@@ -162,13 +167,15 @@ def _checked_shards(lease: Lease, plan: Plan, overwrite: bool) -> dict[str, set[
     return None
 
 
-def _stored_shards(target: Target, plan: Plan) -> dict[str, set[Shape]]:
+def _stored_shards(target: Target, plan: WritePlan) -> dict[str, set[Shape]]:
     """The shards of `plan` that have a file."""
-    present = {fold(key) for key in target.listing(plan.job.folder)}
+    present = {fold_name(key) for key in target.listing(plan.job.folder)}
     stored = {}
     for path, places in all_shards(plan).items():
         node = plan.nodes[path]
-        stored[path] = {at for at in places if fold(catalog.file_key(path, node, at)) in present}
+        stored[path] = {
+            at for at in places if fold_name(catalog.file_key(path, node, at)) in present
+        }
     return stored
 
 
@@ -189,11 +196,12 @@ def _undamaged(target: Target, path: str, node: Node, places: set[Shape]) -> set
         return True
 
     ordered = sorted(places)
-    verdicts = map_threads(is_undamaged, ordered, REQUESTS if target.is_object_store else 1)
+    threads = REQUESTS if target.is_object_store else 1
+    verdicts = map_threads(is_undamaged, ordered, threads)
     return {place for place, verdict in zip(ordered, verdicts, strict=True) if verdict}
 
 
-def _start_again(target: Target, plan: Plan, *, keep_others: bool, marked: bool) -> None:
+def _start_again(target: Target, plan: WritePlan, *, keep_others: bool, marked: bool) -> None:
     """Delete whatever could later be taken for a shard of `plan`."""
     folder = plan.job.folder
     if marked:
@@ -201,7 +209,9 @@ def _start_again(target: Target, plan: Plan, *, keep_others: bool, marked: bool)
     keys = target.listing(folder) - {LOCK, join(folder, UNFINISHED)}
     _cancel_overlapping_writes(target, folder, keys)
     if keep_others:
-        arrays = {fold(path): node for path, node in plan.nodes.items() if catalog.is_array(node)}
+        arrays = {
+            fold_name(path): node for path, node in plan.nodes.items() if catalog.is_array(node)
+        }
         keys = {key for key in keys if _is_shard_key(key, arrays)}
     if keys:
         target.remove(keys)
@@ -227,7 +237,9 @@ def _is_shard_key(key: str, arrays: Mapping[str, Node]) -> bool:
     """Whether `key` is named like a file of one of `arrays`, which are given by folded path."""
     for pattern, flat in ((_USUAL_KEY, False), (_FLAT_KEY, True)):
         match = pattern.fullmatch(key)
-        node = arrays.get(fold(match[1])) if match else None
+        if match is None:
+            continue
+        node = arrays.get(fold_name(match[1]))
         if node is not None and catalog.has_flat_keys(node) == flat:
             return True
     return False

@@ -27,7 +27,7 @@ from xneuro.core.files.reading import File
 from xneuro.core.files.threads import REQUESTS, map_threads
 from xneuro.store import catalog, layout
 from xneuro.store.catalog import digest
-from xneuro.store.plan import Plan
+from xneuro.store.plan import WritePlan
 
 _WHOLE_FILE_BYTES = 2**18
 _SAMPLES = 8
@@ -46,7 +46,7 @@ class Identity:
     has_user_code: bool
 
 
-def identify(plan: Plan) -> Identity:
+def identify_write(plan: WritePlan) -> Identity:
     """The identity of a plan in which no array has yet been found unfit to pack."""
     inputs = {path: _inputs_of(bulk.values) for path, bulk in plan.bulk.items()}
     files = {key: file for found in inputs.values() for key, file in found.files.items()}

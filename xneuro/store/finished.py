@@ -24,15 +24,16 @@ from xneuro.core import release
 from xneuro.core.compat import wrapped_data
 from xneuro.core.errors import FormatError
 from xneuro.core.lazy.direct import reads_directly
+from xneuro.core.lazy.finding import is_under
 from xneuro.core.model.attributes import json_safe
 from xneuro.core.model.kinds import MEASURED
 from xneuro.store import catalog, layout
 from xneuro.store.catalog import Catalog
 from xneuro.store.fingerprint import Identity
-from xneuro.store.layout import is_under, join
-from xneuro.store.names import fold
+from xneuro.store.layout import join
+from xneuro.store.names import fold_name
 from xneuro.store.opening import StoreReader
-from xneuro.store.plan import Plan
+from xneuro.store.plan import WritePlan
 from xneuro.store.shards import scheduler_for
 from xneuro.store.target import Target
 
@@ -42,7 +43,7 @@ _WINDOWS = 3
 _WINDOW_BYTES = 2**18
 
 
-def compare_finished(target: Target, plan: Plan, identity: Identity) -> list[str] | None:
+def compare_finished(target: Target, plan: WritePlan, identity: Identity) -> list[str] | None:
     """None if the store holds other data. Otherwise what the job has and the store lacks."""
     try:
         reader = StoreReader.at(target)
@@ -54,7 +55,7 @@ def compare_finished(target: Target, plan: Plan, identity: Identity) -> list[str
         return None
 
 
-def _paired_groups(stored: Catalog, plan: Plan, identity: Identity) -> dict[str, str] | None:
+def _paired_groups(stored: Catalog, plan: WritePlan, identity: Identity) -> dict[str, str] | None:
     """For each stored group that the earlier write made, its path in the plan."""
     job = plan.job
     if job.top not in stored.groups:
@@ -94,11 +95,11 @@ def _was_added_later(stored: Catalog, path: str, top: str) -> bool:
 
 def _has_all_files(target: Target, stored: Catalog, pairs: Mapping[str, str]) -> bool:
     """Whether no shard of the paired groups is lost or empty."""
-    present = {fold(key) for key in target.listing(min(pairs, key=len), skip_empty=True)}
+    present = {fold_name(key) for key in target.listing(min(pairs, key=len), skip_empty=True)}
     for path in pairs:
         for name in stored.arrays_with_every_chunk(path):
             keys = catalog.file_keys(join(path, name), stored.groups[path][name])
-            if any(fold(key) not in present for key in keys):
+            if any(fold_name(key) not in present for key in keys):
                 return False
     return True
 
@@ -106,7 +107,7 @@ def _has_all_files(target: Target, stored: Catalog, pairs: Mapping[str, str]) ->
 def _compare_groups(
     reader: StoreReader,
     pairs: Mapping[str, str],
-    plan: Plan,
+    plan: WritePlan,
     identity: Identity,
     scheduler: str | None,
 ) -> list[str] | None:
@@ -187,7 +188,7 @@ def _same_history(new: str, old: str) -> bool:
 
 
 def _same_sources_and_options(
-    stored: Catalog, stored_path: str, path: str, plan: Plan, identity: Identity
+    stored: Catalog, stored_path: str, path: str, plan: WritePlan, identity: Identity
 ) -> bool:
     """Whether a group came from the same files, and with the same `raw` and `write_time`."""
     record, arrays = stored.record(stored_path), stored.groups[stored_path]
@@ -230,7 +231,7 @@ def _same_samples(samples: list[tuple[xr.Variable, xr.Variable]]) -> bool:
     return True
 
 
-def _is_fingerprinted(name: str, path: str, plan: Plan, identity: Identity) -> bool:
+def _is_fingerprinted(name: str, path: str, plan: WritePlan, identity: Identity) -> bool:
     """Whether the fingerprint stands for a variable's values: they are a clock's or a file's."""
     if name == "time" and "time_attrs" in plan.record(path):
         return True

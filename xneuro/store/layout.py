@@ -54,11 +54,6 @@ def name_of(path: str) -> str:
     return path.rpartition("/")[2]
 
 
-def is_under(path: str, group: str) -> bool:
-    """Whether `path` is `group` itself or lies inside it."""
-    return not group or path == group or path.startswith(f"{group}/")
-
-
 def ceil_div(total: int, part: int) -> int:
     """How many parts of size `part` cover `total`."""
     return -(-total // part)

@@ -16,7 +16,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from xneuro.core.files.remote import plain_errors
+from xneuro.core.files.remote import raising_os_errors
 from xneuro.store.layout import LOCK
 from xneuro.store.target import PART, Target
 
@@ -75,7 +75,7 @@ class Lease:
 
 
 @contextmanager
-def locked(target: Target) -> Iterator[Lease]:
+def hold_lock(target: Target) -> Iterator[Lease]:
     """Hold a store's lock, taking it over from a writer that has died."""
     lease = Lease(target, uuid.uuid4().hex)
     try:
@@ -208,7 +208,7 @@ def _age_in_seconds(target: Target, key: str) -> float | None:
     target.create(probe, probe.encode())
     try:
         target.fs.invalidate_cache()
-        with plain_errors(str(target)):
+        with raising_os_errors(str(target)):
             try:
                 now = target.fs.modified(f"{target.path}/{probe}")
                 written = target.fs.modified(f"{target.path}/{key}")

@@ -19,7 +19,7 @@ _LONGEST_BYTES = 200
 _STANDARD = ("time", "channel", "signal", "waveform", "unit")
 
 
-def fold(name: str) -> str:
+def fold_name(name: str) -> str:
     """The form in which two names are equal if some disk would confuse them."""
     return unicodedata.normalize("NFD", name.upper().casefold())
 
@@ -31,19 +31,19 @@ def stored_names(
 
     Most names stay as they are. No substitute is the name of one of `dims`.
     """
-    used = {fold(name) for name in (*_SYSTEM_FILES, *taken)}
+    used = {fold_name(name) for name in (*_SYSTEM_FILES, *taken)}
     ordered = sorted(names, key=lambda name: name not in _STANDARD)
     stored = {}
     for name in ordered:
-        if _portable(name) == name and fold(name) not in used:
+        if _portable(name) == name and fold_name(name) not in used:
             stored[name] = name
-            used.add(fold(name))
+            used.add(fold_name(name))
 
-    used.update(fold(dim) for dim in dims if dim not in ordered)
+    used.update(fold_name(dim) for dim in dims if dim not in ordered)
     for name in ordered:
         if name not in stored:
             stored[name] = _first_unused(_portable(name), used)
-            used.add(fold(stored[name]))
+            used.add(fold_name(stored[name]))
     return stored
 
 
@@ -62,7 +62,7 @@ def _first_unused(name: str, used: set[str]) -> str:
     """`name`, or else the first of `name_2`, `name_3` and so on that is free."""
     candidate = name
     number = 1
-    while fold(candidate) in used:
+    while fold_name(candidate) in used:
         number += 1
         candidate = f"{name}_{number}"
     return candidate

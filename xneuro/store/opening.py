@@ -26,7 +26,7 @@ class StoreReader:
                 f"{source}: this store is unfinished. To resume, run its conversion again."
             )
         if root is None:
-            raise not_ours(source)
+            raise foreign_store_error(source)
         self._root = root
         self._target = Target(source.folder.fs, source.folder.path)
         self._fetcher = Fetcher(self._target, str(source))
@@ -58,6 +58,6 @@ class StoreReader:
         return build_dataset(self.contents(path))
 
 
-def not_ours(source: Source) -> FormatError:
+def foreign_store_error(source: Source) -> FormatError:
     """The error for a Zarr store that has nothing to do with xneuro."""
     return FormatError(f"{source}: xneuro did not write this store. Open it with engine='zarr'.")

@@ -24,7 +24,7 @@ from xneuro.store.catalog import Node
 from xneuro.store.dates import CF_ATTRIBUTES, date_attrs
 from xneuro.store.job import Job, NamedGroup
 from xneuro.store.layout import METADATA, Shape, join, name_of
-from xneuro.store.names import fold
+from xneuro.store.names import fold_name
 from xneuro.store.packing import Packer, packer_for
 
 _SMALL_BYTES = 2**16
@@ -39,7 +39,7 @@ class Bulk:
     packer: Packer | None
 
 
-class Plan:
+class WritePlan:
     """Everything that a job writes. Making it computes no large array."""
 
     def __init__(self, job: Job, old: Mapping[str, Node], floats: Collection[str] = ()) -> None:
@@ -65,7 +65,7 @@ class Plan:
         """The layout attribute of a group, which can still be changed."""
         return self.nodes[path]["attributes"][layout.LAYOUT_KEY]
 
-    def keys(self) -> list[str]:
+    def file_keys(self) -> list[str]:
         """The key of every file that the job writes."""
         keys = [join(path, METADATA) for path in self.nodes]
         keys += self.small_files
@@ -88,8 +88,9 @@ class Plan:
         for name in map(str, template.variables):
             path = join(group, name)
             written = json.loads(buffers[join(name, METADATA)].to_bytes())
-            node = self.nodes[path] = dict(written)
-            if fold(path) in self._usual_keys_in_use:
+            node = dict(written)
+            self.nodes[path] = node
+            if fold_name(path) in self._usual_keys_in_use:
                 # The old array keeps its files until the new one has replaced it.
                 node["chunk_key_encoding"] = catalog.FLAT_KEYS
             if path not in self.bulk:
@@ -109,7 +110,8 @@ class Plan:
 
         stored = {}
         for name, variable in variables.items():
-            entry = record["variables"][name] = {"dtype": variable.dtype.str}
+            entry = {"dtype": variable.dtype.str}
+            record["variables"][name] = entry
             key = join(path, name)
             packer = None
             if key not in self._floats:
@@ -157,7 +159,7 @@ class Plan:
             else:
                 variables["time"] = xr.Variable("time", _lazy_times(clock), time.attrs)
         elif len(clock.runs) > max(clock.size // 8, 2**10):
-            return {}
+            return {}  # The times are so irregular that a table of runs would save nothing.
         else:
             comparable = clock.size <= EAGER_SAMPLES and time.dtype == np.float64
             exact = comparable and np.array_equal(clock.times(), time.values)
@@ -224,9 +226,9 @@ def _paths_with_usual_keys(old: Mapping[str, Node]) -> set[str]:
     paths = set()
     for path, node in old.items():
         if catalog.is_array(node) and not catalog.has_flat_keys(node):
-            paths.add(fold(path))
-        if fold(name_of(path)) == "c":
-            paths.add(fold(layout.parent_of(path)))
+            paths.add(fold_name(path))
+        if fold_name(name_of(path)) == "c":
+            paths.add(fold_name(layout.parent_of(path)))
     return paths
 
 
@@ -255,8 +257,9 @@ def _group_attrs(path: str, dataset: xr.Dataset, record: dict[str, Any]) -> dict
 
 def _set_aside(attrs: dict[Any, Any], entry: dict[str, Any]) -> None:
     """Move the attributes that xarray would act on into the layout."""
-    if aside := {name: attrs.pop(name) for name in layout.ASIDE if name in attrs}:
-        entry["aside"] = aside
+    for name in layout.ASIDE:
+        if name in attrs:
+            entry.setdefault("aside", {})[name] = attrs.pop(name)
 
 
 def _as_text(variable: xr.Variable, name: str, entry: dict[str, Any]) -> xr.Variable:

@@ -13,20 +13,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core import release
+from xneuro.core.lazy.finding import is_under
 from xneuro.store import catalog, layout
 from xneuro.store.catalog import Catalog, Node
 from xneuro.store.filling import Progress
 from xneuro.store.fingerprint import Identity
-from xneuro.store.layout import LOCK, METADATA, UNFINISHED, is_under, join, name_of, parent_of
+from xneuro.store.layout import LOCK, METADATA, UNFINISHED, join, name_of, parent_of
 from xneuro.store.lock import Lease
-from xneuro.store.names import fold
-from xneuro.store.plan import Plan
+from xneuro.store.names import fold_name
+from xneuro.store.plan import WritePlan
 from xneuro.store.target import Target
 from xneuro.store.times import hash_time_ends, time_ends
 
 
 def publish(
-    lease: Lease, plan: Plan, identity: Identity, before: Catalog | None, progress: Progress
+    lease: Lease, plan: WritePlan, identity: Identity, before: Catalog | None, progress: Progress
 ) -> None:
     """Commit a plan whose arrays are all written. `before` is the store as readers see it now."""
     target, folder = lease.target, plan.job.folder
@@ -36,13 +37,13 @@ def publish(
     _replace_metadata(target, folder, after.under(folder))
     if before is not None and folder in before.nodes:
         # Otherwise a power cut could keep the deletion of the old files, and lose the new ones.
-        target.flush(key for key in plan.keys() if key != METADATA)  # noqa: SIM118
+        target.flush(key for key in plan.file_keys() if key != METADATA)
     lease.require()
     target.put(METADATA, after.consolidated_root(), durable=before is not None)
 
     mark = join(folder, UNFINISHED)
-    kept = {fold(key) for key in [*plan.keys(), LOCK, mark]}
-    target.remove(key for key in target.listing(folder) if fold(key) not in kept)
+    kept = {fold_name(key) for key in [*plan.file_keys(), LOCK, mark]}
+    target.remove(key for key in target.listing(folder) if fold_name(key) not in kept)
     target.remove([mark])
     target.remove_empty_folders(folder)
 
@@ -57,7 +58,7 @@ def undo_publishing(
 
 
 def sealed_catalog(
-    target: Target, plan: Plan, identity: Identity, before: Catalog | None
+    target: Target, plan: WritePlan, identity: Identity, before: Catalog | None
 ) -> Catalog:
     """The store's catalog with the plan in it. `target` must hold the plan's arrays already."""
     job = plan.job
@@ -79,7 +80,9 @@ def sealed_catalog(
     return Catalog(nodes)
 
 
-def _seal_group(target: Target, plan: Plan, path: str, identity: Identity, revision: int) -> None:
+def _seal_group(
+    target: Target, plan: WritePlan, path: str, identity: Identity, revision: int
+) -> None:
     """Record who wrote a group and from what, and what will show that it is unchanged."""
     record = plan.record(path)
     record["release"] = release.running_release()
@@ -91,9 +94,11 @@ def _seal_group(target: Target, plan: Plan, path: str, identity: Identity, revis
     arrays = {name_of(key): node for key, node in nodes.items() if catalog.is_array(node)}
     seal = {"arrays": catalog.describe_arrays(arrays), "revision": revision}
     small = [key for key in nodes if key in plan.small_values]
-    if blank := [name_of(key) for key in small if _is_blank(plan.small_values[key])]:
+    blank = [name_of(key) for key in small if _is_blank(plan.small_values[key])]
+    if blank:
         seal["blank"] = blank
-    if "time_attrs" in record and (ends := time_ends(path, arrays)):
+    ends = time_ends(path, arrays)
+    if "time_attrs" in record and ends:
         seal["time"] = hash_time_ends(target.get_end, ends)
     plan.nodes[path]["attributes"][layout.SEAL_KEY] = seal
 
@@ -107,7 +112,7 @@ def _is_blank(values: NDArray[Any]) -> bool:
     return False
 
 
-def _list_groups(root_record: dict[str, list[str]], plan: Plan) -> None:
+def _list_groups(root_record: dict[str, list[str]], plan: WritePlan) -> None:
     """Bring the root's list of `groups` up to date, and its list of those `added` later."""
     job = plan.job
     listed = root_record.get("groups", [])

@@ -24,13 +24,13 @@ def describe(source: Source, *, identifying: bool = False) -> Recording:
     """The groups of a store. The arrays of a group are not read until it is wanted."""
     # These import zarr, which detecting a folder's format does not need.
     from xneuro.store.fetching import reporting_damage
-    from xneuro.store.opening import StoreReader, not_ours
+    from xneuro.store.opening import StoreReader, foreign_store_error
 
     reader = StoreReader(source)
     catalog = reader.catalog
     with reporting_damage(str(source)):
         if not catalog.is_from_xneuro():
-            raise not_ours(source)
+            raise foreign_store_error(source)
         paths = catalog.group_paths()
         main = _main_group(catalog, paths)
 

@@ -138,7 +138,8 @@ class StoredGroup:
             integers = ShardReader(self._file, path, stored, node, self._fetcher)
             attrs = {key: value for key, value in attrs.items() if key not in CF_ATTRIBUTES}
             return Field(dims, DateReader(integers, np.dtype(entry["dtype"])), None, attrs | aside)
-        if kind in "Mm" or (kind == "b" and stored.dtype != bool):
+        is_encoded_by_xarray = kind in "Mm" or (kind == "b" and stored.dtype != bool)
+        if is_encoded_by_xarray:
             encoded = xr.Dataset({"values": (dims, stored.values, attrs)})
             decoded = xr.decode_cf(encoded, decode_timedelta=True)["values"]
             return Values(dims, decoded.values.astype(entry["dtype"]), decoded.attrs | aside)
@@ -162,50 +163,54 @@ class StoredGroup:
 
     def _as_xarray_reads_it(self) -> Contents:
         """Describe the group from its arrays, as xarray decodes them."""
-        plain = self._open(as_written=False)
-        contents = Contents(attrs=_user_attrs(plain.attrs))
-        variables = {str(name): variable for name, variable in plain.variables.items()}
+        decoded = self._open(as_written=False)
+        contents = Contents(attrs=_user_attrs(decoded.attrs))
+        variables = {str(name): variable for name, variable in decoded.variables.items()}
         runs = variables.get(layout.RUNS)
         if runs is not None and runs.dims == layout.RUNS_DIMS:
             del variables[layout.RUNS]
-            contents.clock = self._clock_if_it_fits(runs, plain)
+            contents.clock = self._clock_if_it_fits(runs, decoded)
         if contents.clock is not None:
             contents.time_attrs = self._record.get("time_attrs")
             if "time" in variables:
                 contents.time_attrs = variables.pop("time").attrs
         for name in MEASURED:
-            if self._is_raw(name, plain):
+            if self._is_raw(name, decoded):
                 contents.variables[name] = self._scaled_by_coords(name, variables)
                 break
 
         for name, variable in variables.items():
-            described = self._plain_variable(name, variable, name in plain.coords)
-            if name in plain.coords:
+            described = self._describe_decoded(name, variable, name in decoded.coords)
+            if name in decoded.coords:
                 contents.coords[name] = described
             else:
                 contents.variables[name] = described
         return contents
 
-    def _clock_if_it_fits(self, runs: xr.Variable, plain: xr.Dataset) -> Clock | None:
+    def _clock_if_it_fits(self, runs: xr.Variable, decoded: xr.Dataset) -> Clock | None:
         """The clock of the runs, if it agrees with `time`. It saves holding all the times."""
         if runs.shape[1:] != (5,) or not runs.size or not np.isfinite(runs.values).all():
             return None
         clock = layout.clock_from(runs)
-        if plain.sizes.get("time") != clock.size:
+        if decoded.sizes.get("time") != clock.size:
             return None
-        if "time" in plain.variables and not times.has_times(plain.variables["time"], clock):
+        if "time" in decoded.variables and not times.has_times(decoded.variables["time"], clock):
             return None
         return clock
 
-    def _is_raw(self, name: str, plain: xr.Dataset) -> bool:
+    def _is_raw(self, name: str, decoded: xr.Dataset) -> bool:
         """Whether a variable was written with `raw=True`, and still has that form."""
         entries = self._record.get("variables", {})
-        if "gain" not in entries.get(name, {}) or "gain" in entries or name not in plain.data_vars:
+        if (
+            "gain" not in entries.get(name, {})
+            or "gain" in entries
+            or name not in decoded.data_vars
+        ):
             return False
-        if plain[name].dtype.kind not in "iu" or not plain[name].ndim:
+        if decoded[name].dtype.kind not in "iu" or not decoded[name].ndim:
             return False
-        fitting = ((), plain[name].dims[-1:])
-        terms = [plain.variables.get(term) for term in ("gain", "offset")]
+        fitting = ((), decoded[name].dims[-1:])
+        terms = [decoded.variables.get(term) for term in ("gain", "offset")]
         return all(term is not None and term.dims in fitting for term in terms)
 
     def _scaled_by_coords(self, name: str, variables: dict[str, xr.Variable]) -> Field:
@@ -218,7 +223,7 @@ class StoredGroup:
         attrs = {**gain.attrs, **integers.attrs}
         return Field(tuple(map(str, integers.dims)), reader, scale, attrs, dtype)
 
-    def _plain_variable(self, name: str, variable: xr.Variable, is_coord: bool) -> Variable:
+    def _describe_decoded(self, name: str, variable: xr.Variable, is_coord: bool) -> Variable:
         """A variable that xarray has decoded."""
         dims = tuple(map(str, variable.dims))
         if variable.dtype.kind == "T":
@@ -291,18 +296,19 @@ def _with_true_names(contents: Contents, names: Mapping[str, str]) -> Contents:
     if not names:
         return contents
 
-    def true(name: str) -> str:
+    def true_name(name: str) -> str:
         return names.get(name, name)
 
     def renamed(variables: Mapping[str, Variable]) -> dict[str, Variable]:
         result: dict[str, Variable] = {}
         for name, variable in variables.items():
-            result[true(name)] = replace(variable, dims=tuple(map(true, variable.dims)))
+            dims = tuple(map(true_name, variable.dims))
+            result[true_name(name)] = replace(variable, dims=dims)
         return result
 
     return replace(
         contents,
         variables=renamed(contents.variables),
         coords=renamed(contents.coords),
-        indexed=[true(name) for name in contents.indexed],
+        indexed=[true_name(name) for name in contents.indexed],
     )

@@ -12,7 +12,7 @@ from xneuro.store import catalog
 from xneuro.store.catalog import Catalog
 from xneuro.store.fingerprint import Identity
 from xneuro.store.layout import METADATA, join
-from xneuro.store.plan import Plan
+from xneuro.store.plan import WritePlan
 from xneuro.store.publishing import sealed_catalog
 from xneuro.store.shards import all_shards, write_shards
 from xneuro.store.strict_json import to_strict
@@ -20,8 +20,8 @@ from xneuro.store.target import Target
 
 
 def write_to_session(
-    target: Target, plan: Plan, identity: Identity, before: Catalog | None
-) -> Plan:
+    target: Target, plan: WritePlan, identity: Identity, before: Catalog | None
+) -> WritePlan:
     """Write a plan. If computing fails, the session is as it was. Returns the final plan."""
     folder = plan.job.folder
     if before is not None and folder in before.nodes:
@@ -31,7 +31,7 @@ def write_to_session(
             plan = _write_bulk(staging, plan, prepare=lambda plan: None)
             target.remove([join(folder, METADATA)])
             _declare(target, plan)
-            for key in staging.listing().intersection(plan.keys()):
+            for key in staging.listing().intersection(plan.file_keys()):
                 target.put(key, staging.get(key) or b"")
     else:
         try:
@@ -47,7 +47,7 @@ def write_to_session(
     return plan
 
 
-def _write_bulk(target: Target, plan: Plan, prepare: Callable[[Plan], None]) -> Plan:
+def _write_bulk(target: Target, plan: WritePlan, prepare: Callable[[WritePlan], None]) -> WritePlan:
     """Write all shards, as floats where packing fails. `prepare` is called before each try."""
     floats: list[str] = []
     while True:
@@ -56,10 +56,10 @@ def _write_bulk(target: Target, plan: Plan, prepare: Callable[[Plan], None]) -> 
         if not unfit:
             return plan
         floats += unfit
-        plan = Plan(plan.job, {}, floats)
+        plan = WritePlan(plan.job, {}, floats)
 
 
-def _declare(target: Target, plan: Plan) -> None:
+def _declare(target: Target, plan: WritePlan) -> None:
     """Create the plan's nodes. The groups get their attributes when everything is written."""
     for path, node in plan.nodes.items():
         declared = node if catalog.is_array(node) else catalog.empty_group()

@@ -18,7 +18,7 @@ from xneuro.store.encoding import ShardCodec
 from xneuro.store.layout import Shape
 from xneuro.store.lock import Lease
 from xneuro.store.packing import Packer
-from xneuro.store.plan import Plan
+from xneuro.store.plan import WritePlan
 from xneuro.store.target import Target
 
 Places = Mapping[str, Collection[Shape]]
@@ -101,13 +101,17 @@ class _ShardTask:
         return True
 
 
-def all_shards(plan: Plan) -> dict[str, list[Shape]]:
+def all_shards(plan: WritePlan) -> dict[str, list[Shape]]:
     """Every shard of a plan."""
     return {path: list(catalog.file_places(plan.nodes[path])) for path in plan.bulk}
 
 
 def write_shards(
-    target: Target, lease: Lease | None, plan: Plan, places: Places, action: Action = Action.WRITE
+    target: Target,
+    lease: Lease | None,
+    plan: WritePlan,
+    places: Places,
+    action: Action = Action.WRITE,
 ) -> set[str]:
     """Write some shards. Returns the arrays that could not be packed, and so are not complete."""
     # Packing mostly fails in the first shard, so that is tried before all the others.
@@ -125,7 +129,7 @@ def write_shards(
 
 
 def run_on_shards(
-    target: Target, lease: Lease | None, plan: Plan, places: Places, action: Action
+    target: Target, lease: Lease | None, plan: WritePlan, places: Places, action: Action
 ) -> set[str]:
     """Compute only these shards, and act on each. Returns the arrays in which that failed."""
     results = {}

@@ -14,7 +14,13 @@ from fsspec.implementations.local import LocalFileSystem, make_path_posix
 
 from xneuro.core.files.disk import flush_to_disk, is_system_file, rename
 from xneuro.core.files.reading import base_name
-from xneuro.core.files.remote import CONNECTIONS, is_s3, plain_errors, read_whole, without_secrets
+from xneuro.core.files.remote import (
+    CONNECTIONS,
+    is_s3,
+    raising_os_errors,
+    read_whole,
+    without_secrets,
+)
 from xneuro.core.files.sources import filesystem_of
 from xneuro.core.files.threads import REQUESTS, map_threads
 from xneuro.store.adapter import StoreFileSystem, filesystem_of_store, is_store_object
@@ -118,7 +124,7 @@ class Target:
             return False
         self.fs.invalidate_cache()
         try:
-            with plain_errors(str(self)):
+            with raising_os_errors(str(self)):
                 self.fs.info(self.path)
         except FileNotFoundError:
             return True
@@ -128,29 +134,36 @@ class Target:
         """What is there. Anything `foreign` is not a store, or holds more than one."""
         self.fs.invalidate_cache()
         try:
-            with plain_errors(str(self)):
+            with raising_os_errors(str(self)):
                 entries = self.fs.ls(self.path, detail=True)
         except FileNotFoundError:
             return "vacant"
-        names = {entry["name"].rstrip("/"): entry["type"] for entry in entries}
-        if names.pop(self.path, None) == "file" and not names and self.fs.isfile(self.path):
+        kinds = {entry["name"].rstrip("/"): entry["type"] for entry in entries}
+        # The listing of a file is that file alone.
+        own_kind = kinds.pop(self.path, None)
+        if own_kind == "file" and not kinds and self.fs.isfile(self.path):
             return "foreign"
-        names = {posixpath.basename(path): kind for path, kind in names.items()}
-        names = {name: kind for name, kind in names.items() if not _is_litter(name, kind)}
-        if any(kind != "directory" and name not in _ROOT_FILES for name, kind in names.items()):
-            return "foreign"
-        if _ROOT_MARKS & set(names):
+
+        names = set()
+        for path, kind in kinds.items():
+            name = posixpath.basename(path)
+            if _is_litter(name, kind):
+                continue
+            if kind != "directory" and name not in _ROOT_FILES:
+                return "foreign"
+            names.add(name)
+        if _ROOT_MARKS & names:
             return "finished"
         if UNFINISHED in names:
             return "unfinished"
-        if set(names) <= {LOCK}:
+        if names <= {LOCK}:
             return "vacant"
         return "foreign"
 
     def listing(self, folder: str = "", *, skip_empty: bool = False) -> set[str]:
         """The key of every file in `folder`, except those that an operating system has left."""
         self.fs.invalidate_cache()
-        with plain_errors(str(self)):
+        with raising_os_errors(str(self)):
             found = self.fs.find(join(self.path, folder), detail=skip_empty)
         if isinstance(found, dict):
             found = [path for path, info in found.items() if info.get("size") != 0]
@@ -161,14 +174,14 @@ class Target:
         """The keys of the folders directly inside `folder`."""
         path = join(self.path, folder)
         self.fs.invalidate_cache(path)
-        with plain_errors(str(self)):
+        with raising_os_errors(str(self)):
             entries = self.fs.ls(path, detail=True)
         paths = {entry["name"].rstrip("/") for entry in entries if entry["type"] == "directory"}
         return sorted(join(folder, base_name(inner)) for inner in paths - {path})
 
     def get_end(self, key: str, size: int) -> bytes:
         """The last `size` bytes of `key`, or all of a shorter file."""
-        with plain_errors(f"{self}/{key}"):
+        with raising_os_errors(f"{self}/{key}"):
             try:
                 return self.fs.cat_file(f"{self.path}/{key}", start=-size)
             except Exception:
@@ -178,7 +191,7 @@ class Target:
     def get(self, key: str) -> bytes | None:
         """The content of `key`, or None if there is no such file."""
         try:
-            with plain_errors(str(self)):
+            with raising_os_errors(str(self)):
                 return read_whole(self.fs, f"{self.path}/{key}")
         except FileNotFoundError:
             return None
@@ -196,13 +209,13 @@ class Target:
 
     def create(self, key: str, content: bytes) -> bool:
         """Write `key` unless it exists, in one step. Returns whether it was written."""
-        with plain_errors(str(self)):
+        with raising_os_errors(str(self)):
             return create_exclusively(self.fs, f"{self.path}/{key}", content)
 
     def put(self, key: str, content: bytes, *, durable: bool = False) -> None:
         """Write `key` so that it is whole or absent: if `durable`, even after a power cut."""
         path = f"{self.path}/{key}"
-        with plain_errors(str(self)):
+        with raising_os_errors(str(self)):
             if not self.fs.async_impl:
                 self.fs.makedirs(posixpath.dirname(path), exist_ok=True)
             if self.fs.async_impl or "memory" in self.fs.protocol:
@@ -242,7 +255,7 @@ class Target:
             while key not in paths:
                 paths.add(key)
                 key = parent_of(key)
-        with plain_errors(str(self)):
+        with raising_os_errors(str(self)):
             map_threads(flush_to_disk, [join(self.path, path) for path in paths], REQUESTS)
 
     def remove(self, keys: Iterable[str]) -> None:
@@ -251,7 +264,7 @@ class Target:
             self.map_requests(self._remove_one, layer)
 
     def _remove_one(self, key: str) -> None:
-        with suppress(FileNotFoundError), plain_errors(str(self)):
+        with suppress(FileNotFoundError), raising_os_errors(str(self)):
             self.fs.rm_file(f"{self.path}/{key}")
 
     def remove_empty_folders(self, folder: str = "") -> None:

@@ -12,17 +12,17 @@ from xneuro.store import layout
 from xneuro.store.catalog import Node
 from xneuro.store.destination import (
     Existing,
-    inspect,
+    inspect_target,
     outermost_store,
     replaced_nodes,
     require_room,
 )
-from xneuro.store.filling import Progress, fill
-from xneuro.store.fingerprint import Identity, identify
+from xneuro.store.filling import Progress, write_arrays
+from xneuro.store.fingerprint import Identity, identify_write
 from xneuro.store.finished import compare_finished
 from xneuro.store.job import datasets_of, group_path, make_job
-from xneuro.store.lock import Lease, locked
-from xneuro.store.plan import Plan
+from xneuro.store.lock import Lease, hold_lock
+from xneuro.store.plan import WritePlan
 from xneuro.store.publishing import publish, undo_publishing
 from xneuro.store.sessions import write_to_session
 from xneuro.store.target import Target
@@ -89,14 +89,14 @@ def to_zarr(
     if target.is_absent_from_s3():
         write = request.prepare(Existing(finished=False))
     else:
-        write = request.prepare(inspect(target, path))
+        write = request.prepare(inspect_target(target, path))
 
     if target.has_transactions:
         plan = write_to_session(target, write.plan, write.identity, write.existing.catalog)
     else:
-        with locked(target) as lease:
+        with hold_lock(target) as lease:
             # Another writer may have changed the store since the first look.
-            existing = inspect(target, path)
+            existing = inspect_target(target, path)
             if not existing.is_same_as(write.existing):
                 write = request.prepare(existing)
             plan = _write_under_lock(lease, write, overwrite)
@@ -109,7 +109,7 @@ class _Write:
 
     existing: Existing
     old: dict[str, Node] | None
-    plan: Plan
+    plan: WritePlan
     identity: Identity
 
 
@@ -132,10 +132,10 @@ class _Request:
         require_room(self.target, existing, job)
         old = replaced_nodes(existing, job)
         if self.target.has_transactions:
-            plan = Plan(job, {})
+            plan = WritePlan(job, {})
         else:
-            plan = Plan(job, old or {})
-        identity = identify(plan)
+            plan = WritePlan(job, old or {})
+        identity = identify_write(plan)
         if old is not None and not self.overwrite:
             raise self._exists(compare_finished(self.target, plan, identity))
         return _Write(existing, old, plan, identity)
@@ -152,7 +152,7 @@ class _Request:
         return AlreadyWrittenError(f"{message} {advice}")
 
 
-def _write_under_lock(lease: Lease, write: _Write, overwrite: bool) -> Plan:
+def _write_under_lock(lease: Lease, write: _Write, overwrite: bool) -> WritePlan:
     """Write the arrays and commit them. Returns the plan that was followed in the end."""
     before = write.existing.catalog
     if before is not None and not write.existing.consolidated:
@@ -164,12 +164,12 @@ def _write_under_lock(lease: Lease, write: _Write, overwrite: bool) -> Plan:
     earlier = Progress.read(lease.target, folder)
     if earlier is not None and earlier.publishing:
         undo_publishing(lease.target, folder, write.old or {}, earlier)
-    plan, progress = fill(lease, write.plan, write.identity, write.old, earlier, overwrite)
+    plan, progress = write_arrays(lease, write.plan, write.identity, write.old, earlier, overwrite)
     publish(lease, plan, write.identity, before, progress)
     return plan
 
 
-def _warn_about(target: Target, plan: Plan) -> None:
+def _warn_about(target: Target, plan: WritePlan) -> None:
     """Say where the store is not what its plain readers may expect."""
     if plan.job.raw:
         for path in plan.unpacked:

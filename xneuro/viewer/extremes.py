@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.files.threads import map_threads
 from xneuro.core.time.clock import Clock
+from xneuro.core.time.masks import true_runs
 from xneuro.viewer.filters import DisplayFilter
 from xneuro.viewer.signals import ShownSignal
 
@@ -70,8 +71,7 @@ class Selection:
         filled = self.signal.read_filled(self.first_row + start, self.first_row + stop)
         if filled is None:
             return np.empty((0, 2))
-        changes = np.flatnonzero(np.diff(filled, prepend=False, append=False))
-        first_and_last = start + changes.reshape(-1, 2) - [0, 1]
+        first_and_last = start + true_runs(filled) - [0, 1]
         return self.clock.times(first_and_last) + np.array([-0.5, 0.5]) / self.clock.rate
 
 

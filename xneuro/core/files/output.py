@@ -13,7 +13,7 @@ from fsspec.core import OpenFile
 from fsspec.implementations.local import LocalFileSystem
 
 from xneuro.core.files.disk import rename
-from xneuro.core.files.remote import plain_errors, without_secrets
+from xneuro.core.files.remote import raising_os_errors, without_secrets
 from xneuro.core.files.sources import filesystem_of
 
 _COPY_BYTES = 2**24
@@ -64,7 +64,7 @@ class OutputFile:
         with tempfile.TemporaryDirectory(prefix="xneuro-") as folder:
             path = os.path.join(folder, "output.part")
             yield path
-            with plain_errors(self.name), open(path, "rb") as source, self.open() as stream:
+            with raising_os_errors(self.name), open(path, "rb") as source, self.open() as stream:
                 shutil.copyfileobj(source, stream, _COPY_BYTES)
 
     @contextmanager
@@ -87,7 +87,7 @@ class OutputFile:
     def _check_place(self) -> None:
         """Raise an error if something that must not be replaced has the target's name."""
         self._fs.invalidate_cache(self._path)
-        with plain_errors(self.name):
+        with raising_os_errors(self.name):
             exists = self._fs.exists(self._path)
         if not exists:
             return

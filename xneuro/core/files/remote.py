@@ -129,7 +129,7 @@ def lock_of(fs: AbstractFileSystem) -> AbstractContextManager[object]:
 
 
 def request(fs: AbstractFileSystem, url: str, call: Callable[[], _Result]) -> _Result:
-    """Make one reading call to `fs`, with its lock, retries and plain errors that name `url`."""
+    """Make one reading call to `fs`, with its lock, retries and errors that name `url`."""
 
     def call_with_lock() -> _Result:
         with lock_of(fs):
@@ -168,10 +168,10 @@ def with_retries(
 
     Only HTTP is retried here: the libraries for S3, Google Cloud and Azure retry by themselves.
     The last try's result is returned even if `is_whole` rejects it, and its error is raised as
-    `plain_errors` would raise it.
+    `raising_os_errors` would raise it.
     """
     deadline = time.monotonic() + _RETRY_SECONDS
-    with plain_errors(url):
+    with raising_os_errors(url):
         for delay in RETRY_DELAYS:
             # Threads that failed together should not all come back together.
             pause = delay * random.SystemRandom().uniform(0.5, 1)
@@ -225,7 +225,7 @@ def _requested_pause(failure: BaseException) -> float:
 
 
 @contextmanager
-def plain_errors(url: str) -> Iterator[None]:
+def raising_os_errors(url: str) -> Iterator[None]:
     """Turn whatever a filesystem raises into an `OSError` that names `url` and no credential."""
     try:
         yield

@@ -1,17 +1,23 @@
 """Dask arrays over lazy ones, named by their source's content and light to send to workers."""
 
 from collections.abc import Hashable, Mapping
-from itertools import product
+from itertools import accumulate, pairwise, product
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.array.core import getter, normalize_chunks, slices_from_chunks
+from dask.array.core import normalize_chunks
 from dask.task_spec import DataNode, Task
 from dask.tokenize import tokenize
 
-from xneuro.core.compat import TimeVariable, UnchunkedCoordinate, is_in_memory, source_of
+from xneuro.core.compat import (
+    TimeVariable,
+    UnchunkedCoordinate,
+    is_in_memory,
+    slicing_function,
+    source_of,
+)
 from xneuro.core.lazy.array import LazyArray, XarrayAdapter
 from xneuro.core.lazy.direct import with_direct_reads
 
@@ -91,8 +97,15 @@ def _dask_array(array: LazyArray, chunks: tuple[tuple[int, ...], ...], label: st
 
     graph = {}
     keys = product([name], *(range(len(sizes)) for sizes in chunks))
-    for key, slices in zip(keys, slices_from_chunks(chunks), strict=True):
+    getter = slicing_function()
+    for key, slices in zip(keys, product(*map(_slices_of, chunks)), strict=True):
         rows = slices[0]
         part = DataNode(None, array.narrowed(rows.start, rows.stop))
         graph[key] = Task(key, getter, part, slices)
     return da.Array(graph, name, chunks, meta=meta)
+
+
+def _slices_of(sizes: tuple[int, ...]) -> list[slice]:
+    """The slice of each chunk along one axis."""
+    edges = accumulate(sizes, initial=0)
+    return [slice(start, stop) for start, stop in pairwise(edges)]

@@ -15,7 +15,7 @@ import numpy as np
 from dask.callbacks import Callback
 from numpy.typing import NDArray
 
-from xneuro.core.compat import CountsAsItsBase, xarray_can_mix
+from xneuro.core.compat import CountsAsItsBase, flatten_lists, xarray_can_mix
 from xneuro.core.lazy.array import LazyArray
 
 _Selection = tuple[range | int, ...]
@@ -133,4 +133,4 @@ def _as_key(positions: range | int) -> slice | int:
 
 def _join_rows(nested_blocks: list[Any]) -> NDArray[Any]:
     """Join blocks along the first axis. Unlike dask, this keeps their order in memory."""
-    return np.concatenate(list(dask.core.flatten(nested_blocks)))
+    return np.concatenate(flatten_lists(nested_blocks))

@@ -22,6 +22,8 @@ STAGES = ("wake", "N1", "N2", "N3", "N4", "REM", "movement", "unstaged")
 MEASURED = ("signal", "waveform")
 """The variables that `units`, `gain` and `offset` are about."""
 
+_MOST_FIXED_WIDTH_CHARACTERS = 2**24
+
 _KINDS = {
     "signal": "signal",
     "waveform": "spikes",
@@ -38,21 +40,28 @@ def kind_of(dataset: xr.Dataset) -> str | None:
     names = set(dataset.variables)
     if "cluster" in names and "spike" not in dataset.dims and dataset["cluster"].dims != ("event",):
         names.remove("cluster")  # Counts and rate maps have clusters, but list no spikes.
-    return next((kind for name, kind in _KINDS.items() if name in names), None)
+    for name, kind in _KINDS.items():
+        if name in names:
+            return kind
+    return None
 
 
 def strings(texts: Sequence[str] | NDArray[Any]) -> NDArray[Any]:
     """An array of text. Fixed width is used unless one long text would make that huge."""
     if isinstance(texts, np.ndarray):
         return texts
-    return np.array(texts, object if len(texts) * max(map(len, texts), default=0) > 2**24 else str)
+    longest = max(map(len, texts), default=0)
+    if len(texts) * longest > _MOST_FIXED_WIDTH_CHARACTERS:
+        return np.array(texts, object)
+    return np.array(texts, str)
 
 
 def channel_coords(
     names: Sequence[str], units: str | Sequence[str], **extras: ArrayLike
 ) -> dict[str, Variable]:
     """`channel` (made unique), `unit` (empty if unknown), and more values for each channel."""
-    units = [units] * len(names) if isinstance(units, str) else units
+    if isinstance(units, str):
+        units = [units] * len(names)
     return {
         "channel": Values("channel", strings(unique_names(names))),
         "unit": Values("channel", strings(units)),
@@ -63,12 +72,17 @@ def channel_coords(
 def shared_unit(units: ArrayLike) -> dict[str, str]:
     """The `units` attribute, if all channels have one known unit."""
     distinct = set(np.ravel(units).tolist())
-    return {"units": str(distinct.pop())} if len(distinct) == 1 and distinct != {""} else {}
+    if len(distinct) != 1 or distinct == {""}:
+        return {}
+    return {"units": str(distinct.pop())}
 
 
 def _with_unit(field: Field, coords: Mapping[str, Variable]) -> Field:
+    """A measured variable with a scale, and with the `units` that its channels share."""
     unit = coords.get("unit")
-    attrs = shared_unit(unit.values) if isinstance(unit, Values) else {}
+    attrs = {}
+    if isinstance(unit, Values):
+        attrs = shared_unit(unit.values)
     return replace(field, scale=field.scale or Scale.of(), attrs={**attrs, **field.attrs})
 
 
@@ -102,12 +116,19 @@ def spikes(
         times = Field(("spike",), time, attrs=SECONDS)
     else:
         times = Values("spike", time, SECONDS)
-    clusters = np.zeros(time.shape[0], np.int32) if cluster is None else cluster.astype(np.int32)
+    if cluster is None:
+        clusters = np.zeros(time.shape[0], np.int32)
+    else:
+        clusters = cluster.astype(np.int32)
+    coords = coords or {}
+    indexed = ["cluster"]
+    if "channel" in coords:
+        indexed.append("channel")
     return Contents(
-        {"waveform": _with_unit(waveform, coords or {})},
-        {"time": times, "cluster": Values("spike", clusters), **(coords or {})},
+        {"waveform": _with_unit(waveform, coords)},
+        {"time": times, "cluster": Values("spike", clusters), **coords},
         dict(attrs or {}),
-        indexed=["cluster", *(["channel"] if "channel" in (coords or {}) else [])],
+        indexed=indexed,
     )
 
 
@@ -121,12 +142,14 @@ def events(
 ) -> Contents:
     """A row per event. A value or a duration that the file does not give is NaN."""
     time = np.asarray(time, np.float64)
+    if not isinstance(label, str):
+        label = strings(label)
 
     def column(values: ArrayLike, dtype: Any = None) -> NDArray[Any]:
         return np.broadcast_to(np.asarray(values, dtype), time.shape).copy()
 
     variables: dict[str, Variable] = {
-        "label": Values("event", column(label if isinstance(label, str) else strings(label))),
+        "label": Values("event", column(label)),
         "value": Values("event", column(value, np.float64)),
         "duration": Values("event", column(duration, np.float64), SECONDS),
         **{name: Values("event", column(values)) for name, values in (extras or {}).items()},
@@ -143,8 +166,9 @@ def hypnogram(
     """`stage(epoch)`, with codes as in `STAGES`; `time` is each epoch's start."""
     stage = np.asarray(stage, np.int8)
     flags = {"flag_values": list(range(len(STAGES))), "flag_meanings": " ".join(STAGES)}
+    starts = start + np.arange(len(stage)) * float(epoch_length)
     return Contents(
         {"stage": Values("epoch", stage, flags)},
-        {"time": Values("epoch", start + np.arange(len(stage)) * float(epoch_length), SECONDS)},
+        {"time": Values("epoch", starts, SECONDS)},
         {"epoch_length": float(epoch_length), **(attrs or {})},
     )

@@ -26,7 +26,7 @@ _LABEL_WIDTH = 16
 _UNIT_WIDTH = 8
 _SHORT_UNITS = {"device units": "device"}
 _SPELLINGS = {"\N{GREEK SMALL LETTER MU}": "u", "\N{DEGREE SIGN}": "deg"}
-_LARGEST_PLAIN_NUMBER = 1e7
+_LARGEST_WITHOUT_EXPONENT = 1e7
 _MOST_ENDS_TRIED = 2**16
 _FEWEST_STEPS = 100
 """Calculated values have lost precision if fewer steps span their interquartile range."""
@@ -93,7 +93,7 @@ def _choose_unit(unit: str, largest: float) -> tuple[str, float]:
         if len(short) > _UNIT_WIDTH:
             warn(f"An EDF unit has 8 characters, so {unit!r} is written as {short[:8]!r}.")
         return short[:_UNIT_WIDTH], 1.0
-    if exponent != -3 and largest * 10.0 ** (exponent + 6) < _LARGEST_PLAIN_NUMBER:
+    if exponent != -3 and largest * 10.0 ** (exponent + 6) < _LARGEST_WITHOUT_EXPONENT:
         return "uV", 10.0 ** (exponent + 6)
     return "mV", 10.0 ** (exponent + 3)
 

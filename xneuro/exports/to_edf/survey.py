@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from xneuro.core.time.masks import true_runs
 from xneuro.exports import samples
 from xneuro.exports.streaming import stream_blocks
 from xneuro.exports.to_edf.records import PlacedGroup
@@ -58,7 +59,7 @@ class Survey:
 
     def _add_lanes(self, start: int, lanes: NDArray[np.float64]) -> None:
         is_missing = ~np.isfinite(lanes)
-        nan_runs = start + samples.true_runs(np.logical_or.reduce(is_missing, axis=0))
+        nan_runs = start + true_runs(np.logical_or.reduce(is_missing, axis=0))
         if len(nan_runs):
             lanes = np.where(is_missing, np.nan, lanes)
         lowest = np.fmin.reduce(lanes, axis=1)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from xneuro.core.errors import warn
 from xneuro.core.model.kinds import STAGES, kind_of
 from xneuro.core.time.clock import Clock
+from xneuro.core.time.masks import true_runs
 from xneuro.exports.optional import library
 from xneuro.ops._shared.trees import artifact_tables, epoch_length, event_table
 
@@ -141,8 +142,7 @@ def annotate_events(events: pd.DataFrame, clock: Clock, channel_names: list[str]
 
 def annotate_runs(is_flawed: NDArray[np.bool_], label: str, rate: float) -> Any:
     """An annotation for each run of flawed samples."""
-    changes = np.flatnonzero(np.diff(is_flawed, prepend=False, append=False))
-    starts, stops = changes[::2], changes[1::2]
+    starts, stops = true_runs(is_flawed).T
     return library("mne").Annotations(starts / rate, (stops - starts) / rate, [label] * len(starts))
 
 

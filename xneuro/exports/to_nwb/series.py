@@ -139,7 +139,7 @@ class _SeriesWriter:
         elif "channel" in other_dims:
             self._add_channels(array.transpose(..., "channel"))
         else:
-            self._add_plain(array, self._name_parts(name))
+            self._add_time_series(array, self._name_parts(name))
 
     def _add_channels(self, array: xr.DataArray) -> None:
         """Add the voltages as one series, and the other channels as one for each unit and role."""
@@ -159,7 +159,7 @@ class _SeriesWriter:
             name_parts = self._name_parts(array.name)
             if is_voltage.any() or len(parts) > 1:
                 name_parts.append(as_text(array["channel"])[columns[0]])
-            self._add_plain(_select(array, np.array(columns)), name_parts)
+            self._add_time_series(_select(array, np.array(columns)), name_parts)
 
     def _add_voltages(self, array: xr.DataArray, to_volts: NDArray[np.float64]) -> None:
         contents = self._contents
@@ -173,7 +173,7 @@ class _SeriesWriter:
         )
         contents.file.add_acquisition(series)
 
-    def _add_plain(self, array: xr.DataArray, name_parts: list[Any]) -> None:
+    def _add_time_series(self, array: xr.DataArray, name_parts: list[Any]) -> None:
         """Add a `TimeSeries`, whose channels have one unit."""
         contents = self._contents
         unit = samples.channel_units(array)[0] or UNKNOWN_UNIT

@@ -58,7 +58,7 @@ def find_clusters(trial: Trial, choice: ClusterChoice) -> dict[int, File]:
     return dict(sorted(found.items()))
 
 
-def clusters_of(
+def load_clusters(
     trial: Trial, number: int, count: int, choice: ClusterChoice
 ) -> tuple[NDArray[np.int32] | None, dict[str, Any]]:
     """The clusters of a tetrode's `count` spikes, and attributes that say where they are from."""

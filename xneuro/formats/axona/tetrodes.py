@@ -12,7 +12,7 @@ from xneuro.core.model import kinds, roles
 from xneuro.core.model.readers import Columns, Reader, RecordReader
 from xneuro.core.model.recording import Contents, Field, Values
 from xneuro.formats.axona.channels import describe_channels
-from xneuro.formats.axona.clusters import ClusterChoice, clusters_of, read_clusters
+from xneuro.formats.axona.clusters import ClusterChoice, load_clusters, read_clusters
 from xneuro.formats.axona.header import Header
 from xneuro.formats.axona.records import DataFile, spike_record
 from xneuro.formats.axona.trial import Trial
@@ -96,7 +96,7 @@ def describe(trial: Trial, number: int, choice: ClusterChoice) -> Contents:
     coords, scale = describe_channels(
         trial, data.file, channel_names(number), range(first, first + 4), waveforms.dtype.itemsize
     )
-    cluster, cluster_attrs = clusters_of(trial, number, count, choice)
+    cluster, cluster_attrs = load_clusters(trial, number, count, choice)
     attrs = {"sampling_rate": data.positive("sample_rate", 48000), "tetrode": number}
     samples_before_trigger = trial.setting("pretrigSamps")
     if 0 <= samples_before_trigger < waveforms.shape[1]:

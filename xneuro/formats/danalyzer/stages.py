@@ -42,7 +42,7 @@ def _is_blank(value: Any) -> bool:
     return value is None or (isinstance(value, str | list) and not as_text(value))
 
 
-def time_of_day(value: Any, what: str) -> float | None:
+def seconds_from_midnight(value: Any, what: str) -> float | None:
     """A clock string, a date vector, a datenum or a datetime, as seconds from midnight."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return None
@@ -66,7 +66,7 @@ def time_of_day(value: Any, what: str) -> float | None:
 
 def start_attrs(value: Any, file: object) -> dict[str, str]:
     """The attributes of a `psg`'s `recStart`, which may have a date."""
-    clock = time_of_day(value, f"{file}, recStart")
+    clock = seconds_from_midnight(value, f"{file}, recStart")
     attrs = {}
     if clock is not None:
         attrs["start_clock"] = format_clock(clock)
@@ -118,7 +118,7 @@ def describe(
 
     clocks = {}
     for name, fields in _CLOCK_FIELDS.items():
-        clock = time_of_day(field_of(header, *fields), f"{file}, {fields[0]}")
+        clock = seconds_from_midnight(field_of(header, *fields), f"{file}, {fields[0]}")
         if clock is not None:
             clocks[name] = clock
     kept = _header_attrs(header, clocks, identifying)

@@ -82,11 +82,11 @@ def has_signature(file: File) -> bool:
 
 def states_true_size(fields: Fields) -> bool:
     """Whether the header's stated size is the one that its number of signals gives."""
-    count = parse_number(fields["signal_count"])
-    return count is not None and parse_number(fields["header_bytes"]) == BLOCK_BYTES * (count + 1)
+    count = parse_fraction(fields["signal_count"])
+    return count is not None and parse_fraction(fields["header_bytes"]) == BLOCK_BYTES * (count + 1)
 
 
-def parse_number(text: str) -> Fraction | None:
+def parse_fraction(text: str) -> Fraction | None:
     """The exact value of a numeric field. Some writers use their locale's decimal comma."""
     text = text.replace(",", ".")
     if _NUMBER.fullmatch(text) and abs(float(text)) < 1e100:

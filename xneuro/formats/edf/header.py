@@ -14,7 +14,7 @@ from xneuro.formats.edf.fields import (
     BLOCK_BYTES,
     EDF_VERSION,
     Fields,
-    parse_number,
+    parse_fraction,
     read_general_fields,
     read_signal_fields,
     states_true_size,
@@ -83,7 +83,7 @@ class EdfHeader:
     @property
     def duration(self) -> Fraction | None:
         """A record's seconds, if that is a positive number."""
-        seconds = parse_number(self.fields["record_duration"])
+        seconds = parse_fraction(self.fields["record_duration"])
         if seconds is not None and 1e-9 < seconds < 1e9:
             return seconds
         return None
@@ -136,7 +136,7 @@ class EdfHeader:
         return self._parse_count(fields["samples_per_record"], what)
 
     def _parse_count(self, text: str, what: str) -> int:
-        count = parse_number(text)
+        count = parse_fraction(text)
         if count is None or count.denominator != 1 or not 0 <= count < 10**8:
             raise FormatError(f"{self.file}: {what} is {text!r}, so the header is damaged")
         return int(count)
@@ -146,7 +146,7 @@ class EdfHeader:
         version = self.fields["version"]
         if version == BDF_VERSION:
             return "BDF"
-        samples = (parse_number(self.fields["record_count"]) or 0) * sum(lengths)
+        samples = (parse_fraction(self.fields["record_count"]) or 0) * sum(lengths)
         body_bytes = self.file.size - BLOCK_BYTES * (len(lengths) + 1)
         fits_edf = samples > 0 and body_bytes == _SAMPLE_BYTES["EDF"] * samples
         fits_bdf = samples > 0 and body_bytes == _SAMPLE_BYTES["BDF"] * samples
@@ -167,10 +167,10 @@ class EdfHeader:
     def _find_data_start(self) -> int:
         """Where the records begin. A longer header is believed if the file's size confirms it."""
         size = BLOCK_BYTES * (len(self.signals) + 1)
-        stated = parse_number(self.fields["header_bytes"])
+        stated = parse_fraction(self.fields["header_bytes"])
         if stated == size:
             return size
-        body = (parse_number(self.fields["record_count"]) or 0) * self.record_bytes
+        body = (parse_fraction(self.fields["record_count"]) or 0) * self.record_bytes
         if stated is not None and stated > size and body > 0 and stated + body == self.file.size:
             return int(stated)
         warn(
@@ -183,7 +183,7 @@ class EdfHeader:
         """The number of whole records in the file, whatever the header states."""
         present, spare = divmod(self.file.size - self.data_start, self.record_bytes)
         stated = self.fields["record_count"]
-        if parse_number(stated) == present and spare <= _HARMLESS_TAIL_BYTES:
+        if parse_fraction(stated) == present and spare <= _HARMLESS_TAIL_BYTES:
             return present
         message = (
             f"{self.file}: the header gives the number of records as {stated!r}, and the file "

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from xneuro.core.errors import warn
 from xneuro.core.model.roles import CODE_UNIT
 from xneuro.core.model.scaling import Scale, voltage_exponent
-from xneuro.formats.edf.fields import parse_number
+from xneuro.formats.edf.fields import parse_fraction
 from xneuro.formats.edf.header import EdfHeader, Signal
 
 _UNSCALED = (1.0, 0.0)
@@ -67,7 +67,7 @@ def find_scale(header: EdfHeader, signals: Sequence[Signal]) -> tuple[Scale, lis
 
 def _parse_ranges(signal: Signal) -> _Ranges | None:
     """The signal's ranges, or None if one is empty or cannot be read."""
-    parsed = [parse_number(signal.fields[name]) for name in _Ranges._fields]
+    parsed = [parse_fraction(signal.fields[name]) for name in _Ranges._fields]
     limits = [limit for limit in parsed if limit is not None]
     if len(limits) < len(parsed):
         return None

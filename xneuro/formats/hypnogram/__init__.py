@@ -110,7 +110,7 @@ def read_events(source: Source, stages: Stages = None) -> Contents | None:
     else:
         return None
     legend = request.legend.with_defaults(entries.meanings)
-    is_event = sorting.find_events(entries, legend)
+    is_event = sorting.find_event_rows(entries, legend)
     if entries.is_stage is None:
         is_event |= ~sorting.find_sure_stages(entries, legend)
     return spans.build_events(entries, is_event) or kinds.events([], [])

@@ -58,7 +58,7 @@ def find_sure_stages(entries: Entries, legend: Legend) -> Mask:
     return np.array([label in sure for label in entries.labels], bool)
 
 
-def find_events(entries: Entries, legend: Legend) -> Mask:
+def find_event_rows(entries: Entries, legend: Legend) -> Mask:
     """Mark the entries that are events, whatever the length of an epoch is."""
     if entries.is_stage is not None:
         return ~entries.is_stage

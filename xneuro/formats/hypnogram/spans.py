@@ -156,7 +156,7 @@ def _candidate_stages(entries: Entries, legend: Legend, file: object) -> _Spans:
     if entries.is_stage is None:
         durations = sorting.stated_durations(durations)
     spans = _Spans(order, codes[order], entries.onsets[order], durations[order])
-    spans = spans.select(~sorting.find_events(entries, legend)[order])
+    spans = spans.select(~sorting.find_event_rows(entries, legend)[order])
 
     known = spans.codes != UNKNOWN
     if entries.is_stage is not None and len(spans.rows):

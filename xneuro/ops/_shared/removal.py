@@ -14,6 +14,7 @@ from xneuro.core.time import intervals
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import TimeIndex
 from xneuro.core.time.intervals import Intervals, merged
+from xneuro.core.time.masks import true_runs
 from xneuro.ops._shared.containers import Container, map_groups
 from xneuro.ops._shared.inputs import Timed, add_history, refresh_sampling_rate
 from xneuro.ops._shared.keeping import keep_ranges
@@ -138,8 +139,8 @@ def _remaining_rows(obj: xr.Dataset | xr.DataArray, removed: Intervals) -> Range
         stays = ~_covered_epochs(obj, removed)
     else:
         stays = ~intervals.contains(removed, time.to_numpy())
-    edges = np.flatnonzero(np.diff(stays, prepend=False, append=False))
-    return edges[::2], edges[1::2]
+    starts, stops = true_runs(stays).T
+    return starts, stops
 
 
 def _covered_epochs(scores: xr.Dataset | xr.DataArray, removed: Intervals) -> NDArray[np.bool_]:

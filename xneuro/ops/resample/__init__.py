@@ -150,7 +150,7 @@ def _onto_grid(samples: Timed, grid: Clock) -> Timed:
 
 def _resample_variable(plan: Plan, variable: xr.Variable, role: Role) -> xr.Variable:
     def interpolate(values: da.Array) -> da.Array:
-        return map_blocks(plan, sinc.interpolate, values, float_type(values.dtype))
+        return map_blocks(plan, sinc.resample_block, values, float_type(values.dtype))
 
     if role == CODE:
         return _pick(plan, codes.keep_pulses, variable)

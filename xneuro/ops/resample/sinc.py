@@ -23,7 +23,7 @@ from xneuro.ops.resample.plan import LOBES, Places, Plan
 _KAISER_BETA = 5.0  # As in `scipy.signal.resample_poly`.
 
 
-def interpolate(parts: Parts, block: Block) -> NDArray[Any]:
+def resample_block(parts: Parts, block: Block) -> NDArray[Any]:
     """The new samples of a block. Nothing crosses a gap or a NaN."""
     lanes = to_lanes(parts)
     plan = block.plan

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xneuro.core.errors import FormatError
-from xneuro.core.files.remote import plain_errors, without_secrets
+from xneuro.core.files.remote import raising_os_errors, without_secrets
 from xneuro.core.files.sources import filesystem_of, locate
 from xneuro.core.files.text import decode_text
 from xneuro.ops.sync.trace import Floats
@@ -27,7 +27,7 @@ def slopes_of(knots: Floats, images: Floats) -> Floats:
     return np.r_[overall, np.diff(images) / np.diff(knots), overall]
 
 
-def interpolate(times: ArrayLike, knots: Floats, images: Floats) -> Floats:
+def map_between_knots(times: ArrayLike, knots: Floats, images: Floats) -> Floats:
     """Map `times` along the broken line that takes each of `knots` to its one of `images`."""
     times = np.asarray(times, np.float64)
     piece = np.searchsorted(knots, times, "right")
@@ -175,7 +175,7 @@ class ClockMap:
     ) -> None:
         """Write `to_json` to a path or an fsspec URL, replacing any file there."""
         filesystem, inner = filesystem_of(path, storage_options)
-        with plain_errors(without_secrets(os.fspath(path))):
+        with raising_os_errors(without_secrets(os.fspath(path))):
             filesystem.pipe_file(inner, self.to_json().encode())
 
     @classmethod
@@ -192,11 +192,11 @@ class ClockMap:
 
 
 def _map_times(times: Any, knots: Floats, images: Floats) -> Any:
-    """`interpolate` for a number, an array or an xarray object, which stays lazy."""
+    """`map_between_knots` for a number, an array or an xarray object, which stays lazy."""
     if not isinstance(times, xr.DataArray | xr.Variable):
-        return interpolate(times, knots, images)[()]
+        return map_between_knots(times, knots, images)[()]
     return xr.apply_ufunc(
-        interpolate,
+        map_between_knots,
         times,
         kwargs={"knots": knots, "images": images},
         dask="parallelized",

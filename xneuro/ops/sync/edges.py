@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.errors import warn
 from xneuro.ops.sync.trace import Floats, Positions, Trace
-from xneuro.ops.sync.trains import period_of, true_runs, usual_interval
+from xneuro.ops.sync.trains import period_of, true_slices, usual_interval
 
 _BLOCKS = 512
 _MOST_ARTEFACTS = 5
@@ -141,7 +141,7 @@ def _blocks_of_peak(heights: Floats, is_clean: NDArray[np.bool_]) -> NDArray[np.
     """Mark the blocks around the highest clean one, as far as they stand out from the usual."""
     halfway = (np.median(heights[is_clean]) + heights[is_clean].max()) / 2
     is_marked = np.zeros(len(heights), bool)
-    runs = true_runs(is_clean & (heights > halfway))
+    runs = true_slices(is_clean & (heights > halfway))
     if runs:
         peak = max(runs, key=lambda run: heights[run].max())
         start = max(peak.start - _ARTEFACT_MARGIN_BLOCKS, 0)

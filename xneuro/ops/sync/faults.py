@@ -15,7 +15,7 @@ from xneuro.ops.sync.trains import (
     after_pauses,
     distance,
     nearest,
-    true_runs,
+    true_slices,
     usual_interval,
     vote_on_shifts,
 )
@@ -41,7 +41,7 @@ class ShiftedRun(NamedTuple):
 def find_shifted_runs(trains: Trains, pairs: Pairs, period: float) -> Iterator[ShiftedRun]:
     """The runs of unpaired source pulses that are part of the train, and not just noise."""
     is_unpaired = ~np.isin(trains.source, pairs.source)
-    for run in true_runs(is_unpaired):
+    for run in true_slices(is_unpaired):
         pulses = trains.source[run]
         if len(pulses) < _SHORTEST_RUN:
             continue
@@ -70,7 +70,7 @@ def find_lost_stretches(trains: Trains, pairs: Pairs) -> list[slice]:
     usual_fraction = (np.count_nonzero(is_paired & ~is_suspect) + 1) / (np.sum(~is_suspect) + 2)
 
     stretches = []
-    for run in true_runs(is_suspect):
+    for run in true_slices(is_suspect):
         # A cluster of spurious pulses lies by only one or two target pulses.
         neighbours = len(np.unique(nearest(trains.target, expected[shared[run]])))
         # Missed pulses leave some sparse stretches by chance, and more in a long train.

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xneuro.core.errors import warn
 from xneuro.core.time.intervals import stated_intervals
-from xneuro.ops.sync.clock_map import ClockMap, interpolate
+from xneuro.ops.sync.clock_map import ClockMap, map_between_knots
 from xneuro.ops.sync.following import Pairs, Step
 from xneuro.ops.sync.pairing import pair_pulses
 from xneuro.ops.sync.trace import Floats
@@ -92,7 +92,7 @@ def fit_clock_map(
     if method == "two_point":
         knots = _fit_two_points(pairs, from_seed=anchor is not None)
         if pairs.steps:
-            _warn_of_departure(pairs.target - interpolate(pairs.source, *knots), method)
+            _warn_of_departure(pairs.target - map_between_knots(pairs.source, *knots), method)
     else:
         pairs, knots = _fit_without_outliers(pairs, method, tolerance)
     return ClockMap(
@@ -168,7 +168,7 @@ def _fit_without_outliers(pairs: Pairs, method: str, tolerance: float) -> tuple[
     if method == "line":
         errors = _errors_from_median_line(source, target)
     else:
-        errors = target - interpolate(source, *_fit_pieces(source, target, pairs.steps))
+        errors = target - map_between_knots(source, *_fit_pieces(source, target, pairs.steps))
 
     is_kept = np.zeros(len(source), bool)
     for _ in range(10):
@@ -181,7 +181,7 @@ def _fit_without_outliers(pairs: Pairs, method: str, tolerance: float) -> tuple[
             knots = _fit_line(source[is_kept], target[is_kept])
         else:
             knots = _fit_pieces(source[is_kept], target[is_kept], pairs.steps)
-        errors = target - interpolate(source, *knots)
+        errors = target - map_between_knots(source, *knots)
 
     if _has_departure(errors, tolerance):
         _warn_of_departure(errors, method)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.time.intervals import Intervals
+from xneuro.core.time.masks import true_runs
 from xneuro.ops.sync.trace import Floats, Positions
 
 MAD_TO_SD = 1.4826
@@ -72,10 +73,9 @@ def after_pauses(times: Floats, interval: float) -> Positions:
     return np.flatnonzero(np.diff(times) > _PAUSE_INTERVALS * interval) + 1
 
 
-def true_runs(mask: NDArray[np.bool_]) -> list[slice]:
+def true_slices(mask: NDArray[np.bool_]) -> list[slice]:
     """A slice for each run of True."""
-    changes = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return [slice(start, stop) for start, stop in changes.reshape(-1, 2).tolist()]
+    return [slice(start, stop) for start, stop in true_runs(mask).tolist()]
 
 
 def period_of(times: Floats) -> float | None:

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from xneuro.core.time.masks import true_runs
 from xneuro.ops.sync.trace import BATCH_SAMPLES, Floats, Positions, Trace, subtract_moving_mean
 
 
@@ -27,8 +28,7 @@ def _pulse_centres(detrended: Floats, least_spacing: int) -> Floats:
     kept = np.empty(0)
     for step in range(101):
         is_above = detrended > top - step * ((top - bottom) / 100)
-        changes = np.flatnonzero(np.diff(is_above, prepend=False, append=False))
-        starts, stops = changes[0::2], changes[1::2]
+        starts, stops = true_runs(is_above).T
         centres = (starts + stops - 1) / 2
         if np.any(np.diff(centres) < least_spacing):
             break

@@ -109,7 +109,7 @@ def test_a_missing_hour_is_a_gap(stem):
     with pytest.warns(DataWarning, match="estimates"):
         assert_allclose(dataset(stem.parent).time[30], 36000, atol=0.01)
     tdt.write_log(stem.parent, "RSn1", 1001, [], 1010, hour=11)
-    with pytest.warns(DataWarning, match="and 2 more are missing$"):
+    with pytest.warns(DataWarning, match="and 2 more are missing.$"):
         assert dataset(stem.parent).time[30] == 1000 / RATE
 
 

@@ -98,7 +98,9 @@ def _require_sort(sort: str, blocks: Iterable[Folder], source: Source) -> None:
     """Raise unless at least one of the blocks has this sort."""
     if sort == ONLINE_SORT:
         return
-    known = {name for sorts in map_threads(sorts_in, blocks, REQUESTS) for name in sorts}
+    known: set[str] = set()
+    for sorts in map_threads(sorts_in, blocks, REQUESTS):
+        known.update(sorts)
     if sort not in known:
         names = ", ".join([ONLINE_SORT, *sorted(known)])
         raise ValueError(f"{source}: there is no sort {sort!r}. The sorts are: {names}")

@@ -29,14 +29,17 @@ class Block:
     """A block whose index and SEV headers have been read."""
 
     def __init__(self, source: Source, options: TdtOptions) -> None:
-        self._files, self._options = BlockFiles(source), options
+        self._files = BlockFiles(source)
+        self._options = options
         found, failures = sev.read_headers(self._files.sevs)
         self._index = self._read_index(bool(found), failures)
         sev.warn_of_unusable(failures)
         self._sevs: dict[str, list[sev.SevFile]] = defaultdict(list)
         for file in found:
             self._sevs[unpadded(file.store)].append(file)
-        self._stores = self._index.stores if self._index else []
+        self._stores: list[Store] = []
+        if self._index is not None:
+            self._stores = self._index.stores
         self._metadata = Metadata(self._files, self._index)
         self._note_file = NoteFile(self._files.sidecar(".tnt"))
         self._events = EventStores(self._stores, self._metadata, self._note_file, self._where)
@@ -60,7 +63,9 @@ class Block:
     def only_stream(self) -> str | None:
         """The name of the block's stream, if it has exactly one."""
         streams = [name for name, entry in self._entries.items() if entry.is_stream]
-        return streams[0] if len(streams) == 1 else None
+        if len(streams) != 1:
+            return None
+        return streams[0]
 
     def group_of(self, file: File | None) -> str | None:
         """The group whose samples are in `file`, if that is a SEV file."""
@@ -71,7 +76,9 @@ class Block:
 
     def require_known_stores(self) -> None:
         """Raise if an option names a store that the block lacks."""
-        known = {name for entry in self._entries.values() for name in self._names(entry.store)}
+        known = set()
+        for entry in self._entries.values():
+            known.update(self._names(entry.store))
         self._options.require_known(known, self._entries, str(self._files.source))
 
     def _read_index(self, has_sevs: bool, sev_failures: list[FormatError]) -> Index | None:
@@ -95,7 +102,10 @@ class Block:
 
     @cached_property
     def _tev(self) -> File | None:
-        return self._files.tev(self._index.tev_bytes if self._index else None)
+        """The TEV file, which is looked for only when a store needs it."""
+        if self._index is None:
+            return self._files.tev(None)
+        return self._files.tev(self._index.tev_bytes)
 
     def _where(self, store: str) -> str:
         """How a message names a store."""
@@ -116,9 +126,12 @@ class Block:
         return find_store(self._stores, kind, name)
 
     def _group(self, entry: Entry) -> Group:
+        """The group that opens an entry."""
         describe = partial(self._describe, entry)
         channels = [str(channel) for channel in entry.channels]
-        of_channels = describe if entry.picks_rows else None
+        of_channels = None
+        if entry.picks_rows:
+            of_channels = describe
         return Group(describe, channels, entry.listed, of_channels)
 
     def _describe(self, entry: Entry, *channels: Sequence[str]) -> Contents:
@@ -141,29 +154,38 @@ class Block:
     def _all_entries(self) -> Iterator[Entry]:
         """An entry for each store in the TSQ, in SEV files, or only in the sidecar files."""
         for store in self._stores:
-            name, where = store.name, self._where(store.name)
-            if store.kind == ONSET:
-                yield Entry(name, partial(self._describe_events, store))
-            elif store.kind == SCALAR:
-                describe = partial(scalars.describe, store, self._note_file, where)
-                yield Entry(name, describe, store.channels().tolist())
-            elif store.kind == SNIP and not self._options.named("combine", layout.spellings(name)):
-                channels = store.channels().tolist()
-                yield Entry(name, partial(self._describe_snips, store), channels, picks_rows=True)
-            elif store.kind == SNIP or (store.kind == STREAM and unpadded(name) not in self._sevs):
-                yield from self._tev_entries(store)
+            yield from self._tsq_entries(store)
         for name, files in self._sevs.items():
             yield from self._sev_entries(name, self._files.of_one_recording(files))
 
-        present = {unpadded(store.name) for store in self._stores} | set(self._sevs)
+        present = {unpadded(store.name) for store in self._stores}
+        present.update(self._sevs)
         if self._metadata.notes.labels and self._find(ONSET, NOTE_STORE) is None:
             present.add(NOTE_STORE)
             yield Entry(NOTE_STORE, self._events.describe_typed_notes)
         for name in self._metadata.declared:
-            if name and name not in present:
-                expected = self._metadata.expects_sev(name)
-                refuse = self._refuse_without_sev if expected else self._refuse_empty
-                yield Entry(name, partial(refuse, name), listed=expected)
+            if not name or name in present:
+                continue
+            if self._metadata.expects_sev(name):
+                yield Entry(name, partial(self._refuse_without_sev, name))
+            else:
+                yield Entry(name, partial(self._refuse_empty, name), listed=False)
+
+    def _tsq_entries(self, store: Store) -> Iterator[Entry]:
+        """The entries of a store in the TSQ. Offset stores and streams in SEV files have none."""
+        name = store.name
+        if store.kind == ONSET:
+            yield Entry(name, partial(self._describe_events, store))
+        elif store.kind == SCALAR:
+            describe = partial(scalars.describe, store, self._note_file, self._where(name))
+            yield Entry(name, describe, store.channels().tolist())
+        elif store.kind == SNIP and self._options.named("combine", layout.spellings(name)):
+            yield from self._tev_entries(store)
+        elif store.kind == SNIP:
+            describe = partial(self._describe_snips, store)
+            yield Entry(name, describe, store.channels().tolist(), picks_rows=True)
+        elif store.kind == STREAM and unpadded(name) not in self._sevs:
+            yield from self._tev_entries(store)
 
     def _refuse_without_sev(self, store: str) -> Contents:
         raise FormatError(
@@ -176,9 +198,8 @@ class Block:
 
     def _tev_entries(self, store: Store) -> Iterator[Entry]:
         """The entries of a stream whose samples should be in the TEV."""
-        if store.kind == STREAM and (
-            packets.is_in_sev(store) or self._metadata.flags_sev(store.name)
-        ):
+        is_in_sev = packets.is_in_sev(store) or self._metadata.flags_sev(store.name)
+        if store.kind == STREAM and is_in_sev:
             yield Entry(store.name, partial(self._refuse_without_sev, store.name))
             return
 
@@ -192,14 +213,20 @@ class Block:
         """The entries of a stream whose samples are in SEV files."""
         store = self._find(STREAM, name)
         indexed = self._indexed_settings(name, store)
-        true_name = store.name if store else files[0].store
+        true_name = files[0].store
+        if store is not None:
+            true_name = store.name
 
         def stream() -> Stream:
             names = self._names(true_name)
-            logs = find_logs(self._files.all, name, self._sevs.keys() - {name})
-            rate = self._options.get("sev_rate", names)
-            given = SevSettings(rate, self._options.get("sev_format", names))
-            return sev_stream(files, logs, given, indexed, f"{self._files.source}, store {name!r}")
+            other_stores = self._sevs.keys() - {name}
+            logs = find_logs(self._files.all, name, other_stores)
+            given = SevSettings(
+                rate=self._options.get("sev_rate", names),
+                format=self._options.get("sev_format", names),
+            )
+            where = f"{self._files.source}, store {name!r}"
+            return sev_stream(files, logs, given, indexed, where)
 
         channels = sorted({file.channel for file in files})
         yield from self._stream_entries(true_name, stream, channels, indexed.format)
@@ -213,7 +240,9 @@ class Block:
         if store is not None:
             return SevSettings(rate or packets.stated_rate(store), packets.stated_format(store))
         code = self._metadata.number(name, "DataFormat")
-        return SevSettings(rate, None if code is None else int(code))
+        if code is None:
+            return SevSettings(rate)
+        return SevSettings(rate, int(code))
 
     def _stream_entries(
         self, store: str, stream: Callable[[], Stream], channels: list[int], code: int | None
@@ -221,8 +250,11 @@ class Block:
         """One entry for a stream, or one for each band if its samples are packed."""
 
         def describe(band: str | None) -> Contents:
-            found = stream() if band is None else stream().band(band)
-            return found.contents(self._scale_factor(store, found.stored))
+            found = stream()
+            if band is not None:
+                found = found.band(band)
+            factor = self._scale_factor(store, found.stored)
+            return found.contents(factor)
 
         if code != layout.PACKED:
             yield Entry(store, partial(describe, None), channels, is_stream=True)
@@ -232,8 +264,11 @@ class Block:
 
     def _scale_factor(self, store: str, stored: np.dtype[Any]) -> float | None:
         """What to divide by to get volts. A float store is scaled only if it is named."""
-        choose = self._options.named if stored.kind == "f" else self._options.get
-        given = choose("scale", self._names(store))
+        names = self._names(store)
+        if stored.kind == "f":
+            given = self._options.named("scale", names)
+        else:
+            given = self._options.get("scale", names)
         return given or self._metadata.factor(store, stored, self._where(store))
 
     def _describe_events(self, store: Store) -> Contents:
@@ -243,6 +278,7 @@ class Block:
         return self._events.describe(store, icon=icon, bitwise=bitwise)
 
     def _describe_snips(self, store: Store, channels: Sequence[str] = ()) -> Contents:
+        """The spikes of a snip store: those of some `channels`, or by default all."""
         where = self._where(store.name)
         sort = self._options.sort
         origin = self._origin(store)
@@ -255,6 +291,5 @@ class Block:
         reader = packets.SnipReader(self._tev, columns["offset"], packet, origin)
         reader.warn_of_lost_samples(where)
         result = snips.sort_file(self._files.source.folder, sort, store, where)
-        return snips.describe(
-            columns, reader, self._scale_factor(store.name, packet.dtype), sort, result
-        )
+        factor = self._scale_factor(store.name, packet.dtype)
+        return snips.describe(columns, reader, factor, sort, result)

@@ -63,7 +63,8 @@ class EventStores:
                 "notes are not known"
             )
         order = np.argsort(notes.seconds, kind="stable")
-        epocs = Epocs.of(np.array(notes.seconds)[order], order + 1.0, np.zeros_like(order))
+        times = np.array(notes.seconds)[order]
+        epocs = Epocs.of(times, value=order + 1.0, note=np.zeros_like(order))
         return epocs.contents([notes.labels[place] for place in order])
 
     def _match_offset_stores(self) -> dict[str, Arrays]:
@@ -74,7 +75,8 @@ class EventStores:
                 continue
             records = store.in_time_order()
             codes, counts = np.unique(records["onset_store"], return_counts=True)
-            name = unpadded(store_name(codes[counts.argmax()]))
+            commonest_code = codes[counts.argmax()]
+            name = unpadded(store_name(commonest_code))
             left_out = f"{self._where(store.name)}: its offsets are left out, because"
             if name in offsets:
                 warn(f"{left_out} another store ends {name!r}.")

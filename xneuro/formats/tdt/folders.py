@@ -1,6 +1,7 @@
 """Which files make a block, and which folders a tank."""
 
 import re
+from contextlib import suppress
 from functools import cached_property
 
 from xneuro.core.errors import FormatError, warn
@@ -16,7 +17,8 @@ _SUFFIXES = (".tsq", ".tev", ".Tbk", ".tnt", ".tin")
 _TEXTS = ("StoresListing.txt", "Notes.txt")
 _MEMBER = re.compile(r"(\.(tsq|tev|sev|tbk|tdx|tnt|tin)|(^storeslisting|^notes|_log)\.txt)$", re.I)
 _BLOCK_SUFFIXES = (".tsq", ".sev", ".tbk", ".tev")
-_FILES_TO_SNIFF, _FOLDERS_TO_SNIFF = 4, 64
+_FILES_TO_SNIFF = 4
+_FOLDERS_TO_SNIFF = 64
 
 
 def is_tdt(source: Source) -> bool:
@@ -51,14 +53,14 @@ def blocks_in(tank: Folder) -> dict[str, Folder]:
 
 
 def _start_of_block(folder: Folder) -> float | None:
-    """None for a folder that is no block, and infinity if the start is not known."""
+    """None for a folder that is not a block, and infinity if the start is not known."""
     if not is_block(folder):
         return None
     tsq = next((file for file in folder.files() if file.suffix == ".tsq"), None)
-    try:
-        start = start_mark(tsq) if tsq else None
-    except PermissionError:
-        start = None
+    start = None
+    if tsq is not None:
+        with suppress(PermissionError):
+            start = start_mark(tsq)
     if start is not None and start >= 0:
         return start
     return float("inf")
@@ -72,11 +74,12 @@ def _has_signature(file: File) -> bool:
 
 
 def _has_block_file(files: list[File]) -> bool:
-    return any(
-        _has_signature(file)
-        for suffix in _BLOCK_SUFFIXES[:-1]
-        for file in [file for file in files if file.suffix == suffix][:_FILES_TO_SNIFF]
-    )
+    """Whether one of the first few TSQ, SEV or Tbk files has the right signature."""
+    for suffix in (".tsq", ".sev", ".tbk"):
+        candidates = [file for file in files if file.suffix == suffix]
+        if any(map(_has_signature, candidates[:_FILES_TO_SNIFF])):
+            return True
+    return False
 
 
 def _list_files(source: Source) -> list[File]:
@@ -85,24 +88,23 @@ def _list_files(source: Source) -> list[File]:
     if named is None:
         return source.folder.files()
     likely = [*(named.stem + suffix for suffix in _SUFFIXES), *_TEXTS]
-    return [named, *(file for file in source.folder.files(likely) if file.name != named.name)]
+    others = [file for file in source.folder.files(likely) if file.name != named.name]
+    return [named, *others]
 
 
 class BlockFiles:
     """The files of one block. People rename folders, so nothing goes by the folder's name."""
 
     def __init__(self, source: Source) -> None:
-        self.source, self.all = source, _list_files(source)
+        self.source = source
+        self.all = _list_files(source)
         named = source.file
         indexes = self._with_suffix(".tsq")
         self._shared = len(indexes) > 1
         """Whether the folder holds several blocks, which only the files' names tell apart."""
-        if (
-            named is not None
-            and named.suffix not in _BLOCK_SUFFIXES
-            and start_mark(named) is not None
-        ):
-            indexes, self._shared = [named], bool(indexes)
+        if named is not None and _is_renamed_tsq(named):
+            self._shared = bool(indexes)
+            indexes = [named]
         elif self._shared:
             own = [tsq for tsq in indexes if named and _belongs(named, tsq)]
             if not own:
@@ -111,7 +113,7 @@ class BlockFiles:
                     f"({listed(tsq.name for tsq in indexes)}). Give the path of the one to open"
                 )
             indexes = [max(own, key=lambda tsq: len(tsq.stem))]
-        self.tsq = indexes[0] if indexes else None
+        self.tsq = next(iter(indexes), None)
         if named is not None and named.suffix == ".sev" and not source.folder.can_be_listed:
             warn(
                 f"{named}: its folder cannot be listed, so any SEV files of other channels or "
@@ -152,7 +154,8 @@ class BlockFiles:
     @cached_property
     def sevs(self) -> list[File]:
         """The block's SEV files."""
-        files, named = self._with_suffix(".sev"), self.source.file
+        files = self._with_suffix(".sev")
+        named = self.source.file
         if named is not None and named.suffix != ".sev" and sev.is_sev(named):
             files.insert(0, named)
         if self._shared and self.tsq is not None:
@@ -176,7 +179,15 @@ class BlockFiles:
         return like_tsq or files
 
 
+def _is_renamed_tsq(file: File) -> bool:
+    """Whether `file` is a TSQ although its extension is not one of TDT's."""
+    return file.suffix not in _BLOCK_SUFFIXES and start_mark(file) is not None
+
+
 def _belongs(file: File, tsq: File) -> bool:
     """Whether the name of `file` says that it is from the same block as `tsq`."""
-    stem, own = tsq.stem.casefold(), file.stem.casefold()
-    return own == stem or (file.suffix == ".sev" and own.startswith(f"{stem}_"))
+    block_stem = tsq.stem.casefold()
+    file_stem = file.stem.casefold()
+    if file_stem == block_stem:
+        return True
+    return file.suffix == ".sev" and file_stem.startswith(f"{block_stem}_")

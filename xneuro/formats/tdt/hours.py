@@ -45,18 +45,22 @@ class _HourReader(Reader):
         super().__init__(files, (edges[-1], hours[0].shape[1]), dtype)
 
     def _hours_between(self, start: int, stop: int) -> tuple[tuple[int, Reader], ...]:
-        return tuple(
-            (first, hour)
-            for first, hour in self.parts
-            if max(start, first) < min(stop, first + hour.shape[0])
-        )
+        """The hours that have any of these rows, each with its first row."""
+        found = []
+        for first, hour in self.parts:
+            if max(start, first) < min(stop, first + hour.shape[0]):
+                found.append((first, hour))
+        return tuple(found)
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
-        pieces = [
-            hour.read(max(start - at, 0), min(stop - at, hour.shape[0]), columns)
-            for at, hour in self._hours_between(start, stop)
-        ]
-        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+        pieces = []
+        for first, hour in self._hours_between(start, stop):
+            own_start = max(start - first, 0)
+            own_stop = min(stop - first, hour.shape[0])
+            pieces.append(hour.read(own_start, own_stop, columns))
+        if len(pieces) == 1:
+            return pieces[0]
+        return np.concatenate(pieces)
 
     def narrowed(self, start: int, stop: int) -> Self:
         part = copy.copy(self)
@@ -81,7 +85,8 @@ def sev_stream(
             f"{rate:.10g} Hz. If that is wrong, pass sev_format= and sev_rate=."
         )
     channels = sorted({sev.channel for sev in files})
-    hours: dict[int, dict[int, Reader]] = {hour: {} for hour in sorted({f.hour for f in files})}
+    hour_numbers = sorted({sev.hour for sev in files})
+    hours: dict[int, dict[int, Reader]] = {hour: {} for hour in hour_numbers}
     for sev in files:
         other = hours[sev.hour].get(sev.channel)
         if other is not None:
@@ -93,11 +98,16 @@ def sev_stream(
         hours[sev.hour][sev.channel] = RecordReader(sev.file, _HEADER_BYTES, rows, dtype)
 
     nothing = MemoryReader(np.empty(0, dtype))
-    readers = [ColumnReader([own.get(c, nothing) for c in channels]) for own in hours.values()]
+    readers = []
+    for by_channel in hours.values():
+        columns = [by_channel.get(channel, nothing) for channel in channels]
+        readers.append(ColumnReader(columns))
     _warn_of_losses(files, channels, readers, dtype, where)
     sizes = {hour: reader.shape[0] for hour, reader in zip(hours, readers, strict=True)}
-    reader = readers[0] if len(readers) == 1 else _HourReader(readers)
-    return Stream(reader, _build_clock(sizes, logs, rate, where), channels, dtype)
+    clock = _build_clock(sizes, logs, rate, where)
+    if len(readers) == 1:
+        return Stream(readers[0], clock, channels, dtype)
+    return Stream(_HourReader(readers), clock, channels, dtype)
 
 
 def _choose_rate(
@@ -150,20 +160,23 @@ def _warn_of_losses(
     if len(channels) < stated:
         absent = layout.listed(sorted(set(range(1, stated + 1)) - set(channels)))
         warn(f"{where}: it has {stated} channels, but the SEV files of {absent} are missing")
-    cut = [
-        sev.file.name
-        for sev in files
-        if sev.file.size < sev.stated_bytes or (sev.file.size - _HEADER_BYTES) % dtype.itemsize
-    ]
+
+    cut = []
+    for sev in files:
+        spare_bytes = (sev.file.size - _HEADER_BYTES) % dtype.itemsize
+        if spare_bytes or sev.file.size < sev.stated_bytes:
+            cut.append(sev.file.name)
     if cut:
-        later = ", so later hours may begin too early" if len(hours) > 1 else ""
-        warn(f"{where}: SEV files are cut short ({layout.listed(cut, 2)}){later}")
-    short = {
-        channel
-        for hour in hours
-        for channel, reader in zip(channels, hour.channels, strict=True)
-        if reader.shape[0] < hour.shape[0]
-    }
+        message = f"{where}: SEV files are cut short ({layout.listed(cut, 2)})"
+        if len(hours) > 1:
+            message += ", so later hours may begin too early"
+        warn(message)
+
+    short = set()
+    for hour in hours:
+        for channel, reader in zip(channels, hour.channels, strict=True):
+            if reader.shape[0] < hour.shape[0]:
+                short.add(channel)
     if short:
         warn(
             f"{where}: its channels are uneven; SEV files of channel {layout.listed(sorted(short))}"
@@ -182,16 +195,21 @@ def _build_clock(
         log = read_if_usable(read_log, logs.get(hour))
         if log is None:
             end += round((hour - expected) * 3600 * rate)
-            firsts, lengths = np.array([end]), np.array([size])
+            firsts = np.array([end])
+            lengths = np.array([size])
         else:
             early = max(end - int(log.firsts[0]), 0)
-            firsts, lengths = log.firsts + early, log.sizes(size)
+            firsts = log.firsts + early
+            lengths = log.sizes(size)
             if early > 1:
                 warn(f"{log.file}: it begins before the hour before it ends, and is put after that")
         if hour > expected:
-            placed = "" if log else "; each is taken to last 3600 s, so later times are estimates"
             absent = layout.listed(range(expected, hour))
-            warn(f"{where}: the SEV files of hour {absent} are missing{placed}")
+            message = f"{where}: the SEV files of hour {absent} are missing."
+            if log is None:
+                message += " Each is taken to last 3600 s, so later times are estimates."
+            warn(message)
         runs.append(Clock.regular(rate, lengths, first=firsts))
-        end, expected = int(firsts[-1] + lengths[-1]), hour + 1
+        end = int(firsts[-1] + lengths[-1])
+        expected = hour + 1
     return Clock.concat(runs)

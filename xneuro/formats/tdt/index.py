@@ -38,6 +38,7 @@ _KEPT_FIELDS = {
     MARK: ("offset",),
 }
 _Key = tuple[int, int]
+"""A store's name, as a number, and its kind."""
 
 
 @dataclass(frozen=True)
@@ -90,21 +91,23 @@ def find_store(stores: list[Store], kind: int, name: str | None) -> Store | None
 
 
 def start_mark(file: File) -> float | None:
-    """The Unix time at which the block began, or None if `file` is no TSQ."""
+    """The Unix time at which the block began, or None if `file` is not a TSQ."""
     head = file.head(2 * RECORD.itemsize)
     if len(head) < 2 * RECORD.itemsize:
         return None
     mark = np.frombuffer(head, RECORD)[1]
-    found = mark["type"] == MARK and mark["name"] == layout.START_MARK
-    return float(mark["time"]) if found else None
+    if mark["type"] != MARK or mark["name"] != layout.START_MARK:
+        return None
+    return float(mark["time"])
 
 
 def read_index(file: File) -> Index:
     """Scan a TSQ, or take the scan from the cache."""
     start = start_mark(file)
+    if not file.size:
+        raise FormatError(f"{file}: this is not a TDT index: it is empty")
     if start is None:
-        cause = "it has no start mark" if file.size else "it is empty"
-        raise FormatError(f"{file}: this is not a TDT index: {cause}")
+        raise FormatError(f"{file}: this is not a TDT index: it has no start mark")
     if not 0 <= start < 2**35:
         raise FormatError(f"{file}: the file is damaged: its start time, {start}, is not a date")
     if file.local and file.size < _SMALLEST_CACHED_BYTES:
@@ -139,19 +142,31 @@ def read_index(file: File) -> Index:
 def _scan(file: File, start: float) -> Arrays:
     """Every store's columns, under the names `<name> <kind> <field>`, and the count `dropped`."""
     count = file.size // RECORD.itemsize
-    step = _SLAB_RECORDS if file.local else _REMOTE_SLAB_RECORDS
-    slabs = map_threads(
-        lambda first: _scan_slab(file, start, first, min(first + step, count)),
-        range(1, count, step),
-        None if file.local else _REMOTE_SLABS_AT_ONCE,
-    )
-    arrays = {"dropped": np.array(count - 1 - sum(kept for _, kept in slabs))}
-    keys = dict.fromkeys(key for stores, _ in slabs for key in stores)
-    limits.require_at_most(len(keys), MOST_STORES, "the number of stores", file)
-    for name, kind in keys:
-        pieces = [stores.pop((name, kind)) for stores, _ in slabs if (name, kind) in stores]
+    slab_records = _SLAB_RECORDS
+    threads = None
+    if not file.local:
+        slab_records = _REMOTE_SLAB_RECORDS
+        threads = _REMOTE_SLABS_AT_ONCE
+
+    def scan_from(first: int) -> tuple[dict[_Key, Arrays], int]:
+        return _scan_slab(file, start, first, min(first + slab_records, count))
+
+    # Record 0 only states the file's size.
+    slabs = map_threads(scan_from, range(1, count, slab_records), threads)
+    dropped = count - 1
+    pieces_by_store: dict[_Key, list[Arrays]] = defaultdict(list)
+    for stores, kept in slabs:
+        dropped -= kept
+        for key, columns in stores.items():
+            pieces_by_store[key].append(columns)
+    limits.require_at_most(len(pieces_by_store), MOST_STORES, "the number of stores", file)
+
+    arrays = {"dropped": np.array(dropped)}
+    for (name, kind), pieces in pieces_by_store.items():
         for field in list(pieces[0]):
-            arrays[f"{name} {kind} {field}"] = np.concatenate([part.pop(field) for part in pieces])
+            # `pop` frees each piece once it is joined, so the index is never in memory twice.
+            joined = np.concatenate([piece.pop(field) for piece in pieces])
+            arrays[f"{name} {kind} {field}"] = joined
     return arrays
 
 
@@ -160,25 +175,35 @@ def _scan_slab(file: File, start: float, first: int, last: int) -> tuple[dict[_K
     data = file.read(first * RECORD.itemsize, last * RECORD.itemsize)
     records = np.frombuffer(data, RECORD)
     keys = _store_keys(records, start)
-    heads = _find_run_starts(keys)
-    distinct, owners = np.unique(keys[heads], return_inverse=True)
-    limits.require_at_most(len(distinct) - 1, MOST_STORES, "the number of stores", file)
-    # numpy sorts 16-bit numbers in linear time.
-    owners = np.repeat(owners.astype(np.uint16), np.diff(heads, append=len(keys)))
-    by_store = np.argsort(owners, kind="stable")
-    places = np.split(by_store, np.cumsum(np.bincount(owners))[:-1])
-    in_file_order = sorted(zip(distinct.tolist(), places, strict=True), key=lambda pair: pair[1][0])
 
-    # Rows of plain words are copied many times as fast as structures are.
+    # Rows of integers are copied many times as fast as structures are.
     words = np.frombuffer(data, np.int64).reshape(len(records), -1)
-    stores, kept = {}, 0
-    for key, place in in_file_order:
+    stores = {}
+    kept = 0
+    for key, places in _group_by_key(keys, file):
         name, kind = divmod(key, 2**16)
         if name and kind in _KEPT_FIELDS:
-            own = words.take(place, 0).view(RECORD)[:, 0]
-            stores[name, kind] = _extract_columns(own, kind, start, first + place)
-            kept += len(place)
+            own_words = words.take(places, axis=0)
+            own_records = own_words.view(RECORD)[:, 0]
+            stores[name, kind] = _extract_columns(own_records, kind, start, first + places)
+            kept += len(places)
     return stores, kept
+
+
+def _group_by_key(keys: NDArray[np.int64], file: File) -> list[tuple[int, NDArray[np.intp]]]:
+    """Each distinct key with its places, in the order in which the keys first occur."""
+    run_starts = _find_run_starts(keys)
+    run_lengths = np.diff(run_starts, append=len(keys))
+    distinct, group_of_run = np.unique(keys[run_starts], return_inverse=True)
+    limits.require_at_most(len(distinct) - 1, MOST_STORES, "the number of stores", file)
+
+    # numpy sorts 16-bit numbers in linear time.
+    group_of_key = np.repeat(group_of_run.astype(np.uint16), run_lengths)
+    order = np.argsort(group_of_key, kind="stable")
+    group_stops = np.cumsum(np.bincount(group_of_key))
+    places = np.split(order, group_stops[:-1])
+    groups = zip(distinct.tolist(), places, strict=True)
+    return sorted(groups, key=lambda group: group[1][0])
 
 
 def _store_keys(records: NDArray[np.void], start: float) -> NDArray[np.int64]:
@@ -186,10 +211,13 @@ def _store_keys(records: NDArray[np.void], start: float) -> NDArray[np.int64]:
     names = records["name"].astype(np.int64)
     types = records["type"].copy()
     kinds = types & layout.KIND_BITS
-    kinds[(kinds == MARK) & (names > layout.STOP_MARK)] = ONSET
+    is_named_mark = (kinds == MARK) & (names > layout.STOP_MARK)
+    kinds[is_named_mark] = ONSET
     with np.errstate(invalid="ignore"):
-        valid = (types < 2**16) & (np.abs(records["time"] - start) < _LONGEST_SECONDS)
-    return (names << 16 | kinds) * valid
+        has_valid_time = np.abs(records["time"] - start) < _LONGEST_SECONDS
+    is_valid = has_valid_time & (types < 2**16)
+    keys = (names << 16) | kinds
+    return keys * is_valid
 
 
 def _extract_columns(
@@ -199,12 +227,7 @@ def _extract_columns(
     columns = {field: records[field].copy() for field in _KEPT_FIELDS[kind]}
     columns["time"] = records["time"] - start
     if kind in (STREAM, SNIP):
-        # Rates are compared as bits, so that NaN equals itself.
-        fields = records["size"], records["format"], records["note"], records["type"]
-        changes = np.flatnonzero(np.any([field != field[0] for field in fields], axis=0))
-        layouts = np.array([field[np.r_[0, changes]] for field in fields], np.int64).T
-        layouts[:, -1] &= layout.IN_SEV
-        columns["layouts"] = np.unique(layouts, axis=0) if len(changes) else layouts
+        columns["layouts"] = _find_packet_layouts(records)
     if kind == SNIP:
         columns["number"] = numbers
     if kind == STREAM:
@@ -212,6 +235,19 @@ def _extract_columns(
         columns["repeats"] = np.diff(heads, append=len(records)).astype(np.int32)
         columns["time"] = columns["time"][heads]
     return columns
+
+
+def _find_packet_layouts(records: NDArray[np.void]) -> NDArray[np.int64]:
+    """A row for each combination of size, format, rate and SEV flag that occurs."""
+    # `note` holds the bits of the rate. As bits, a rate of NaN equals itself.
+    fields = [records[name] for name in ("size", "format", "note", "type")]
+    unlike_first = np.any([field != field[0] for field in fields], axis=0)
+    rows = np.r_[0, np.flatnonzero(unlike_first)]
+    layouts = np.array([field[rows] for field in fields], np.int64).T
+    layouts[:, -1] &= layout.IN_SEV
+    if len(rows) == 1:
+        return layouts
+    return np.unique(layouts, axis=0)
 
 
 def _find_run_starts(values: NDArray[Any]) -> NDArray[np.intp]:

@@ -47,11 +47,19 @@ SEV_HEADER = np.dtype(
     ]
 )
 
-ONSET, OFFSET, SCALAR, STREAM, SNIP, MARK = 0x0101, 0x0102, 0x0201, 0x8101, 0x8201, 0x8801
+# The kinds of record.
+ONSET = 0x0101
+OFFSET = 0x0102
+SCALAR = 0x0201
+STREAM = 0x8101
+SNIP = 0x8201
+MARK = 0x8801
+
 KIND_BITS = 0xFF0F
 IN_SEV = 0x10
 """The flag of a stream whose samples are in SEV files."""
-START_MARK, STOP_MARK = 1, 2
+START_MARK = 1
+STOP_MARK = 2
 
 PACKED = 8
 """The format that holds two bands, as the halves of an int32."""
@@ -69,7 +77,8 @@ def sample_type(code: int, where: object) -> np.dtype[Any]:
 
 def snapped(seconds: ArrayLike) -> NDArray[np.float64]:
     """Times moved to the hardware's ticks, which a float64 Unix time is too coarse to hold."""
-    return np.rint(np.round(np.asarray(seconds) * TICK_RATE, 9)) / TICK_RATE + 0.0
+    ticks = np.round(np.asarray(seconds) * TICK_RATE, 9)
+    return np.rint(ticks) / TICK_RATE + 0.0  # Adding zero turns -0.0 into 0.0.
 
 
 def is_rate(rate: float) -> bool:
@@ -79,8 +88,11 @@ def is_rate(rate: float) -> bool:
 
 def exact_rate(rate: float, rounding: float = 2.0**-24) -> float:
     """The quotient of the hardware's clock that was rounded to `rate`, or else `rate` itself."""
-    quotient = TICK_RATE / max(round(TICK_RATE / rate), 1)
-    return quotient if math.isclose(quotient, rate, rel_tol=rounding) else rate
+    ticks_per_sample = max(round(TICK_RATE / rate), 1)
+    quotient = TICK_RATE / ticks_per_sample
+    if math.isclose(quotient, rate, rel_tol=rounding):
+        return quotient
+    return rate
 
 
 def store_name(code: int) -> str:

@@ -16,7 +16,7 @@ _NUMBER = r"\s*(\d{1,15})\b"
 
 @dataclass(frozen=True)
 class Log:
-    """Samples are counted from 0 here, and from 1 in the file."""
+    """The runs of samples in one log. They count from 0 here, and from 1 in the file."""
 
     file: File
     firsts: NDArray[np.int64]
@@ -26,15 +26,18 @@ class Log:
     stop: int | None
 
     def sizes(self, samples: int) -> NDArray[np.int64]:
-        """How a file's samples are shared among the runs."""
-        edges = np.r_[0, np.cumsum(self.stops - self.firsts[:-1])]
-        logged = None if self.stop is None else int(edges[-1] + self.stop - self.firsts[-1])
-        if logged is not None and abs(logged - samples) > 1:
-            warn(
-                f"{self.file}: it accounts for {logged:,} samples and the SEV files hold "
-                f"{samples:,}. They are placed from the start on"
-            )
-        return np.diff(np.minimum(edges, samples), append=samples)
+        """How many of a SEV file's `samples` belong to each run."""
+        ended_sizes = self.stops - self.firsts[:-1]
+        run_starts = np.r_[0, np.cumsum(ended_sizes)]
+        if self.stop is not None:
+            last_size = self.stop - self.firsts[-1]
+            logged = int(run_starts[-1] + last_size)
+            if abs(logged - samples) > 1:
+                warn(
+                    f"{self.file}: it accounts for {logged:,} samples and the SEV files hold "
+                    f"{samples:,}. The samples are given the log's times in order from the first."
+                )
+        return np.diff(np.minimum(run_starts, samples), append=samples)
 
 
 def find_logs(files: Iterable[File], store: str, others: Collection[str]) -> dict[int, File]:
@@ -51,15 +54,21 @@ def find_logs(files: Iterable[File], store: str, others: Collection[str]) -> dic
 
 def read_log(file: File) -> Log:
     """Parse a log: the first sample, each gap, and the last sample."""
-    text = "\n".join(" ".join(line.split()) for line in read_lines(file)).lower()
+    lines = [" ".join(line.split()) for line in read_lines(file)]
+    text = "\n".join(lines).lower()
     start = re.search(f"recording started at sample:{_NUMBER}", text)
     stops = re.findall(f"recording stopped at sample:{_NUMBER}", text)
     pairs = re.findall(f"last saved sample:{_NUMBER}, ?new saved sample:{_NUMBER}", text)
     unknown = "so gaps are not known and times may be early"
     if start is None or len(pairs) < text.count("gap detected"):
         raise FormatError(f"{file}: the log is cut short or is not from an RS4, {unknown}")
-    gaps = np.array([[int(number) for number in pair] for pair in pairs], np.int64).reshape(-1, 2)
-    firsts = np.r_[max(int(start[1]), 1), gaps[:, 1]] - 1
-    if np.any(gaps[:, 0] < firsts[:-1]) or np.any(firsts[1:] < gaps[:, 0]):
+    before_gaps = np.array([int(before) for before, _ in pairs], np.int64)
+    after_gaps = np.array([int(after) for _, after in pairs], np.int64)
+    first_sample = max(int(start[1]), 1)
+    firsts = np.r_[first_sample, after_gaps] - 1
+    if np.any(before_gaps < firsts[:-1]) or np.any(firsts[1:] < before_gaps):
         raise FormatError(f"{file}: the log's sample numbers do not increase, {unknown}")
-    return Log(file, firsts, gaps[:, 0], int(stops[-1]) if stops else None)
+    stop = None
+    if stops:
+        stop = int(stops[-1])
+    return Log(file, firsts, before_gaps, stop)

@@ -33,13 +33,15 @@ class Metadata:
         self._index = index
         self._summary = read_if_usable(read_summary, files.sidecar(".tin")) or {}
         self._listing = read_if_usable(read_listing, files.text("StoresListing.txt")) or Listing()
-        mark = index.start if index else None
-        self.notes = (
-            read_if_usable(partial(read_notes, mark=mark), files.text("Notes.txt")) or Notes()
-        )
+        mark = None
+        if index is not None:
+            mark = index.start
+        notes = read_if_usable(partial(read_notes, mark=mark), files.text("Notes.txt"))
+        self.notes = notes or Notes()
         self.declared: dict[str, dict[str, str]] = {}
         for entry in read_if_usable(read_tbk, files.sidecar(".tbk")) or []:
-            self.declared.setdefault(layout.unpadded(entry["StoreName"]), {}).update(entry)
+            name = layout.unpadded(entry["StoreName"])
+            self.declared.setdefault(name, {}).update(entry)
         for name, entry in self._listing.stores.items():
             self.declared.setdefault(name, {}).update(entry)
 
@@ -49,20 +51,26 @@ class Metadata:
 
     def number(self, store: str, key: str) -> float | None:
         """One of a store's settings as a number, or None."""
+        text = self.settings(store).get(key, "")
         try:
-            value = float(self.settings(store).get(key, "").replace(",", "."))
+            value = float(text.replace(",", "."))
         except ValueError:
             return None
-        return value if math.isfinite(value) else None
+        if not math.isfinite(value):
+            return None
+        return value
 
     def primary_of(self, store: str) -> str | None:
         """The store whose offsets a secondary epoc store shares."""
         head = self.settings(store).get("HeadName", "")
-        return layout.unpadded(head[-4:]) if "|" in head else None
+        if "|" not in head:
+            return None
+        return layout.unpadded(head[-4:])
 
     def flags_sev(self, store: str) -> bool:
         """Whether the Tbk says that a store's samples are in SEV files."""
-        return bool(int(self.number(store, "TankEvType") or 0) & layout.IN_SEV)
+        record_type = int(self.number(store, "TankEvType") or 0)
+        return bool(record_type & layout.IN_SEV)
 
     def expects_sev(self, store: str) -> bool:
         """Whether a store that has no record should have SEV files. An RS4's may lack the flag."""
@@ -89,7 +97,8 @@ class Metadata:
             f"{listed.get('Date', '')} {listed.get('Time', '')}",
             self.notes.fields.get("Start", ""),
         ]
-        start, duration = times.start_of(self._index.start, stated), self._index.duration
+        start = times.start_of(self._index.start, stated)
+        duration = self._index.duration
         if duration is None:
             return {"start_time": start.isoformat()}
         duration = float(layout.snapped(duration))

@@ -43,7 +43,8 @@ class NoteFile:
         # Where no note was taken, the field may hold anything.
         if len(self._texts) > 1 and not known.all():
             warn(f"{where}: {np.sum(~known):,} records refer to notes that {self.file.name} lacks")
-        return kinds.strings([self._texts[number] for number in (numbers * known).tolist()])
+        lines = np.where(known, numbers, 0).tolist()
+        return kinds.strings([self._texts[line] for line in lines])
 
 
 @dataclass
@@ -67,20 +68,26 @@ def read_notes(file: File, mark: float | None) -> Notes:
     latest = start or datetime(1970, 1, 1)
     day = latest.replace(hour=0, minute=0, second=0)
 
-    labels, moments = [], []
+    labels = []
+    moments = []
     for body in bodies:
-        parts, clock = _BODY.match(body), times.time_of_day(body)
+        parts = _BODY.match(body)
+        clock = times.time_of_day(body)
         if parts is None or clock is None:
             raise FormatError(f"{file}: the note {body[:40]!r} does not begin with a time")
         text = parts["text"].strip().removeprefix('"').removesuffix('"')
         if text.startswith("date changed to"):
-            day = min((later for later in times.days(text) if later >= day), default=day + _DAY)
+            later_days = [reading for reading in times.days(text) if reading >= day]
+            day = min(later_days, default=day + _DAY)
             continue
         if day + clock < latest - _DAY / 12:
             day += _DAY  # Midnight passed unmarked. A smaller step back is the clock being set.
         latest = day + clock
         button = (parts["button"] or "none").strip()
-        labels.append(text if button == "none" else button)
+        if button == "none":
+            labels.append(text)
+        else:
+            labels.append(button)
         moments.append(latest)
     if start is None:
         return Notes(fields, labels)
@@ -95,7 +102,8 @@ def _split_notes(lines: list[str]) -> tuple[dict[str, str], list[str]]:
     for line in map(str.strip, lines):
         if note := _NOTE.match(line):
             notes.append([note[1]])
-            quoting = '"' in line and not (line.count('"') > 1 and line.endswith('"'))
+            closes_quote = line.count('"') > 1 and line.endswith('"')
+            quoting = '"' in line and not closes_quote
         elif quoting:
             notes[-1].append(line)
             quoting = not line.endswith('"')

@@ -31,31 +31,40 @@ class TdtOptions:
         **stores: Names,
     ) -> None:
         self.identifying = identifying
-        self.sort = ONLINE_SORT if sort is None else sort
-        self._options: dict[str, dict[str | None, Any]] = {
-            "scale": {key: _require_positive(n, "scale") for key, n in _by_store(scale)},
-            "sev_rate": {key: _require_positive(n, "sev_rate") for key, n in _by_store(sev_rate)},
-            "sev_format": {key: _format_code(dtype) for key, dtype in _by_store(sev_format)},
-            **{
-                option: dict.fromkeys(_as_names(own, option), True)
-                for option, own in stores.items()
-            },
+        if sort is None:
+            sort = ONLINE_SORT
+        self.sort = sort
+        self._options: dict[str, dict[str | None, Any]] = {}
+        for option, numbers in {"scale": scale, "sev_rate": sev_rate}.items():
+            self._options[option] = {
+                store: _require_positive(number, option) for store, number in _by_store(numbers)
+            }
+        self._options["sev_format"] = {
+            store: _format_code(dtype) for store, dtype in _by_store(sev_format)
         }
+        for option, names in stores.items():
+            self._options[option] = dict.fromkeys(_as_names(names, option), True)
 
     def named(self, option: str, names: Iterable[str]) -> Any:
         """The value given for a store under one of its `names`, or None."""
         values = self._options[option]
-        return next((values[name] for name in names if name in values), None)
+        for name in names:
+            if name in values:
+                return values[name]
+        return None
 
     def get(self, option: str, names: Iterable[str]) -> Any:
         """The value given for this store or for all, or None."""
         value = self.named(option, names)
-        return self._options[option].get(_ALL) if value is None else value
+        if value is None:
+            return self._options[option].get(_ALL)
+        return value
 
     def require_known(self, spellings: Collection[str], stores: Iterable[str], where: str) -> None:
         """Raise if an option names a store that is not among `spellings`."""
         for option, values in self._options.items():
-            if unknown := [name for name in values if name is not _ALL and name not in spellings]:
+            unknown = [name for name in values if name is not _ALL and name not in spellings]
+            if unknown:
                 raise ValueError(
                     f"{where}: {option}= names {unknown[0]!r}, which is not a store. "
                     f"The stores are: {', '.join(stores)}"
@@ -66,17 +75,23 @@ def _by_store(value: Any) -> list[tuple[str | None, Any]]:
     """An option's value for each store, from a mapping or from one value for all."""
     if isinstance(value, Mapping):
         return [(str(name), item) for name, item in value.items()]
-    return [] if value is None else [(_ALL, value)]
+    if value is None:
+        return []
+    return [(_ALL, value)]
 
 
 def _as_names(names: object, option: str) -> list[str]:
+    """An option that names one store or several, as a list."""
+    if isinstance(names, str):
+        return [names]
     if not isinstance(names, Iterable):
         raise ValueError(f"{option} must be the name of a store, or several, not {names!r}")
-    return [names] if isinstance(names, str) else [str(name) for name in names]
+    return [str(name) for name in names]
 
 
 def _require_positive(value: Any, option: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not is_number or not 0 < float(value) < math.inf:
         raise ValueError(
             f"{option} must be a positive number, or a mapping of them by store, not {value!r}"
         )
@@ -84,6 +99,7 @@ def _require_positive(value: Any, option: str) -> float:
 
 
 def _format_code(dtype: Any) -> int:
+    """TDT's code for a numpy type. Of two codes with one type, the lower is meant."""
     codes = {np.dtype(stored).name: code for code, stored in reversed(layout.FORMATS.items())}
     try:
         return codes[np.dtype(dtype).name]

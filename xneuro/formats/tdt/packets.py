@@ -45,7 +45,8 @@ class PacketFormat:
                 f"{where}: its packets differ in size, format or rate. The index is damaged"
             )
         size = 4 * (int(layouts[0, 0]) - layout.HEADER_WORDS)
-        code, rate = stated_format(store), stated_rate(store)
+        code = stated_format(store)
+        rate = stated_rate(store)
         dtype = layout.sample_type(code, where)
         limits.require_at_most(size, MOST_PACKET_BYTES, "the size of a packet", where)
         if size < 0 or size % dtype.itemsize:
@@ -62,8 +63,11 @@ def stated_format(store: Store) -> int:
 
 def stated_rate(store: Store) -> float | None:
     """The sampling rate in the store's first record, or None if it is not usable."""
-    rate = store.columns["layouts"][0, 2].astype(np.uint32).view(np.float32).item()
-    return layout.exact_rate(rate) if layout.is_rate(rate) else None
+    bits = store.columns["layouts"][0, 2].astype(np.uint32)
+    rate = bits.view(np.float32).item()
+    if not layout.is_rate(rate):
+        return None
+    return layout.exact_rate(rate)
 
 
 def is_in_sev(store: Store) -> bool:
@@ -83,22 +87,36 @@ class _PacketReader(Reader):
         origin: str,
     ) -> None:
         """`origin` identifies the offsets, which spares hashing them."""
-        self.offsets, self.packet, self.origin = offsets, packet, origin
+        self.offsets = offsets
+        self.packet = packet
+        self.origin = origin
         self.first = 0
         """The number of the table's first row."""
-        self.last_offset = (tev.size if tev else 0) - packet.bytes
+        self.last_offset = -packet.bytes
+        """The highest offset at which the TEV holds a whole packet."""
+        self.reach = packet.bytes
+        """Packets up to this far apart are read in one request, with what lies between them."""
+        files = []
+        if tev is not None:
+            files = [tev]
+            self.last_offset += tev.size
+            self.reach += tev.request_cost
         self.whole = not packet.bytes or 0 <= offsets.min() <= offsets.max() <= self.last_offset
         """Whether the TEV holds every packet, so that no sample is NaN."""
-        # A range is read through the other stores' packets, where those are few enough.
-        self.reach = packet.bytes + (tev.request_cost if tev else 0)
 
-        # Some thousand packets from the middle show how much of the file one row spans.
-        sampled_rows = max(2**13 * len(offsets) // offsets.size, 2)
-        middle = offsets[len(offsets) // 2 :][:sampled_rows]
-        bytes_per_packet = float(self._costs(np.sort(middle, axis=None)).mean())
-        row_bytes = bytes_per_packet * offsets.size / shape[0]
-        dtype = packet.dtype if self.whole else np.promote_types(packet.dtype, np.float32)
-        super().__init__([tev] if tev else [], shape, dtype, row_bytes)
+        dtype = packet.dtype
+        if not self.whole:
+            dtype = np.promote_types(dtype, np.float32)
+        row_bytes = self._estimate_packet_cost() * offsets.size / shape[0]
+        super().__init__(files, shape, dtype, row_bytes)
+
+    def _estimate_packet_cost(self) -> float:
+        """The bytes that are read for each packet, judging by some thousand from the middle."""
+        rows = len(self.offsets)
+        sampled_rows = max(2**13 * rows // self.offsets.size, 2)
+        middle = self.offsets[rows // 2 : rows // 2 + sampled_rows]
+        costs = self._costs(np.sort(middle, axis=None))
+        return float(costs.mean())
 
     def __dask_tokenize__(self) -> object:
         identities = [file.identity for file in self.files]
@@ -106,7 +124,8 @@ class _PacketReader(Reader):
 
     def narrowed(self, start: int, stop: int) -> Self:
         part = copy.copy(self)
-        part.offsets, part.first = self._offsets_of(start, stop), start // self.record_rows
+        part.offsets = self._offsets_of(start, stop)
+        part.first = start // self.record_rows
         return part
 
     def _offsets_of(self, start: int, stop: int) -> NDArray[np.int64]:
@@ -115,9 +134,10 @@ class _PacketReader(Reader):
         high = (stop + self.record_rows - 1) // self.record_rows
         return self.offsets[low - self.first : high - self.first]
 
-    def _costs(self, rising: NDArray[np.int64]) -> NDArray[np.int64]:
+    def _costs(self, sorted_offsets: NDArray[np.int64]) -> NDArray[np.int64]:
         """The bytes that each packet adds to a read. A request of its own counts as `reach`."""
-        return np.diff(rising, prepend=rising[:1]).clip(self.packet.bytes, self.reach)
+        distances = np.diff(sorted_offsets, prepend=sorted_offsets[:1])
+        return distances.clip(self.packet.bytes, self.reach)
 
     def _gather(self, offsets: NDArray[np.int64]) -> NDArray[Any]:
         """The samples at each offset, along a new last axis."""
@@ -126,7 +146,8 @@ class _PacketReader(Reader):
         span = int(np.ptp(offsets))
         if span > CHUNK_BYTES:
             return self._gather_in_batches(offsets)
-        tev, packet = self.files[0], self.packet
+        tev = self.files[0]
+        packet = self.packet
         are_close = span <= offsets.size * 2 * self.reach
         if tev.local and packet.bytes and are_close:
             return _read_through(tev, offsets, packet, span)
@@ -143,9 +164,11 @@ class _PacketReader(Reader):
         places = np.flatnonzero(present)
         places = places[np.argsort(flat[places], kind="stable")]
         batch_numbers = np.cumsum(self._costs(flat[places])) // CHUNK_BYTES
-        for batch in np.split(places, np.flatnonzero(np.diff(batch_numbers)) + 1):
+        batch_starts = np.flatnonzero(np.diff(batch_numbers)) + 1
+        for batch in np.split(places, batch_starts):
             if len(batch):
-                samples[batch] = self.files[0].gather(flat[batch], packet.bytes).view(packet.dtype)
+                payloads = self.files[0].gather(flat[batch], packet.bytes)
+                samples[batch] = payloads.view(packet.dtype)
         return samples.reshape(*offsets.shape, packet.points)
 
     def warn_of_lost_samples(self, where: str) -> None:
@@ -155,7 +178,8 @@ class _PacketReader(Reader):
         if not self.files:
             warn(f"{where}: the block's TEV file is missing, so all samples are NaN")
             return
-        lost = (self.offsets > self.last_offset) | ((self.offsets < 0) & (self.offsets != ABSENT))
+        is_outside = (self.offsets < 0) | (self.offsets > self.last_offset)
+        lost = is_outside & (self.offsets != ABSENT)
         count = np.count_nonzero(lost)
         if count:
             warn(
@@ -179,7 +203,8 @@ def _read_through(
     for first in range(0, steps, steps_per_piece):
         piece = slice(first, first + steps_per_piece)
         wanted = offsets[..., piece]
-        start, last = int(wanted.min()), int(wanted.max())
+        start = int(wanted.min())
+        last = int(wanted.max())
         if last - start > 4 * _PIECE_BYTES:  # The packets are not in the file's order.
             return tev.gather(offsets, packet.bytes).view(packet.dtype)
         data = tev.read(start, last + packet.bytes)
@@ -202,7 +227,8 @@ class StreamReader(_PacketReader):
         super().__init__(tev, offsets, packet, shape, origin)
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
-        offsets = np.ascontiguousarray(self._offsets_of(start, stop)[:, columns].T)
+        by_step = self._offsets_of(start, stop)[:, columns]
+        offsets = np.ascontiguousarray(by_step.T)
         skipped = start % self.record_rows
         samples = self._gather(offsets).reshape(len(offsets), -1)
         return samples[:, skipped : skipped + stop - start].T

@@ -25,7 +25,8 @@ def describe(store: Store, notes: NoteFile, where: str) -> Contents:
     require_mostly_filled(len(times), len(channels), len(rows), where)
     values = np.full((len(times), len(channels)), np.nan)
     values[rows, columns] = records["value"]
-    if lacking := values.size - len(rows):
+    lacking = values.size - len(rows)
+    if lacking:
         warn(f"{where}: its channels are uneven. {lacking:,} values have no record and are NaN")
 
     coords = {
@@ -46,8 +47,11 @@ def _assign_rows(
 ) -> tuple[NDArray[np.float64], NDArray[Any]]:
     """The time of each row, and the row of each record."""
     order = np.argsort(columns, kind="stable")
+    places = np.arange(len(order))
+    # A record's rank is its number among the records of its channel.
+    channel_starts = np.cumsum(counts) - counts
     ranks = np.empty_like(order)
-    ranks[order] = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
+    ranks[order] = places - np.repeat(channel_starts, counts)
     leading = times[columns == counts.argmax()]
     # Channels of one instant may be stamped a little apart. But where a record is lost, counting
     # would pair the later ones wrongly, and only the times tell what belongs together.
@@ -56,9 +60,11 @@ def _assign_rows(
     if np.all(np.abs(times - leading[ranks]) <= slack[ranks]):
         return leading, ranks
     # A channel can have several records at one time, and each needs a row.
-    fresh = np.r_[True, (np.diff(times[order]) != 0) | (np.diff(columns[order]) != 0)]
-    places = np.arange(len(order))
-    ranks[order] = places - np.maximum.accumulate(places * fresh)
+    time_changes = np.diff(times[order]) != 0
+    channel_changes = np.diff(columns[order]) != 0
+    begins_run = np.r_[True, time_changes | channel_changes]
+    run_starts = np.maximum.accumulate(places * begins_run)
+    ranks[order] = places - run_starts
     # A complex number holds the pair (time, rank), and sorts by time first.
     instants, rows = np.unique(times + 1j * ranks, return_inverse=True)
     return instants.real.copy(), rows

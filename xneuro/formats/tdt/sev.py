@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,24 +34,51 @@ class SevFile:
     stated_bytes: int = 0
 
 
+class _FileName(NamedTuple):
+    """The parts of a name such as `block_Wav1_Ch3-2h.sev`."""
+
+    prefix: str
+    channel: int | None
+    hour: int
+
+    @property
+    def ends_in_store(self) -> bool:
+        """Whether the prefix ends in a store's four characters, which can include `_`."""
+        if self.channel is None or len(self.prefix) < 4:
+            return False
+        return self.prefix[-5:-4] in ("", "_")
+
+    @property
+    def store(self) -> str:
+        """The store that the name gives."""
+        if self.ends_in_store:
+            return self.prefix[-4:]
+        return self.prefix.rpartition("_")[2]
+
+
 def is_sev(file: File) -> bool:
     """Whether `file` has a SEV header, or an empty header and a SEV file's name."""
     head = file.head(SEV_HEADER.itemsize)
     if len(head) < SEV_HEADER.itemsize:
         return False
     if head[8:11] == b"SEV":
-        return file.suffix == ".sev" or (head[11] <= _NEWEST_VERSION and not any(head[28:]))
-    return file.suffix == ".sev" and not any(head[8:]) and _parse_name(file)[1] is not None
+        has_known_version = head[11] <= _NEWEST_VERSION
+        has_blank_padding = not any(head[28:])
+        return file.suffix == ".sev" or (has_known_version and has_blank_padding)
+    has_empty_header = not any(head[8:])
+    return file.suffix == ".sev" and has_empty_header and _parse_name(file).channel is not None
 
 
 def prefix_of(file: File) -> str:
     """The name of a file without its channel and hour."""
-    return _parse_name(file)[0]
+    return _parse_name(file).prefix
 
 
 def read_headers(files: Sequence[File]) -> tuple[list[SevFile], list[FormatError]]:
     """The usable files, and what is wrong with the others."""
-    threads = 1 if all(file.local for file in files) else REQUESTS
+    threads = REQUESTS
+    if all(file.local for file in files):
+        threads = 1
     # A web server lists names alone, so this is where it is asked for the sizes.
     map_threads(lambda file: file.size, files, threads)
     inferred = {}
@@ -71,10 +99,14 @@ def _infer_headers(files: Sequence[File]) -> dict[str, SevFile]:
     series: dict[tuple[str, int, int], list[File]] = defaultdict(list)
     for file in files:
         prefix, channel, hour = _parse_name(file)
-        size = -1 if channel is None else file.size
+        size = file.size
+        if channel is None:
+            size = -1  # This keeps the file out of the series of numbered files.
         series[prefix, hour, size].append(file)
     long_series = [members for members in series.values() if len(members) > REQUESTS]
-    end_files = [file for members in long_series for file in (members[0], members[-1])]
+    end_files = []
+    for members in long_series:
+        end_files += [members[0], members[-1]]
     ends = map_threads(_read_header, end_files, REQUESTS)
 
     headers: dict[str, SevFile] = {}
@@ -99,16 +131,16 @@ def warn_of_unusable(failures: Sequence[FormatError]) -> None:
 
 def _copy_header(model: SevFile, file: File) -> SevFile:
     """`model` for another file, with the channel that this file's name gives."""
-    return replace(model, file=file, channel=_parse_name(file)[1] or -1)
+    return replace(model, file=file, channel=_parse_name(file).channel or -1)
 
 
-def _parse_name(file: File) -> tuple[str, int | None, int]:
-    """The prefix, the channel and the hour in a name such as `block_Wav1_Ch3-2h.sev`."""
+def _parse_name(file: File) -> _FileName:
+    """Split a SEV file's name. A name without a channel is all prefix."""
     match = _NAME.fullmatch(file.stem.replace("\n", " "))
     assert match is not None
     if match["channel"] is None:
-        return file.stem, None, 0
-    return match["prefix"], int(match["channel"]), int(match["hour"] or 0)
+        return _FileName(file.stem, None, 0)
+    return _FileName(match["prefix"], int(match["channel"]), int(match["hour"] or 0))
 
 
 def _names_store(store: str, named: str) -> bool:
@@ -128,33 +160,45 @@ def _read_header(file: File) -> SevFile | FormatError:
     if version > _NEWEST_VERSION:
         return FormatError(f"{file}: version {version} of the SEV header is not known")
 
-    prefix, channel, hour = _parse_name(file)
-    # The store's name can hold an underscore, so count characters before looking for one.
-    ends_in_store = channel is not None and len(prefix) >= 4 and prefix[-5:-4] in ("", "_")
-    named = prefix[-4:] if ends_in_store else prefix.rpartition("_")[2]
+    name = _parse_name(file)
     if version == 0:
-        if channel is None or not named:
+        if name.channel is None or not name.store:
             return FormatError(f"{file}: neither its header nor its name gives store and channel")
-        return SevFile(file, named, channel, hour)
-
-    stated = layout.store_name(header["name"])
-    # Older headers can hold the name backwards.
-    backwards = stated.strip("\0 ")[::-1]
-    if version < _NEWEST_VERSION and not _names_store(stated, named):
-        if _names_store(backwards, named):
-            stated = backwards
-        elif ends_in_store:
-            stated = named
-    exponent = min(int(header["rate"]), 64) - 12
-    decimate = int(header["decimate"])
-    rate = 2.0**exponent * 25e6 / decimate if decimate else 0.0
+        return SevFile(file, name.store, name.channel, name.hour)
     return SevFile(
         file,
-        stated if header["name"] else named or "SEV",
-        int(header["channel"]),
-        hour,
-        int(header["format"]) & 0b111,
-        rate if layout.is_rate(rate) else None,
-        int(header["channels"]),
-        int(header["size"]),
+        store=_choose_store_name(header, name),
+        channel=int(header["channel"]),
+        hour=name.hour,
+        format=int(header["format"]) & 0b111,
+        rate=_decode_rate(header),
+        channels=int(header["channels"]),
+        stated_bytes=int(header["size"]),
     )
+
+
+def _choose_store_name(header: np.void, name: _FileName) -> str:
+    """The store that a file belongs to. An older header can hold its name backwards, or wrong."""
+    if not header["name"]:
+        return name.store or "SEV"
+    stated = layout.store_name(header["name"])
+    if header["version"] == _NEWEST_VERSION or _names_store(stated, name.store):
+        return stated
+    backwards = stated.strip("\0 ")[::-1]
+    if _names_store(backwards, name.store):
+        return backwards
+    if name.ends_in_store:
+        return name.store
+    return stated
+
+
+def _decode_rate(header: np.void) -> float | None:
+    """The sampling rate in Hz that a header states, or None if it is not usable."""
+    decimate = int(header["decimate"])
+    if not decimate:
+        return None
+    exponent = min(int(header["rate"]), 64) - 12
+    rate = 2.0**exponent * 25e6 / decimate
+    if not layout.is_rate(rate):
+        return None
+    return rate

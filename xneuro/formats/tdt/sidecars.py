@@ -20,8 +20,10 @@ _Parsed = TypeVar("_Parsed")
 
 def read_if_usable(read: Callable[[File], _Parsed], file: File | None) -> _Parsed | None:
     """What `read` makes of a sidecar file, or None if it is absent or unusable."""
+    if file is None:
+        return None
     try:
-        return None if file is None else read(file)
+        return read(file)
     except (FormatError, PermissionError) as error:
         warn(f"{error}. The block is read without this file")
         return None
@@ -44,11 +46,14 @@ def read_tbk(file: File) -> list[dict[str, str]]:
         raise FormatError(f"{file}: the list of stores is missing or cut short")
     entries: list[dict[str, str]] = []
     for line in split_lines(parts[2].decode("cp437")):
-        if item := re.search(r"NAME=(\w{1,64});TYPE=\w;VALUE=(.*)", line):
-            if item[1] == "StoreName":
-                entries.append({})
-            if entries:
-                entries[-1][item[1]] = item[2].rstrip().removesuffix(";")
+        item = re.search(r"NAME=(\w{1,64});TYPE=\w;VALUE=(.*)", line)
+        if item is None:
+            continue
+        key, value = item.groups()
+        if key == "StoreName":
+            entries.append({})
+        if entries:
+            entries[-1][key] = value.rstrip().removesuffix(";")
     return entries
 
 
@@ -62,7 +67,8 @@ class Listing:
 
 def read_listing(file: File) -> Listing:
     """Parse `StoresListing.txt`: the block's fields, then each gizmo with its stores."""
-    listing, gizmo = Listing(), {}
+    listing = Listing()
+    gizmo = {}
     section = listing.block
     for line in read_lines(file):
         key, colon, value = (part.strip() for part in line.partition(":"))
@@ -71,7 +77,8 @@ def read_listing(file: File) -> Listing:
             break
         if keyword == "objectid":
             # What stands between a gizmo and its first store is about the device.
-            section, gizmo = {}, {"Gizmo": value}
+            section = {}
+            gizmo = {"Gizmo": value}
         elif keyword == "storeid":
             section = listing.stores.setdefault(value, dict(gizmo))
         elif colon:

@@ -23,7 +23,9 @@ _FLAG_BYTES = 1024
 def sorts_in(block: Folder) -> dict[str, Folder]:
     """The folders of a block's offline sorts, by name."""
     folder = block.subfolder("sort")
-    return {sort.name: sort for sort in folder.folders()} if folder else {}
+    if folder is None:
+        return {}
+    return {sort.name: sort for sort in folder.folders()}
 
 
 def sort_file(block: Folder, sort: str, store: Store, where: str) -> File | None:
@@ -31,12 +33,13 @@ def sort_file(block: Folder, sort: str, store: Store, where: str) -> File | None
     if sort == ONLINE_SORT:
         return None
     folder = sorts_in(block).get(sort)
-    files = folder.files() if folder else []
-    results = {file.stem: file for file in files if file.suffix == ".sortresult"}
-    file = next((results[name] for name in layout.spellings(store.name) if name in results), None)
-    if file is None:
-        warn(f"{where}: the sort {sort!r} lacks it, so its clusters are the online ones")
-    return file
+    if folder is not None:
+        results = {file.stem: file for file in folder.files() if file.suffix == ".sortresult"}
+        for name in layout.spellings(store.name):
+            if name in results:
+                return results[name]
+    warn(f"{where}: the sort {sort!r} lacks it, so its clusters are the online ones")
+    return None
 
 
 def describe(
@@ -52,8 +55,12 @@ def describe(
     if result is not None:
         cluster, channels = _offline_codes(result, columns["number"])
         attrs |= {"sort": sort, "sorted_channels": channels}
-    unit = {"units": "V"} if factor else {}
-    waveform = Field(("spike", "sample"), reader, Scale.of(1 / (factor or 1)), unit)
+    gain = 1.0
+    unit = {}
+    if factor:
+        gain = 1 / factor
+        unit = {"units": "V"}
+    waveform = Field(("spike", "sample"), reader, Scale.of(gain), unit)
     channel = {"channel": Values("spike", columns["channel"].astype(np.int32))}
     return kinds.spikes(columns["time"], waveform, cluster, channel, attrs)
 

@@ -41,30 +41,39 @@ class Stream:
 
     def band(self, name: str) -> "Stream":
         """One of the two `BANDS` of a stream of packed samples."""
-        return replace(
-            self, reader=_BandReader(self.reader, BANDS[name]), stored=np.dtype(np.int16)
-        )
+        reader = _BandReader(self.reader, BANDS[name])
+        return replace(self, reader=reader, stored=np.dtype(np.int16))
 
     def contents(self, factor: float | None) -> Contents:
         """The stream as a signal. Dividing by `factor` gives volts, if it is known."""
+        gain = 1.0
+        unit = ""
+        if factor:
+            gain = 1 / factor
+            unit = "V"
         names = [str(channel) for channel in self.channels]
-        coords = kinds.channel_coords(names, "V" if factor else "")
-        return kinds.signal(self.reader, self.clock, coords, Scale.of(1 / (factor or 1)))
+        coords = kinds.channel_coords(names, unit)
+        return kinds.signal(self.reader, self.clock, coords, Scale.of(gain))
 
 
 class _BandReader(Reader):
     """The 16 bits of each packed sample that begin at bit `shift`."""
 
     def __init__(self, packed: Reader, shift: int) -> None:
-        self.packed, self.shift = packed, shift
-        self.record_rows, self.column_major = packed.record_rows, packed.column_major
+        self.packed = packed
+        self.shift = shift
+        self.record_rows = packed.record_rows
+        self.column_major = packed.column_major
         self.block_bytes = packed.block_bytes
-        dtype = np.float32 if packed.dtype.kind == "f" else np.int16
+        dtype = "int16"
+        if packed.dtype.kind == "f":  # Some samples are missing, and must be NaN.
+            dtype = "float32"
         super().__init__(packed.files, packed.shape, dtype, packed.row_bytes)
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         words = self.packed.read(start, stop, columns)
-        half = (np.nan_to_num(words).astype(np.int32) >> self.shift).astype(np.int16)
+        integers = np.nan_to_num(words).astype(np.int32)
+        half = (integers >> self.shift).astype(np.int16)
         if self.dtype.kind == "f":
             return np.where(np.isnan(words), np.float32("nan"), half)
         return half
@@ -83,7 +92,8 @@ def tev_stream(store: Store, tev: File | None, origin: str, where: str) -> Strea
     offsets = _build_offset_table(store, rows, len(times), channels, where)
     reader = StreamReader(tev, offsets, packet, origin)
     reader.warn_of_lost_samples(where)
-    return Stream(reader, _build_clock(times, packet, where), channels.tolist(), packet.dtype)
+    clock = _build_clock(times, packet, where)
+    return Stream(reader, clock, channels.tolist(), packet.dtype)
 
 
 def require_mostly_filled(rows: int, channels: int, records: int, where: str) -> None:
@@ -102,16 +112,20 @@ def _find_steps(
     times, rows = np.unique(layout.snapped(store.columns["time"]), return_inverse=True)
     if len(times) * channels > len(store.columns["offset"]):
         # Packets this close cannot follow each other, so they are channels of one step.
-        opens = np.diff(times, prepend=-np.inf) * packet.rate > packet.points / 4
-        steps = np.cumsum(opens) - 1
-        lag = np.max(times - times[opens][steps]) * packet.rate
+        samples_apart = np.diff(times, prepend=-np.inf) * packet.rate
+        begins_step = samples_apart > packet.points / 4
+        steps = np.cumsum(begins_step) - 1
+        step_times = times[begins_step]
+        lag = np.max(times - step_times[steps]) * packet.rate
         if lag > 0.5:
             warn(
                 f"{where}: its channels' packets begin up to {lag:.1f} samples apart. "
                 "They are given the earliest one's time"
             )
-        times, rows = times[opens], steps[rows]
-    return times, np.repeat(rows.astype(np.int32), store.columns.get("repeats", 1))
+        times = step_times
+        rows = steps[rows]
+    repeats = store.columns.get("repeats", 1)
+    return times, np.repeat(rows.astype(np.int32), repeats)
 
 
 def _build_offset_table(
@@ -124,7 +138,8 @@ def _build_offset_table(
     table = np.full((count, len(channels)), ABSENT)
     for first in range(0, len(rows), _BATCH):
         part = slice(first, first + _BATCH)
-        cells = rows[part] * np.intp(len(channels)) + column_of[store.columns["channel"][part]]
+        columns = column_of[store.columns["channel"][part]]
+        cells = rows[part] * np.intp(len(channels)) + columns
         table.ravel()[cells] = store.columns["offset"][part]
 
     absent = table == ABSENT
@@ -153,12 +168,17 @@ def _build_clock(times: NDArray[np.float64], packet: PacketFormat, where: str) -
             f"{where}: {overlaps:,} packets begin before the previous packet ends. "
             "Each is left at its recorded time, so time does not always increase"
         )
-    heads = np.flatnonzero(np.r_[True, np.abs(slips) > tolerance])
-    sizes = np.diff(heads, append=len(times)) * packet.points
-    clock = Clock.regular(packet.rate, sizes, origin=times[0], first=np.rint(samples[heads]))
+    begins_run = np.r_[True, np.abs(slips) > tolerance]
+    run_starts = np.flatnonzero(begins_run)
+    sizes = np.diff(run_starts, append=len(times)) * packet.points
+    first_samples = np.rint(samples[run_starts])
+    clock = Clock.regular(packet.rate, sizes, origin=times[0], first=first_samples)
 
-    drift = np.abs(clock.times(np.arange(len(times)) * packet.points) - times)
-    if np.any(drift > 2 * tolerance / packet.rate + 2.0**-23 * (times - times[0])):
+    first_rows = np.arange(len(times)) * packet.points
+    drift = np.abs(clock.times(first_rows) - times)
+    rate_rounding = 2.0**-23 * (times - times[0])  # The index holds the rate as a float32.
+    allowed_drift = 2 * tolerance / packet.rate + rate_rounding
+    if np.any(drift > allowed_drift):
         warn(
             f"{where}: the packets' times differ by up to {drift.max():.3g} s from the stated rate "
             f"of {packet.rate:g} Hz. `time` follows the stated rate."

@@ -18,7 +18,9 @@ def time_of_day(text: str) -> timedelta | None:
         return None
     hour, minute, second = map(int, match.groups()[:3])
     if match[4]:
-        hour = hour % 12 + 12 * (match[4].lower() == "p")
+        hour %= 12
+        if match[4].lower() == "p":
+            hour += 12
     return timedelta(hours=hour, minutes=minute, seconds=second)
 
 
@@ -27,10 +29,12 @@ def days(text: str) -> list[datetime]:
     match = re.search(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})", text)
     if match is None:
         return []
-    a, b, c = map(int, match.groups())
-    readings = [(c, a, b), (c, b, a)]
-    if a > 31:
-        readings = [(a, b, c)]
+    first, second, third = map(int, match.groups())
+    # Each reading is a year, a month and a day.
+    if first > 31:
+        readings = [(first, second, third)]
+    else:
+        readings = [(third, first, second), (third, second, first)]
     found = []
     for year, month, day in readings:
         if year < 100:
@@ -43,16 +47,23 @@ def days(text: str) -> list[datetime]:
 def local_start(text: str, mark: float | None) -> datetime | None:
     """The date and time in `text`. Of two readings, the one nearer the start mark is meant."""
     clock = time_of_day(text)
-    readings = [] if clock is None else [day + clock for day in days(text)]
-    if mark is not None:
-        readings.sort(key=lambda reading: abs(reading - _utc(mark)))
-    return readings[0] if readings else None
+    if clock is None:
+        return None
+    readings = [day + clock for day in days(text)]
+    if not readings:
+        return None
+    if mark is None:
+        return readings[0]
+    return min(readings, key=lambda reading: abs(reading - _utc(mark)))
 
 
 def start_of(mark: float, stated: list[str]) -> datetime:
     """The start mark, in the zone that a stated local time shows, or else in UTC."""
     start = _utc(mark).replace(tzinfo=UTC)
-    for local in filter(None, (local_start(text, mark) for text in stated)):
+    for text in stated:
+        local = local_start(text, mark)
+        if local is None:
+            continue
         ahead = local - _utc(mark)
         offset = round(ahead / _ZONE_STEP) * _ZONE_STEP
         if abs(offset) <= _WIDEST_ZONE and abs(ahead - offset) <= _SLACK:

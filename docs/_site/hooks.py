@@ -106,21 +106,20 @@ def write_reference() -> Iterator[tuple[str, str]]:
     public = [package[name] for name in sorted(read_public_names())]
     functions = [request_entry(item.path) for item in public if item.is_function]
     classes = [request_entry(item.path) for item in public if item.is_class]
-    accessor = request_entry(
-        "xneuro.accessor.NeuroAccessor", heading=".neuro", members=["plot", "view"]
-    )
+    functions.append(request_entry("xneuro.plot.plot", heading=".neuro.plot"))
+    functions.append(request_entry("xneuro.viewer.view", heading=".neuro.view"))
     simulators = [
         request_entry(f"xneuro.synthetic.{name}") for name in package["synthetic"].exports
     ]
 
     engines = []
     for name, engine in package["backends"].classes.items():
-        if name != "FormatBackend":
+        if name.endswith("Backend") and name != "FormatBackend":
             heading = name.removesuffix("Backend").lower()
             engines.append(request_entry(engine.path, heading=heading, members=False))
 
     yield "api/functions.md", "\n".join([FUNCTIONS_INTRODUCTION, *functions])
-    yield "api/classes.md", "\n".join(["# Classes\n", *classes, accessor])
+    yield "api/classes.md", "\n".join(["# Classes\n", *classes])
     yield "api/engines.md", "\n".join([ENGINES_INTRODUCTION, *engines])
     yield "api/simulators.md", "\n".join([SIMULATORS_INTRODUCTION, *simulators])
 

@@ -12,13 +12,13 @@ _SILENCED = ContextVar("xneuro_silenced", default=False)
 
 
 class FormatError(ValueError):
-    """A file cannot be read. The message names the file, the fault and any way out."""
+    """A file cannot be read. The message names the file, the fault and what you can do."""
 
     __module__ = "xneuro"
 
 
 class DataWarning(UserWarning):
-    """A recording was read, but something in it had to be recovered or left out."""
+    """There is a result, but something in the data was recovered, was left out or is in doubt."""
 
     __module__ = "xneuro"
 

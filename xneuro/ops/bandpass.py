@@ -49,9 +49,10 @@ def bandpass(
 
     Returns
     -------
-    The same kind of object, with the same times and chunks, lazy if `obj` has dask arrays. Values
-    that are not finite come out as NaN. float32 and 16-bit integers give float32, and wider types
-    give float64. The arithmetic is always in float64.
+    Dataset, DataArray or DataTree
+        The same kind of object, with the same times and chunks, lazy if `obj` has dask arrays.
+        Values that are not finite come out as NaN. float32 and 16-bit integers give float32, and
+        wider types give float64. The arithmetic is always in float64.
 
     Examples
     --------

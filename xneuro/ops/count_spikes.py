@@ -58,9 +58,10 @@ def count_spikes(spikes: Container, bin_width: float) -> Container:
 
     Returns
     -------
-    The same kind of object, with `spike_count(time, cluster)`. `time` is the centre of each bin.
-    Spikes without clusters are cluster 0. Divide by `bin_width` for a rate in Hz. The counts are
-    lazy if `spikes` has dask arrays, or if they take more than 32 MB.
+    Dataset, DataArray or DataTree
+        The same kind of object, with `spike_count(time, cluster)`. `time` is the centre of each
+        bin. Spikes without clusters are cluster 0. Divide by `bin_width` for a rate in Hz. The
+        counts are lazy if `spikes` has dask arrays, or if they take more than 32 MB.
 
     Examples
     --------

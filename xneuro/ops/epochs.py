@@ -72,9 +72,10 @@ def epochs(
 
     Returns
     -------
-    The same kind of object, with the dimensions `event` and `lag` (seconds) in place of `time`, and
-    the given times as `time(event)`. It is lazy if `obj` has dask arrays. Integers become floats,
-    flags are false where nothing was recorded, and text along time is left out.
+    Dataset, DataArray or DataTree
+        The same kind of object, with the dimensions `event` and `lag` (seconds) in place of `time`,
+        and the given times as `time(event)`. It is lazy if `obj` has dask arrays. Integers become
+        floats, flags are false where nothing was recorded, and text along time is left out.
 
     Examples
     --------

@@ -52,8 +52,9 @@ def notch(
 
     Returns
     -------
-    The same kind of object, with the same times and chunks, lazy if `obj` has dask arrays. The
-    types are those that `bandpass` gives.
+    Dataset, DataArray or DataTree
+        The same kind of object, with the same times and chunks, lazy if `obj` has dask arrays. The
+        types are those that `bandpass` gives.
 
     Examples
     --------

@@ -96,11 +96,13 @@ def psd(
 
     Returns
     -------
-    The same kind of object, with the dimension `frequency` in place of `time` or `lag`. It is lazy
-    if `obj` has dask arrays. `signal` is renamed `power`, a one-sided density in its unit squared
-    per Hz. The attribute `window_length` gives the window. `fraction_used` gives the fraction of
-    each channel's samples that lie in a window: it is a variable of a dataset, and a coordinate of
-    an array. If NaN values spoil most windows, there is a warning when the values are computed.
+    Dataset, DataArray or DataTree
+        The same kind of object, with the dimension `frequency` in place of `time` or `lag`. It is
+        lazy if `obj` has dask arrays. `signal` is renamed `power`, a one-sided density in its unit
+        squared per Hz. The attribute `window_length` gives the window. `fraction_used` gives the
+        fraction of each channel's samples that lie in a window: it is a variable of a dataset, and
+        a coordinate of an array. If NaN values spoil most windows, there is a warning when the
+        values are computed.
 
     Examples
     --------

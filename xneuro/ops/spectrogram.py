@@ -98,10 +98,11 @@ def spectrogram(
 
     Returns
     -------
-    The same kind of object, with the dimensions `time` and `frequency`. `time` is each epoch's
-    start, or with `step` its centre. For the result of `epochs` it is `lag`, and is the centre.
-    The result is lazy if `obj` has dask arrays. `signal` is renamed `power`, and is in its unit
-    squared per Hz. An epoch is `filled` if any of its samples was.
+    Dataset, DataArray or DataTree
+        The same kind of object, with the dimensions `time` and `frequency`. `time` is each epoch's
+        start, or with `step` its centre. For the result of `epochs` it is `lag`, and is the centre.
+        The result is lazy if `obj` has dask arrays. `signal` is renamed `power`, and is in its unit
+        squared per Hz. An epoch is `filled` if any of its samples was.
 
     Examples
     --------

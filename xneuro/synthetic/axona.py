@@ -226,7 +226,7 @@ def axona_trial(
     name
         The stem of the files' names.
     seconds
-        The length of the trial.
+        The length of the trial, in seconds.
     seed
         The seed of the random numbers.
 

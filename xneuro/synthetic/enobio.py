@@ -278,8 +278,10 @@ def enobio_experiment(
         How many trials lie between the two baselines.
     seconds, pause
         The length of each EEG file, and the seconds between them.
-    offset, drift_ppm
-        The 1401's time at the first EEG sample, and how much faster its clock runs.
+    offset
+        The 1401's time at the first EEG sample, in seconds.
+    drift_ppm
+        How much faster the 1401's clock runs, in parts per million.
     missed
         The fraction of the periodic pulses that the EEG lacks.
     burst

@@ -339,8 +339,35 @@ def rcs_session(
 
     It has two time-domain channels at 500 Hz with bursts at 22.5 Hz, the accelerometer, two power
     bands, spectra, an adaptive detector that follows the bursts, events and stimulation settings.
-    About the fraction `packet_loss` of the packets is missing. With one `seed`, the samples
-    that arrive are the same at any loss. The session begins `start` seconds after `START_MS`.
+
+    Parameters
+    ----------
+    folder
+        Where to write. It is made if it does not exist.
+    name
+        The name of the session's folder.
+    seconds
+        The length of the session, at least 1 second.
+    packet_loss
+        About this fraction of the packets is missing.
+    seed
+        The seed of the random numbers. With one seed, the samples that arrive are the same at any
+        loss.
+    start
+        The session begins this many seconds after 09:30 UTC on 2 January 2024.
+
+    Returns
+    -------
+    pathlib.Path
+        The session's folder.
+
+    Examples
+    --------
+    >>> import tempfile, xneuro
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     session = rcs_session(folder, seconds=2, packet_loss=0)
+    ...     xneuro.open_dataset(session).signal.shape
+    (1000, 2)
     """
     if not (seconds >= 1 and 0 <= packet_loss < 1):
         raise ValueError("seconds must be at least 1, and packet_loss must be from 0 to below 1.")

@@ -46,7 +46,7 @@ def sleep_night(
         The files are `<name>.edf` (C3, O1, EOG and EMG at 100 Hz), `<name>.eannot` (a stage for
         each 30 s) and `<name>_events.csv` (the start and the lights, as times of day).
     hours
-        The length of the recording.
+        The length of the recording, in hours.
     seed
         The same seed gives the same night.
 

@@ -345,7 +345,7 @@ def tdt_block(
     name
         The block's name.
     seconds
-        The length of the block, at least 1.
+        The length of the block, at least 1 second.
     seed
         The seed of the random numbers.
 

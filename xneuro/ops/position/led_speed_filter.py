@@ -30,12 +30,13 @@ def led_speed_filter(
         In metres per second (the `speed` of `process_position` is in cm/s).
         Infinity rejects nothing.
     pixels_per_metre
-        The scale, if it is not the dataset's attribute of that name.
+        The camera's pixels in one metre. By default the dataset's attribute of that name.
 
     Returns
     -------
-    The dataset with the rejected points of `led_xy` as NaN, `jumpy(time, led)` to mark them, and
-    `jumpy_percent`, the percentage of frames rejected for the last LED that was ever seen.
+    Dataset
+        The dataset with the rejected points of `led_xy` as NaN, `jumpy(time, led)` to mark them,
+        and `jumpy_percent`, the percentage of frames rejected for the last LED that was ever seen.
 
     Examples
     --------

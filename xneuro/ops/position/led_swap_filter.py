@@ -31,7 +31,8 @@ def led_swap_filter(position: Position, swap_rule: Literal["zero", "skip"] = "ze
 
     Returns
     -------
-    The dataset with `led_xy` and `led_pixels` corrected, and `swapped(time)`.
+    Dataset
+        The dataset with `led_xy` and `led_pixels` corrected, and `swapped(time)`.
 
     Examples
     --------

@@ -70,18 +70,20 @@ def process_position(
         Where the first LED sits, in degrees anticlockwise from the animal's nose, if not at the
         dataset's `bearing`. With neither it is in front.
     pixels_per_metre
-        The scale, if it is not the dataset's attribute of that name.
+        The camera's pixels in one metre. By default the dataset's attribute of that name.
 
     Returns
     -------
-    A dataset with these variables. Angles are degrees anticlockwise from +x, and y grows downward.
+    Dataset
+        A dataset with these variables. Angles are degrees anticlockwise from +x, and y grows
+        downward.
 
-    - `xy(time, space)`: the LEDs' mean, each weighted by how often it was tracked.
-    - `direction`: where the head points. With one LED it equals `heading`.
-    - `heading`, `speed`: of the step to the next frame.
-    - `acceleration`: the change of speed.
-    - `swapped(time)`, `jumpy(time, led)`, `jumpy_percent`: what the two filters found.
-    - `n_leds`: how many LEDs were seen.
+        - `xy(time, space)`: the LEDs' mean, each weighted by how often it was tracked.
+        - `direction`: where the head points. With one LED it equals `heading`.
+        - `heading`, `speed`: of the step to the next frame.
+        - `acceleration`: the change of speed.
+        - `swapped(time)`, `jumpy(time, led)`, `jumpy_percent`: what the two filters found.
+        - `n_leds`: how many LEDs were seen.
 
     Examples
     --------

@@ -296,6 +296,8 @@ class RcsBackend(FormatBackend):
 
 
 class Spike2Backend(FormatBackend):
+    """CED `.smr` and `.smrx` files, and Spike2's MATLAB exports. It has no options of its own."""
+
     description = "CED Spike2 files and their MATLAB exports"
     module = "xneuro.formats.spike2"
     file_names = r"\.(smrx?|mat)$"
@@ -328,6 +330,11 @@ class TdtBackend(FormatBackend):
 
 
 class XneuroBackend(FormatBackend):
+    """Any recording, whose format is detected from its content, or a Zarr store that xneuro wrote.
+
+    It takes the options of the engine that it detects.
+    """
+
     description = "Any recording that xneuro reads, and the Zarr stores that it writes"
     module = "xneuro.store.reading"
 

@@ -75,7 +75,13 @@ def load_trial(
         Add `eeg_range(channel)` to the LFP: its mean plus two standard deviations. Implies `eeg`.
     cut_suffix, use_clu
         Which sorting to read: `<stem><cut_suffix><n>.cut`, or KlustaKwik's `<stem>.clu.<n>`.
-    max_speed, box_car, acceleration_box_car, swap_rule, leds, units
+    max_speed
+        In metres per second, although `speed` is in cm/s. A faster jump of an LED is rejected.
+    box_car
+        In seconds. Each LED's position is averaged over this time.
+    acceleration_box_car
+        In frames, unlike `box_car`. Acceleration is averaged over this many.
+    swap_rule, leds, units
         As for `process_position`.
     header_overrides
         Values that replace those of the `.pos` header, such as `{"pixels_per_metre": 400}`.

@@ -62,8 +62,9 @@ def resample(
 
     Returns
     -------
-    The same kind of object, lazy if `obj` has dask arrays. Measurements in float32 or 16-bit
-    integers give float32, and wider types give float64.
+    Dataset, DataArray or DataTree
+        The same kind of object, lazy if `obj` has dask arrays. Measurements in float32 or 16-bit
+        integers give float32, and wider types give float64.
 
     Examples
     --------

@@ -46,9 +46,9 @@ class ClockMap:
     Attributes
     ----------
     source_knots, target_knots
-        The map's corners on each clock. A line has two.
+        The map's corners on each clock, in seconds. A line has two.
     source_times, target_times
-        The pulses that were paired and fitted, on each clock.
+        The pulses that were paired and fitted, in seconds on each clock.
     method
         How it was fitted.
     unmatched_source, unmatched_target

@@ -45,10 +45,10 @@ def fit_clock_map(
         wanders or steps, with a knot every 20 pairs and on each side of a pause. `"two_point"`
         is zeeg's line through the anchor (or else the first pair) and the last pair.
     anchor
-        One moment, such as one pulse, as `(source time, target time)`.
+        One moment, such as one pulse, as `(source time, target time)` in seconds.
     offset
-        Target time minus source time, at the first pulses that both saw. Like `anchor`, it must
-        be right to half the interval between pulses.
+        Target time minus source time in seconds, at the first pulses that both saw. Like `anchor`,
+        it must be right to half the interval between pulses.
     tolerance
         The seconds by which one pulse's two times may disagree. The default is 0.02, or a tenth
         of the usual interval if that is less.

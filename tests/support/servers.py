@@ -6,6 +6,7 @@ import re
 import threading
 import uuid
 from collections.abc import Callable
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -136,11 +137,25 @@ def web(tmp_path_factory):
         server.shutdown()
 
 
+# By default a cluster profiles and times itself up to 100 times a second, even while it is idle.
+_LITTLE_MONITORING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "1s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
+
+
+@contextmanager
 def local_cluster():
     """Two workers, with dask's own environment, as on a user's cluster."""
+    import dask
+    import distributed  # noqa: F401 (it must add its default settings before we change any)
+
     from xneuro.cli.cluster import local_cluster as start
 
-    return start(2, environment={})
+    with dask.config.set(_LITTLE_MONITORING), start(2, environment={}) as workers:
+        yield workers
 
 
 @pytest.fixture(scope="session")

@@ -14,8 +14,9 @@ from numpy.testing import assert_array_equal
 import xneuro
 from xneuro.core.lazy.array import LazyArray
 from xneuro.core.lazy.chunking import chunk_dataset
-from xneuro.core.lazy.datasets import Options, build_dataset
+from xneuro.core.lazy.datasets import build_dataset
 from xneuro.core.lazy.groups import Groups
+from xneuro.core.lazy.options import Options
 from xneuro.core.model import kinds
 from xneuro.core.model.readers import MemoryReader
 from xneuro.core.model.recording import Contents, Family, Group, Recording, by_rate

@@ -59,3 +59,9 @@ def test_one_trial_is_exported_with_its_own_events(tree, tmp_path):
     xneuro.to_edf(one, tmp_path / "a.edf")
     notes = edfio.read_edf(tmp_path / "a.edf").annotations
     assert [note.onset for note in notes if "R1" in note.text] == [pytest.approx(0.6)]
+
+
+def test_events_stay_on_their_samples_after_retime(tree):
+    moved = xneuro.retime(tree, xneuro.ClockMap([0, 1], [5, 6]))
+    events = moved["events"].to_dataset().sel(label="Response/R1")
+    assert xneuro.epochs(moved["signals/signal"].isel(trial=1), events, 0, 0).values == 310

@@ -128,7 +128,8 @@ def _has_instants(group: xr.Dataset | xr.DataArray) -> bool:
 
 def _is_instant(array: xr.DataArray) -> bool:
     """Whether all values of `array` are seconds on the clock."""
-    if array.name in _TIME_NAMES and array.dtype.kind in "fiu":
+    # `trial_time` is on the axis of an epoched signal, and moves with it.
+    if array.name in (*_TIME_NAMES, "trial_time") and array.dtype.kind in "fiu":
         return True
     return roles.role_of(array) == roles.INSTANT
 

@@ -145,3 +145,15 @@ def test_stretches_too_short_to_settle_give_a_warning():
             xneuro.bandpass(lossy, *edges)
     xneuro.bandpass(lossy, 10, 20)
     xneuro.bandpass(noise([50, 900]), 1, 20)
+
+
+def test_stretches_between_nan_give_a_warning_too():
+    lossy = noise([50] * 10).chunk()
+    with pytest.warns(xneuro.DataWarning, match="Edge effects.* 100% "):
+        xneuro.bandpass(xneuro.fill_gaps(lossy), 1, 20)
+    xneuro.bandpass(xneuro.fill_gaps(lossy, "linear"), 1, 20)
+
+    sparse = noise([400])
+    sparse.signal[::2, 1] = np.nan
+    with pytest.warns(xneuro.DataWarning, match="stand alone between NaN"):
+        xneuro.bandpass(sparse, 1, 20)

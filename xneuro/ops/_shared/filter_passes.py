@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import sosfilt, sosfilt_zi
 
+from xneuro.core.errors import warn
 from xneuro.ops._shared.lanes import finite_runs, from_lanes, group_equal, sliding_windows, to_lanes
 from xneuro.ops._shared.ranges import Positions
 from xneuro.ops._shared.tasks import Parts
@@ -24,6 +25,7 @@ _FORGOTTEN = 1e-12
 """The fraction of a sample's effect that is left at the end of the filter's reach."""
 
 _SILENCE_BATCH = 2**14
+_MANY_LONE_SAMPLES = 20
 
 _Floats = NDArray[np.float64]
 
@@ -119,11 +121,27 @@ def filter_block(
     passes = _Passes(recursion, parts, block, earlier, later)
     shape = len(passes.lanes), block.stop - block.start
     result = np.full(shape, np.nan, passes.lanes.dtype)
+    lone_samples = np.zeros(len(result), np.int64)
     for group in passes.find_pieces():
+        if group.length == 1:
+            np.add.at(lone_samples, group.lanes, 1)
         filtered = passes.run_both_ways(group)
         starts_in_block = group.starts + group.before - block.start
         sliding_windows(result, filtered.shape[1])[group.lanes, starts_in_block] = filtered
+    _warn_if_sparse(result, lone_samples)
     return from_lanes(result, parts)
+
+
+def _warn_if_sparse(lanes: NDArray[Any], lone_samples: Positions) -> None:
+    """Warn if most samples of a lane have no neighbour, as a slow stream's have on a fast grid."""
+    for lane in np.flatnonzero(lone_samples >= _MANY_LONE_SAMPLES):
+        if 2 * lone_samples[lane] > np.count_nonzero(np.isfinite(lanes[lane])):
+            warn(
+                "Most samples of a channel stand alone between NaN values or gaps, so its filtered "
+                "values have no meaning. If it is a slower stream in a combined table, filter "
+                "that stream's own group instead."
+            )
+            return
 
 
 class _Pieces(NamedTuple):

@@ -12,6 +12,7 @@ from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.by_role import change_by_role, on_the_circle
 from xneuro.ops._shared.containers import UnsuitableGroupError, time_is_lag, warn_about_group
+from xneuro.ops._shared.filled_rows import find_recorded_rows
 from xneuro.ops._shared.filter_passes import Recursion
 from xneuro.ops._shared.inputs import (
     Timed,
@@ -22,6 +23,7 @@ from xneuro.ops._shared.inputs import (
     refresh_sampling_rate,
 )
 from xneuro.ops._shared.lanes import is_numeric
+from xneuro.ops._shared.ranges import Positions
 from xneuro.ops._shared.recursion import filter_both_ways
 
 FINEST = 1e-7
@@ -107,16 +109,25 @@ def design_rate(clock: Clock, highest_frequency: float) -> float:
 def warn_if_mostly_edges(samples: Timed, seconds: float, problem: str, advice: str) -> None:
     """Warn if most samples lie in stretches of under `seconds`, where a filter cannot settle."""
     clock = clock_of(samples)
-    sizes = np.diff(clock.stretches())
+    sizes = _measure_stretches(samples, clock)
     in_short_stretches = sizes[sizes + 1 < seconds * clock.rate].sum()
-    if 2 * in_short_stretches <= clock.size:
+    if 2 * in_short_stretches <= sizes.sum():
         return
     if time_is_lag(samples):
         advice = f"Do this before you cut the epochs. {advice}"
     warn_about_group(
-        f"{problem}: {in_short_stretches / clock.size:.0%} of the samples lie in unbroken "
+        f"{problem}: {in_short_stretches / sizes.sum():.0%} of the samples lie in unbroken "
         f"stretches of under {seconds:.3g} s, which is too short for the filter to settle. {advice}"
     )
+
+
+def _measure_stretches(samples: Timed, clock: Clock) -> Positions:
+    """The samples in each unbroken stretch. A gap that was filled with NaN still ends one."""
+    if "xneuro.fill_gaps(method='nan'" in samples.attrs.get("history", ""):
+        rows = find_recorded_rows(samples)
+        if rows is not None:
+            clock = clock.keep(*rows)
+    return np.diff(clock.stretches())
 
 
 def _check_edge(name: str, edge: float, rate: float) -> None:

@@ -67,8 +67,11 @@ def execute(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page)], ids=lambda page: page.stem
 )
-def test_examples_run(page, execute):
+def test_examples_run(page, execute, capsys):
     assert execute(examples(page), page)
+    printed = capsys.readouterr().out
+    for shown in re.findall(r"^```\n\n```text\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+        assert shown in printed
 
 
 def test_links_lead_somewhere_and_every_page_is_listed():

@@ -18,7 +18,10 @@ __all__ = ["describe", "recognises"]
 
 def recognises(source: Source) -> bool:
     """Whether the named file, or one of a folder's first files, has NIC's content."""
-    files = [source.file] if source.file else names.recordings(source.folder)[:8]
+    if source.file is None:
+        files = names.recordings(source.folder)[:8]
+    else:
+        files = [source.file]
     return any(nedf.recognises(file) or easy.recognises(file) for file in files)
 
 
@@ -38,11 +41,14 @@ def describe(source: Source, *, identifying: bool = False, tag: str | None = Non
     attrs: dict[str, Any] = {"source_format": "enobio"}
     if first.start:
         epoch = datetime.datetime.fromtimestamp(0, datetime.UTC)
-        attrs["start_time"] = (epoch + datetime.timedelta(milliseconds=first.start)).isoformat()
+        start = epoch + datetime.timedelta(milliseconds=first.start)
+        attrs["start_time"] = start.isoformat()
     if first.header:
         attrs["header"] = first.header
-    has_eeg = any("eeg" in part.signals for part in parts)
-    return Recording(joining.groups(parts), attrs, main="eeg" if has_eeg else "stimulation")
+    main = "stimulation"
+    if any("eeg" in part.signals for part in parts):
+        main = "eeg"
+    return Recording(joining.groups(parts), attrs, main=main)
 
 
 def _open_file(file: File, folder: Folder, identifying: bool) -> Part:

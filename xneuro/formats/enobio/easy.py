@@ -49,10 +49,12 @@ _EARLIEST_START = 10**11
 
 def _find_notable_rows(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     """The rows that have a marker, and those where the step between timestamps changes."""
+    markers, stamps = values.T
     notable = np.ones(len(values), bool)
     with np.errstate(invalid="ignore", over="ignore"):
-        steps = values[1:, 1] - values[:-1, 1]
-        notable[1:-1] = (steps[1:] != steps[:-1]) | (values[1:-1, 0] != 0)
+        steps = np.diff(stamps)
+        step_changes = steps[1:] != steps[:-1]
+        notable[1:-1] = step_changes | (markers[1:-1] != 0)
     return notable
 
 
@@ -65,7 +67,8 @@ def recognises(file: File) -> bool:
     width = rows.shape[1]
     has_our_name = file.name.lower().endswith(names.TEXT_ENDINGS)
     has_known_width = any(width - count in _OTHER_COLUMNS for count in _DEVICES)
-    if not len(rows) or not (has_known_width or (has_our_name and width > 2)):
+    width_fits = has_known_width or (has_our_name and width > 2)
+    if not len(rows) or not width_fits:
         return False
     stamps = rows[:, -1]
     if not np.all(np.isfinite(stamps)) or not _EARLIEST_START < stamps[0] < LATEST_START:
@@ -80,8 +83,11 @@ class _SampleReader(Reader):
     """Some neighbouring columns, with NaN in the rows of lost samples."""
 
     def __init__(self, table: LineReader, columns: range, any_lost: bool) -> None:
-        self.table, self.first, self.any_lost = table, columns.start, any_lost
-        super().__init__(table.files, (table.shape[0], len(columns)), table.dtype, table.row_bytes)
+        self.table = table
+        self.first = columns.start
+        self.any_lost = any_lost
+        shape = (table.shape[0], len(columns))
+        super().__init__(table.files, shape, table.dtype, table.row_bytes)
         self.block_bytes = table.block_bytes
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
@@ -89,8 +95,10 @@ class _SampleReader(Reader):
         if not self.any_lost:
             return self.table.read(start, stop, chosen)
         marker_column = self.table.shape[1] - 2
-        values = self.table.read(start, stop, np.r_[chosen, marker_column]).astype(float)
-        values[values[:, -1] == LOST] = np.nan
+        with_marker = np.r_[chosen, marker_column]
+        values = self.table.read(start, stop, with_marker).astype(float)
+        is_lost = values[:, -1] == LOST
+        values[is_lost] = np.nan
         return values[:, :-1]
 
     def narrowed(self, start: int, stop: int) -> Self:
@@ -111,8 +119,12 @@ def open_part(file: File, folder: Folder, identifying: bool) -> Part:
     """Index an `.easy`, with the names and triggers of the `.info` beside it."""
     index = index_lines(file, _TABLE_FORMAT, _ROWS_TO_KEEP)
     faults = index.faults()
-    info_file = folder.find(f"{names.stem(file)}.info") if file.name else None
-    info = Info() if info_file is None else read_info(info_file)
+    info_file = None
+    if file.name:
+        info_file = folder.find(f"{names.stem(file)}.info")
+    info = Info()
+    if info_file is not None:
+        info = read_info(info_file)
     columns = _find_columns(index, info)
     if info_file is not None and info.number("Total number of channels") != len(columns.eeg):
         faults.append(
@@ -140,11 +152,11 @@ def open_part(file: File, folder: Folder, identifying: bool) -> Part:
         "accelerometer": (AXES, ACCELERATION),
         "extra": (["extra"], ""),
     }
-    signals = {
-        kind: Signal(_SampleReader(table, place, bool(lost)), runs, *described[kind])
-        for kind, place in columns._asdict().items()
-        if place
-    }
+    signals = {}
+    for kind, own_columns in columns._asdict().items():
+        if own_columns:
+            reader = _SampleReader(table, own_columns, any_lost=bool(lost))
+            signals[kind] = Signal(reader, runs, *described[kind])
     marked = np.isfinite(markers) & (markers != 0) & ~is_lost
     found = Markers(np.rint(stamps[marked]) - start, markers[marked])
     header = info.header(identifying)
@@ -160,8 +172,12 @@ def _find_columns(index: LineIndex, info: Info) -> _Columns:
     for count in (*_DEVICES, info.number("Total number of channels")):
         if count and width - count in _OTHER_COLUMNS:
             axes, extra = _OTHER_COLUMNS[width - count]
-            last = count + axes
-            return _Columns(range(count), range(count, last), range(last, last + extra))
+            axes_stop = count + axes
+            return _Columns(
+                eeg=range(count),
+                accelerometer=range(count, axes_stop),
+                extra=range(axes_stop, axes_stop + extra),
+            )
     raise FormatError(
         f"{index.file}: there are {width} columns, but an .easy file has 8, 20 or 32 of EEG and "
         "2, 3, 5 or 6 more. Another channel count needs the file's .info beside it"
@@ -170,7 +186,8 @@ def _find_columns(index: LineIndex, info: Info) -> _Columns:
 
 def _drop_cut_row(index: LineIndex, faults: list[str]) -> LineIndex:
     """The index less its last row, if the file ends inside that row's timestamp."""
-    rows, values = index.noted_rows, index.noted_values
+    rows = index.noted_rows
+    values = index.noted_values
     if not index.open_ended or len(rows) < 2:
         return index
     # A timestamp that has lost a digit is about a tenth of the one before.
@@ -197,8 +214,9 @@ def _build_runs(
     period = _find_period(file, steps, lengths)
     backward = steps <= 0
     if backward.any():
+        row_before = rows[:-1][backward][0]
         faults.append(
-            f"{file}: the timestamp of row {rows[:-1][backward][0] + 2:,} is not later than the "
+            f"{file}: the timestamp of row {row_before + 2:,} is not later than the "
             "one before, so `time` does not always increase."
         )
 

@@ -23,10 +23,12 @@ class Info:
 
     def number(self, key: str) -> int | None:
         """The whole number that a setting begins with. Blanks and case in `key` do not matter."""
+        wanted = _normalise_key(key)
         for name, value in self.settings.items():
-            if _normalise_key(name) == _normalise_key(key) and (
-                match := re.match(r"\d{1,18}", value)
-            ):
+            if _normalise_key(name) != wanted:
+                continue
+            match = re.match(r"\d{1,18}", value)
+            if match:
                 return int(match[0])
         return None
 
@@ -44,7 +46,9 @@ def _normalise_key(key: str) -> str:
 def read_info(file: File) -> Info:
     """Parse an `.info`: lines of `key: value`, in sections that a line `title:` opens."""
     lines = split_lines(decode_text(file.read_all(limits.HEADER_BYTES)))
-    info, section, channel = Info(), "", None
+    info = Info()
+    section = ""
+    channel = None
     for number, line in enumerate(lines):
         # A MAC address has colons of its own.
         key, colon, value = (text.strip() for text in line.partition(":"))
@@ -60,7 +64,8 @@ def read_info(file: File) -> Info:
             # Starstim names each electrode on a line of its own.
             info.montage[channel] = info.montage[channel] or value
         elif colon and not value:
-            section, channel = key.lower(), None
+            section = key.lower()
+            channel = None
         elif colon:
             of_channel = channel is not None and (line[0].isspace() or key.lower() == "type")
             if of_channel:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError, warn
+from xneuro.core.files.reading import File
 from xneuro.core.files.text import unique_names
 from xneuro.core.files.threads import REQUESTS, map_threads
 from xneuro.core.model import kinds
@@ -52,28 +53,41 @@ def _check_overlap(earlier: Part, later: Part) -> None:
     warn(f"{fault}, so `time` does not always increase.")
 
 
+def _count_threads(file: File) -> int:
+    """How many files like this one to read at once. Only remote files gain from several."""
+    if file.local:
+        return 1
+    return REQUESTS
+
+
 class _JoinedReader(Reader):
     """Readers end to end. Each that has a scale here gives scaled values."""
 
     def __init__(self, readers: Sequence[Reader], scales: Sequence[Scale | None]) -> None:
-        self.readers, self.scales = tuple(readers), tuple(scales)
-        self.edges = np.cumsum([0, *(reader.shape[0] for reader in readers)])
-        super().__init__(
-            [file for reader in readers for file in reader.files],
-            (self.edges[-1], readers[0].shape[1]),
-            np.float64 if any(scales) else np.result_type(*{one.dtype for one in readers}),
-            max(reader.row_bytes for reader in readers),
-        )
+        self.readers = tuple(readers)
+        self.scales = tuple(scales)
+        lengths = [reader.shape[0] for reader in readers]
+        self.edges = np.cumsum([0, *lengths])
         self.block_bytes = max(reader.block_bytes for reader in readers)
+
+        dtype = np.result_type(*{reader.dtype for reader in readers})
+        if any(scales):
+            dtype = np.dtype(np.float64)
+        files = [file for reader in readers for file in reader.files]
+        shape = (self.edges[-1], readers[0].shape[1])
+        row_bytes = max(reader.row_bytes for reader in readers)
+        super().__init__(files, shape, dtype, row_bytes)
 
     def _split_rows(self, start: int, stop: int) -> list[tuple[int, int, int]]:
         """Each reader that has some of these rows, and its own numbers for them."""
         first, last = np.searchsorted(self.edges, [start, stop - 1], "right").tolist()
-        edges = self.edges.tolist()
-        return [
-            (n, max(start - edges[n], 0), min(stop, edges[n + 1]) - edges[n])
-            for n in range(first - 1, last)
-        ]
+        pieces = []
+        for number in range(first - 1, last):
+            begin, end = self.edges[number : number + 2].tolist()
+            own_start = max(start - begin, 0)
+            own_stop = min(stop, end) - begin
+            pieces.append((number, own_start, own_stop))
+        return pieces
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         def read_piece(piece: tuple[int, int, int]) -> NDArray[Any]:
@@ -83,19 +97,26 @@ class _JoinedReader(Reader):
             if scale is None:
                 return stored
             values = np.empty(stored.shape)
-            scale.decoder(values.dtype)(stored, values)
+            decode = scale.decoder(values.dtype)
+            decode(stored, values)
             return values
 
-        threads = 1 if self.files[0].local else REQUESTS
-        return np.concatenate(map_threads(read_piece, self._split_rows(start, stop), threads))
+        pieces = self._split_rows(start, stop)
+        blocks = map_threads(read_piece, pieces, _count_threads(self.files[0]))
+        return np.concatenate(blocks)
 
     def narrowed(self, start: int, stop: int) -> Self:
-        part = copy(self)
         pieces = self._split_rows(start, stop)
-        first, last = pieces[0][0], pieces[-1][0] + 1
-        part.readers = tuple(self.readers[n].narrowed(low, high) for n, low, high in pieces)
-        part.scales, part.edges = self.scales[first:last], self.edges[first : last + 1].copy()
-        part.files = tuple(file for reader in part.readers for file in reader.files)
+        numbers = [number for number, _, _ in pieces]
+        first = numbers[0]
+        end = numbers[-1] + 1
+        readers = [self.readers[number].narrowed(low, high) for number, low, high in pieces]
+
+        part = copy(self)
+        part.readers = tuple(readers)
+        part.scales = self.scales[first:end]
+        part.edges = self.edges[first : end + 1].copy()
+        part.files = tuple(file for reader in readers for file in reader.files)
         return part
 
 
@@ -104,8 +125,10 @@ def groups(parts: Sequence[Part]) -> dict[str, Group | Family]:
     zero = parts[0].start
     found: dict[str, Group | Family] = {}
     for kind in dict.fromkeys(kind for part in parts for kind in part.signals):
-        series = _split_by_montage([part for part in parts if kind in part.signals], kind)
-        for name, (channels, members) in zip(in_order(kind, len(series)), series, strict=True):
+        with_signal = [part for part in parts if kind in part.signals]
+        series = _split_by_montage(with_signal, kind)
+        group_names = in_order(kind, len(series))
+        for name, (channels, members) in zip(group_names, series, strict=True):
             describe = partial(_describe_signal, members, kind, channels, zero)
             found[name] = Group(describe, unique_names(channels))
     found["events"] = Family(partial(_find_events, parts, zero), has_channels=False)
@@ -120,7 +143,7 @@ def _split_by_montage(parts: Sequence[Part], kind: str) -> list[tuple[Sequence[s
         if series:
             names, members = series[-1]
             shared = _shared_montage(names, signal.names)
-            same_rate = members[0].signals[kind].runs["step"][0] == signal.runs["step"][0]
+            same_rate = members[0].signals[kind].period == signal.period
             if shared is not None and same_rate:
                 members.append(part)
                 series[-1] = (shared, members)
@@ -146,9 +169,12 @@ def _describe_signal(parts: Sequence[Part], kind: str, names: Sequence[str], zer
     signals = [part.signals[kind] for part in parts]
     runs = np.concatenate([signal.runs for signal in signals])
     starts = [part.start - zero for part in parts]
-    runs["first"] += np.repeat(starts, [len(signal.runs) for signal in signals])
+    run_counts = [len(signal.runs) for signal in signals]
+    runs["first"] += np.repeat(starts, run_counts)
     reader, scale = _join_readers(signals)
-    attrs: dict[str, Any] = {"header": parts[0].header} if parts[0].header else {}
+    attrs: dict[str, Any] = {}
+    if parts[0].header:
+        attrs["header"] = parts[0].header
     if len(signals) > 1:
         attrs["samples_per_file"] = [signal.reader.shape[0] for signal in signals]
     channels = kinds.channel_coords(names, signals[0].unit)
@@ -168,12 +194,15 @@ def _join_readers(signals: Sequence[Signal]) -> tuple[Reader, Scale | None]:
 
 def _find_events(parts: Sequence[Part], zero: int) -> dict[str, Group]:
     """The markers of all parts as one group, which is in the tree only if it has any."""
-    threads = 1 if parts[0].file.local else REQUESTS
-    times, values, labels = [], [], []
-    markers = map_threads(lambda part: part.markers(), parts, threads)
-    for part, found in zip(parts, markers, strict=True):
-        times.append((found.milliseconds + (part.start - zero)) / 1000)
-        values.append(found.codes)
-        labels += [part.trigger_names.get(code) or f"{code:.15g}" for code in values[-1].tolist()]
-    describe = partial(kinds.events, np.concatenate(times), labels, np.concatenate(values))
+    markers_by_part = map_threads(lambda part: part.markers(), parts, _count_threads(parts[0].file))
+    times = []
+    codes = []
+    labels = []
+    for part, markers in zip(parts, markers_by_part, strict=True):
+        milliseconds = markers.milliseconds + (part.start - zero)
+        times.append(milliseconds / 1000)
+        codes.append(markers.codes)
+        for code in markers.codes.tolist():
+            labels.append(part.trigger_names.get(code) or f"{code:.15g}")
+    describe = partial(kinds.events, np.concatenate(times), labels, np.concatenate(codes))
     return {"events": Group(describe, listed=bool(labels))}

@@ -59,7 +59,9 @@ class _XmlHeader:
         # The root tag is the recording's name, which need not be legal XML and may name a person.
         body = re.fullmatch(r"\s*(?:<\?.*?\?>\s*)?<[^>]*>(.*)</[^>]*>\s*", text, re.S)
         if body is None:
-            state = "is not complete XML" if text.strip() else "is empty"
+            state = "is empty"
+            if text.strip():
+                state = "is not complete XML"
             raise FormatError(f"{file}: the header {state}, so the samples cannot be read")
         inner = re.sub(r"&(?!#?\w+;)", "&amp;", body[1])
         try:
@@ -68,22 +70,30 @@ class _XmlHeader:
             raise FormatError(f"{file}: the header is damaged XML ({error})") from None
 
     def text(self, key: str, section: str = ".") -> str:
-        return (self.root.findtext(f"{section}//{key}") or "").strip()
+        """The text of the first element named `key` under `section`, or nothing."""
+        found = self.root.findtext(f"{section}//{key}", default="")
+        return found.strip()
 
     def has(self, key: str) -> bool:
+        """Whether there is an element named `key`, even an empty one."""
         return self.root.find(f".//{key}") is not None
 
     def number(self, key: str, section: str = ".") -> int | None:
+        """The whole number that an element begins with, or None."""
         match = re.match(r"[0-9]{1,18}", self.text(key, section))
-        return int(match[0]) if match else None
+        if match is None:
+            return None
+        return int(match[0])
 
     def numbered(self, section: str, prefix: str) -> dict[int, str]:
         """The texts of elements such as `Channel1` and `Channel2`, by their number."""
-        return {
-            int(match[1]): (item.text or "").strip()
-            for item in self.root.iterfind(f".//{section}/*")
-            if (match := re.fullmatch(prefix + r"([0-9]{1,9})", item.tag))
-        }
+        texts = {}
+        for item in self.root.iterfind(f".//{section}/*"):
+            match = re.fullmatch(prefix + r"([0-9]{1,9})", item.tag)
+            if match:
+                text = item.text or ""
+                texts[int(match[1])] = text.strip()
+        return texts
 
     def as_dict(self, identifying: bool) -> dict[str, Any]:
         """The whole header as nested dictionaries of text."""
@@ -104,86 +114,132 @@ def _has_accelerometer(header: _XmlHeader) -> bool:
     return bool(header.number("NumberOfChannelsOfAccelerometer"))
 
 
+def _count_channels(header: _XmlHeader) -> int:
+    """The number of electrodes."""
+    section = "."
+    if header.has("EEGSettings"):
+        section = ".//EEGSettings"
+    count = header.number("TotalNumberOfChannels", section)
+    if not count:
+        raise FormatError(f"{header.file}: the header states no TotalNumberOfChannels")
+    limits.require_at_most(count, limits.CHANNELS, "the number of channels", header.file)
+    return count
+
+
 class _Frames:
     """Where the frames are, and what is in them."""
 
     def __init__(self, header: _XmlHeader, stimulating: bool) -> None:
-        old = not header.has("NEDFversion")
         self.stimulating = stimulating
         self.has_eeg = header.has("EEGSettings") or not header.has("STIMSettings")
         self.lost_packets = header.number("NumberOfPacketsLost")
-        section = ".//EEGSettings" if header.has("EEGSettings") else "."
-        count = header.number("TotalNumberOfChannels", section)
-        if not count:
-            raise FormatError(f"{header.file}: the header states no TotalNumberOfChannels")
-        limits.require_at_most(count, limits.CHANNELS, "the number of channels", header.file)
-        self.channels = count
-        extra = header.text("AdditionalChannelStatus").upper() not in _OFF
-        sample = np.dtype(
+        self.channels = _count_channels(header)
+
+        if header.has("NEDFversion"):
+            self.offset = _HEADER_BYTES
+            marker_type = ">i4"
+            axis_bytes = 2
+        else:
+            self.offset = _OLD_HEADER_BYTES
+            marker_type = "u1"
+            axis_bytes = 3
+
+        # What the recording lacks becomes a field of no bytes.
+        eeg_count = self.channels * self.has_eeg
+        current_count = 2 * self.channels * stimulating
+        extra_count = int(header.text("AdditionalChannelStatus").upper() not in _OFF)
+        axis_count = len(AXES) * _has_accelerometer(header)
+        self.sample = np.dtype(
             [
-                ("eeg", "u1", (count * self.has_eeg, 3)),
-                ("stimulation", "u1", (2 * count * self.stimulating, 3)),
-                ("extra", "u1", (int(extra), 3)),
-                ("marker", "u1" if old else ">i4"),
+                ("eeg", "u1", (eeg_count, 3)),
+                ("stimulation", "u1", (current_count, 3)),
+                ("extra", "u1", (extra_count, 3)),
+                ("marker", marker_type),
             ]
         )
-        axis_count = 3 if _has_accelerometer(header) else 0
-        axis_bytes = 3 if old else 2
-        axes = ("accelerometer", "u1", (axis_count, axis_bytes))
-        self.frame = np.dtype([axes, ("samples", sample, (_FRAME_SAMPLES,))])
-        self.offset = _OLD_HEADER_BYTES if old else _HEADER_BYTES
+        self.frame = np.dtype(
+            [
+                ("accelerometer", "u1", (axis_count, axis_bytes)),
+                ("samples", self.sample, (_FRAME_SAMPLES,)),
+            ]
+        )
+
+    def holds(self, field: str) -> bool:
+        """Whether the frames have any values of this signal."""
+        if field == "accelerometer":
+            return self.frame[field].itemsize > 0
+        return self.sample[field].itemsize > 0
 
     def bytes_for(self, samples: int) -> int:
         """The size of a file with that many samples. Its last frame may be short."""
         frames = math.ceil(samples / _FRAME_SAMPLES)
         unused_samples = frames * _FRAME_SAMPLES - samples
-        unused_bytes = unused_samples * self.frame["samples"].base.itemsize
+        unused_bytes = unused_samples * self.sample.itemsize
         return self.offset + frames * self.frame.itemsize - unused_bytes
 
     def samples_in(self, size: int) -> int:
         """How many whole samples a file of `size` bytes holds."""
-        frames, rest = divmod(max(size - self.offset, 0), self.frame.itemsize)
-        rest = max(rest - self.frame["accelerometer"].itemsize, 0)
-        return frames * _FRAME_SAMPLES + rest // self.frame["samples"].base.itemsize
+        data_bytes = max(size - self.offset, 0)
+        frames, rest = divmod(data_bytes, self.frame.itemsize)
+        sample_bytes = max(rest - self.frame["accelerometer"].itemsize, 0)
+        return frames * _FRAME_SAMPLES + sample_bytes // self.sample.itemsize
 
 
 class _FrameReader(Reader):
     """One field of the frames. Lost samples hold `_MISSING`."""
 
     def __init__(self, file: File, frames: _Frames, samples: int, field: str) -> None:
-        self.offset, self.frame, self.field = frames.offset, frames.frame, field
-        self.stimulating, self.lost_packets = frames.stimulating, frames.lost_packets
+        self.field = field
+        self.offset = frames.offset
+        self.frame = frames.frame
+        self.stimulating = frames.stimulating
+        self.lost_packets = frames.lost_packets
         rows_per_frame = {"accelerometer": 1, "stimulation": 2 * _FRAME_SAMPLES}
         self.record_rows = rows_per_frame.get(field, _FRAME_SAMPLES)
         width = {"accelerometer": 3, "extra": 1, "marker": 1}.get(field, frames.channels)
-        shape = (math.ceil(samples * self.record_rows / _FRAME_SAMPLES), width)
-        super().__init__([file], shape, np.int32, self.frame.itemsize / self.record_rows)
+        rows = math.ceil(samples * self.record_rows / _FRAME_SAMPLES)
+        row_bytes = self.frame.itemsize / self.record_rows
+        super().__init__([file], (rows, width), np.int32, row_bytes)
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         first = start // self.record_rows
-        last = math.ceil(stop / self.record_rows)
-        file, size = self.files[0], self.frame.itemsize
-        data = file.read(self.offset + first * size, min(self.offset + last * size, file.size))
-        # The last frame is short, and each number is read with the bytes that follow it.
-        frames = np.frombuffer(data.ljust((last - first) * size + 4), self.frame, last - first)
+        frames = self._read_frames(first, math.ceil(stop / self.record_rows))
         if self.field == "accelerometer":
             values = _decode_signed(frames["accelerometer"])
         elif self.field == "marker":
             values = frames["samples"]["marker"]
         else:
             values = _decode_signed(frames["samples"][self.field])
-            if self.field == "eeg" and self.stimulating:
-                values[values == -1] = _MISSING
-            if self.field != "stimulation" and self.lost_packets != 0:
-                lost = frames["samples"]["marker"] == LOST
-                values[lost] = _MISSING
-                if self.lost_packets is None and lost.any():
-                    warn(_uncounted_loss(file))
+            self._mark_missing(values, frames["samples"]["marker"])
+        rows = values.reshape(-1, self.shape[1])
         skipped = start - first * self.record_rows
-        return values.reshape(-1, self.shape[1])[skipped : skipped + stop - start, columns]
+        return rows[skipped : skipped + stop - start, columns]
+
+    def _read_frames(self, first: int, stop: int) -> NDArray[np.void]:
+        """The frames from `first` to `stop`."""
+        file = self.files[0]
+        count = stop - first
+        size = count * self.frame.itemsize
+        begin = self.offset + first * self.frame.itemsize
+        data = file.read(begin, min(begin + size, file.size))
+        # The last frame is short, and each number is read with the bytes that follow it.
+        padded = data.ljust(size + 4)
+        return np.frombuffer(padded, self.frame, count)
+
+    def _mark_missing(self, values: NDArray[np.int32], markers: NDArray[Any]) -> None:
+        """Put `_MISSING` where a sample was lost, or where an electrode was stimulating."""
+        if self.field == "eeg" and self.stimulating:
+            values[values == -1] = _MISSING
+        if self.field == "stimulation" or self.lost_packets == 0:
+            return
+        lost = markers == LOST
+        values[lost] = _MISSING
+        if self.lost_packets is None and lost.any():
+            warn(_uncounted_loss(self.files[0]))
 
 
 def _uncounted_loss(file: File) -> str:
+    """The warning for marker 255 in a file whose header does not count lost packets."""
     return (
         f"{file}: the header does not count lost packets, so marker {LOST} is taken to mean a "
         "lost sample. Such samples are NaN, and are not events."
@@ -200,13 +256,15 @@ def _find_frames(header: _XmlHeader) -> _Frames:
     if not is_starstim or not header.number("NumberOfRecordsOfStimulation"):
         return without_currents
     stated = header.number("NumberOfRecordsOfEEG") or 0
-    if 0 <= header.file.size - without_currents.bytes_for(stated) <= 1:
+    spare_bytes = header.file.size - without_currents.bytes_for(stated)
+    if spare_bytes in (0, 1):
         return without_currents  # The size shows that the currents were not saved.
     return _Frames(header, stimulating=True)
 
 
 def _decode_signed(digits: NDArray[np.uint8]) -> NDArray[np.int32]:
     """Big-endian integers whose 2 or 3 bytes lie along the last axis."""
+    # Each number is read as four bytes, and the shift then drops those that are not its own.
     words = as_strided(digits, (*digits.shape[:-1], 4), digits.strides, writeable=False)
     values = words.view(">i4")[..., 0].astype(np.int32)
     values >>= 8 * (4 - digits.shape[-1])
@@ -220,14 +278,17 @@ def open_part(file: File, identifying: bool) -> Part:
     faults: list[str] = []
     samples = _count_samples(header, frames, faults)
     rate = header.number("EEGSamplingRate") or 500
-    fastest_rate = 2 * rate if frames.stimulating else rate
+    fastest_rate = rate
+    if frames.stimulating:
+        fastest_rate = 2 * rate
     if 1000 % fastest_rate:
         raise FormatError(f"{file}: an EEGSamplingRate of {rate} is not one that NIC records at")
     period = 1000 // rate
     start = _find_start(header)
     if not start:
         faults.append(f"{file}: the header has no valid start date")
-    if lost := frames.lost_packets:
+    lost = frames.lost_packets
+    if lost:
         faults.append(f"{file}: {lost:,} packets were lost. Samples with marker {LOST} are NaN")
 
     names = channel_names(header.numbered("EEGMontage", "Channel"), frames.channels)
@@ -240,12 +301,13 @@ def open_part(file: File, identifying: bool) -> Part:
     }
     signals = {}
     for field, description in described.items():
-        holder = frames.frame if field == "accelerometer" else frames.frame["samples"].base
-        if holder[field].itemsize:
+        if frames.holds(field):
             reader = _FrameReader(file, frames, samples, field)
-            runs = runs_of(0, reader.shape[0], period * _FRAME_SAMPLES // reader.record_rows)
+            own_period = period * _FRAME_SAMPLES // reader.record_rows
+            runs = runs_of(0, reader.shape[0], own_period)
             signals[field] = Signal(reader, runs, *description)
-    markers = partial(_scan_markers, _FrameReader(file, frames, samples, "marker"), period)
+    marker_reader = _FrameReader(file, frames, samples, "marker")
+    markers = partial(_scan_markers, marker_reader, period)
     triggers = header.numbered("TriggerInformation", "Trigger")
     length = period * (samples - 1)
     return Part(
@@ -289,18 +351,25 @@ def _scan_markers(reader: _FrameReader, period: int) -> Markers:
     """The markers, from the cache or from one pass over the file."""
 
     def scan() -> Arrays:
-        rows, codes, total = [], [], reader.shape[0]
-        block = max(int(2**23 / reader.row_bytes), 1)
-        for start in range(0, total, block):
-            values = reader.read(start, min(start + block, total), slice(None))[:, 0]
-            rows.append(start + np.flatnonzero(values))
-            codes.append(values[rows[-1] - start])
-        return {"rows": np.concatenate(rows), "codes": np.concatenate(codes).astype(np.float64)}
+        rows = []
+        codes = []
+        total = reader.shape[0]
+        block_rows = max(int(2**23 / reader.row_bytes), 1)
+        for start in range(0, total, block_rows):
+            stop = min(start + block_rows, total)
+            values = reader.read(start, stop, slice(None))[:, 0]
+            marked = np.flatnonzero(values)
+            rows.append(start + marked)
+            codes.append(values[marked].astype(np.float64))
+        return {"rows": np.concatenate(rows), "codes": np.concatenate(codes)}
 
     found = cached_scan("nedf markers", reader.files, scan)
-    rows, codes = found["rows"], found["codes"]
+    rows = found["rows"]
+    codes = found["codes"]
     if reader.lost_packets != 0:
         if reader.lost_packets is None and LOST in codes:
             warn(_uncounted_loss(reader.files[0]))
-        rows, codes = rows[codes != LOST], codes[codes != LOST]
+        is_event = codes != LOST
+        rows = rows[is_event]
+        codes = codes[is_event]
     return Markers(rows * float(period), codes)

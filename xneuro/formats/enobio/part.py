@@ -19,7 +19,7 @@ AXES = ("x", "y", "z")
 ACCELERATION = "mm/s^2"
 
 LATEST_START = 2**43
-"""Unix milliseconds beyond this, in the year 2248, are no date."""
+"""Unix milliseconds beyond this, in the year 2248, are not a date."""
 
 
 class Signal(NamedTuple):
@@ -31,6 +31,11 @@ class Signal(NamedTuple):
     names: Sequence[str]
     unit: str
     scale: Scale | None = None
+
+    @property
+    def period(self) -> int:
+        """The milliseconds between samples."""
+        return int(self.runs["step"][0])
 
 
 class Markers(NamedTuple):
@@ -61,7 +66,10 @@ class Part:
 def runs_of(first: ArrayLike, size: ArrayLike, period: int) -> NDArray[np.void]:
     """Runs that count milliseconds, so that each time is exactly its stored timestamp's."""
     runs = np.zeros(np.size(first), RUN)
-    runs["rate"], runs["first"], runs["step"], runs["size"] = 1000, first, period, size
+    runs["rate"] = 1000
+    runs["first"] = first
+    runs["step"] = period
+    runs["size"] = size
     return runs
 
 

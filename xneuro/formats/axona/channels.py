@@ -43,9 +43,11 @@ def describe_channels(
     if trial.settings is not None:
         modes = np.array([trial.setting(f"mode_ch_{channel}") for channel in channels])
         extras["amplifier_gain"] = gains
-        extras["mode"] = np.where((modes >= 0) & (modes < 100), modes, -1).astype(np.int8)
-        extras["electrode"] = kinds.strings([_find_wire(trial, channel) for channel in channels])
-    units = ["V" if scaled else "counts" for scaled in has_scale]
+        is_known_mode = (modes >= 0) & (modes < 100)
+        extras["mode"] = np.where(is_known_mode, modes, -1).astype(np.int8)
+        wires = [_find_wire(trial, channel) for channel in channels]
+        extras["electrode"] = kinds.strings(wires)
+    units = np.where(has_scale, "V", "counts").tolist()
     coords = kinds.channel_coords(names, units, recording_channel=channels, **extras)
     return coords, Scale.of(np.where(has_scale, volts_per_count, 1.0))
 

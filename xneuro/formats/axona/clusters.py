@@ -98,7 +98,9 @@ def read_clusters(file: File) -> Cut:
         if not len(numbers):
             raise FormatError(f"{file}: the file is empty")
         # In a .clu, 0 is artefact and 1 is noise. Both are Tint's cluster 0, the unsorted spikes.
-        return Cut(np.maximum(numbers[1:] - 1, 0), [], attrs | {"stated_clusters": int(numbers[0])})
+        ids = np.maximum(numbers[1:] - 1, 0)
+        attrs["stated_clusters"] = int(numbers[0])
+        return Cut(ids, [], attrs)
 
     line = EXACT_CUT.search(text)
     if line is None:
@@ -106,7 +108,8 @@ def read_clusters(file: File) -> Cut:
     ids = _parse_integers(text[line.end() :], file)
     if len(ids) != int(line[2]):
         raise FormatError(f"{file}: it states {line[2]} spikes but lists {len(ids)}")
-    if stated := re.search(r"n_clusters:[ \t]*(\d{1,9})", text[: line.start()]):
+    stated = re.search(r"n_clusters:[ \t]*(\d{1,9})", text[: line.start()])
+    if stated:
         attrs["stated_clusters"] = int(stated[1])
     return Cut(ids, split_trial_names(line[1]), attrs)
 
@@ -158,5 +161,6 @@ def _select_own_spikes(
             counts.append(data.count(spike_record(data).itemsize, "num_spikes"))
     if sum(counts) != len(cut.ids):
         raise FormatError(f"{mismatch}, and the trials that it lists have {sum(counts)} in all")
-    start = sum(counts[: names.index(trial.stem.casefold())])
+    own_place = names.index(trial.stem.casefold())
+    start = sum(counts[:own_place])
     return cut.ids[start : start + count]

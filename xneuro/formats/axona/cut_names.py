@@ -35,10 +35,12 @@ def split_trial_names(listed: str) -> list[str]:
 
 def read_exact_cut_line(file: File) -> tuple[list[str], int | None]:
     """The trials that a cut names, in lower case, and the number of spikes that it states."""
-    line = EXACT_CUT.search(decode_text(file.head(2**16), "latin-1"))
+    text = decode_text(file.head(2**16), "latin-1")
+    line = EXACT_CUT.search(text)
     if line is None:
         return [], None
-    return [name.casefold() for name in split_trial_names(line[1])], int(line[2])
+    trials = [name.casefold() for name in split_trial_names(line[1])]
+    return trials, int(line[2])
 
 
 def find_owner(file: File, kind: str, folder: Folder, stems: Iterable[str]) -> Owner:

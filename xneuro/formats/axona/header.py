@@ -47,7 +47,8 @@ class Header(Mapping[str, str]):
         values: dict[str, str] = {}
         for key, value in _as_pairs(content):
             values.setdefault(str(key), str(value).strip())
-        values |= {str(key): str(value).strip() for key, value in (overrides or {}).items()}
+        for key, value in (overrides or {}).items():
+            values[str(key)] = str(value).strip()
         for key, value in values.items():
             if key.split() != [key] or "\n" in value or "\r" in value:
                 raise ValueError(f"{key!r} with {value!r} is not one `key value` line")
@@ -129,7 +130,9 @@ class Header(Mapping[str, str]):
 
 def read_head(file: File) -> tuple[Header, int | None]:
     """A file's header, and where its data begins (None if it has no `data_start`)."""
-    size = 2**16 if file.suffix == ".set" else 2**10
+    size = 2**10
+    if file.suffix == ".set":
+        size = 2**16
     while True:
         head = file.head(size)
         marker = _DATA_START.search(head)

@@ -13,6 +13,8 @@ from xneuro.formats.axona.channels import describe_channels
 from xneuro.formats.axona.records import DataFile
 from xneuro.formats.axona.trial import Trial
 
+_USUAL_SAMPLE_BYTES = {"eeg": 1, "egf": 2}
+
 
 def groups(trial: Trial, kind: str) -> dict[str, Group]:
     """The group of all `eeg` or all `egf` slots, split if their rates differ."""
@@ -22,24 +24,36 @@ def groups(trial: Trial, kind: str) -> dict[str, Group]:
         data = DataFile(slots[slot])
         return slot, data, data.positive("sample_rate")
 
+    threads = REQUESTS
+    if trial.named.local:
+        threads = 1
     opened = open_each(
         slots,
         open_slot,
         "This channel is left out.",
-        threads=1 if trial.named.local else REQUESTS,
+        threads=threads,
         is_required=lambda slot: slots[slot] is trial.named,
     )
     found = {}
-    for rate, name in by_rate(kind, [rate for _, _, rate in opened]).items():
+    rates = [rate for _, _, rate in opened]
+    for rate, name in by_rate(kind, rates).items():
         files = {slot: data for slot, data, own_rate in opened if own_rate == rate}
-        names = [kind if slot == 1 else f"{kind}{slot}" for slot in files]
+        names = [_name_channel(kind, slot) for slot in files]
         found[name] = Group(partial(_describe, trial, kind, files, names, rate), names)
     return found
+
+
+def _name_channel(kind: str, slot: int) -> str:
+    """A channel is named as its file's extension is: `eeg`, `eeg2`, and so on."""
+    if slot == 1:
+        return kind
+    return f"{kind}{slot}"
 
 
 def _describe(
     trial: Trial, kind: str, files: dict[int, DataFile], names: list[str], rate: float
 ) -> Contents:
+    """The signal of the slots in `files`, which all have one rate."""
     readers = [_open_samples(data, kind) for data in files.values()]
     reader = ColumnReader(readers)
     short = [one.files[0].name for one in readers if one.shape[0] < reader.shape[0]]
@@ -59,13 +73,14 @@ def _describe(
 
 
 def _open_samples(data: DataFile, kind: str) -> RecordReader:
-    usual_width = 1 if kind == "eeg" else 2
-    width = data.one_of("bytes_per_sample", (1, 2), usual_width)
+    """A reader of the samples of one `.eeg` or `.egf`."""
+    width = data.one_of("bytes_per_sample", (1, 2), _USUAL_SAMPLE_BYTES[kind])
     data.one_of("num_chans", (1,), 1)
     count_keys = (f"num_{kind.upper()}_samples", "num_EEG_samples", "num_EGF_samples")
     count_key = next((key for key in count_keys if key in data.header), count_keys[0])
+    count = data.count(width, count_key)
     # Unlike the other files with a header, these are little-endian.
-    return data.reader(data.count(width, count_key), f"<i{width}")
+    return data.reader(count, f"<i{width}")
 
 
 def _recording_channel(trial: Trial, slot: int) -> int:

@@ -22,7 +22,8 @@ from xneuro.formats.axona.trial import Trial
 # The frame counter skips, repeats and freezes, so time comes from a record's place instead.
 RECORD = np.dtype([("frame", ">u4"), ("words", ">u2", (8,))])
 
-_TWO_SPOTS, _FOUR_SPOTS = ("big", "small"), ("red", "green", "blue", "white")
+_TWO_SPOTS = ("big", "small")
+_FOUR_SPOTS = ("red", "green", "blue", "white")
 _LEDS = {"t,x1,y1,x2,y2,numpix1,numpix2": _TWO_SPOTS, "t,x1,y1,x2,y2,x3,y3,x4,y4": _FOUR_SPOTS}
 _UNTRACKED = Scale.of(missing=1023)
 
@@ -38,12 +39,15 @@ class _WordReader(Reader):
     """Some of each record's eight words, in the shape that they have in the dataset."""
 
     def __init__(self, words: Reader, first: int, shape: tuple[int, ...]) -> None:
-        self.words, self.first = words, first
+        self.words = words
+        self.first = first
         super().__init__(words.files, (words.shape[0], *shape), words.dtype, words.row_bytes)
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
-        wanted = slice(self.first, self.first + math.prod(self.shape[1:]))
-        return self.words.read(start, stop, wanted).reshape(-1, *self.shape[1:])[..., columns]
+        row_shape = self.shape[1:]
+        wanted = slice(self.first, self.first + math.prod(row_shape))
+        words = self.words.read(start, stop, wanted)
+        return words.reshape(-1, *row_shape)[..., columns]
 
 
 def checked_overrides(overrides: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -87,7 +91,9 @@ def describe_bin(trial: Trial, overrides: Mapping[str, Any]) -> Contents:
     times, words = raw.tracking(trial)
     header = trial.settings or Header()
     scale = {"pixels_per_metre": header.get("tracker_pixels_per_metre", "")}
-    leds = _FOUR_SPOTS if trial.setting("tracked_spots") > 2 else _TWO_SPOTS
+    leds: tuple[str, ...] = _TWO_SPOTS
+    if trial.setting("tracked_spots") > 2:
+        leds = _FOUR_SPOTS
     header = header.with_overrides({**scale, **overrides})
     contents = _describe_leds(trial, MemoryReader(words), leds, header, overrides)
     contents.coords["time"] = Values("time", times, kinds.SECONDS)
@@ -102,14 +108,12 @@ def _describe_leds(
     overrides: Mapping[str, Any],
 ) -> Contents:
     """The variables, coordinates and attributes of the tracking, without its time."""
-    pixels = {"units": "pixels"}
-    variables: dict[str, Variable] = {
-        "led_xy": Field(
-            ("time", "led", "space"), _WordReader(words, 0, (len(leds), 2)), _UNTRACKED, pixels
-        )
-    }
+    xy = _WordReader(words, first=0, shape=(len(leds), 2))
+    variables: dict[str, Variable] = {}
+    variables["led_xy"] = Field(("time", "led", "space"), xy, _UNTRACKED, {"units": "pixels"})
     if leds == _TWO_SPOTS:
-        variables["led_pixels"] = Field(("time", "led"), _WordReader(words, 4, (2,)), _UNTRACKED)
+        sizes = _WordReader(words, first=4, shape=(2,))
+        variables["led_pixels"] = Field(("time", "led"), sizes, _UNTRACKED)
 
     bearings = [_find_bearing(trial, header, overrides, led + 1) for led in range(len(leds))]
     coords: dict[str, Variable] = {
@@ -130,7 +134,8 @@ def _describe_leds(
 
 def _find_bearing(trial: Trial, header: Header, overrides: Mapping[str, Any], led: int) -> float:
     """An LED's angle on the head: from `overrides`, or else the `.set`, or else the `.pos`."""
-    set_key, pos_key = f"lightBearing_{led}", f"bearing_colour_{led}"
+    set_key = f"lightBearing_{led}"
+    pos_key = f"bearing_colour_{led}"
     bearing = trial.setting(set_key)
     if pos_key in overrides or math.isnan(bearing):
         bearing = header.number(pos_key, default=math.nan)

@@ -34,7 +34,8 @@ PACKET = np.dtype(
         ("trailer", "V16"),
     ]
 )
-UNTRACKED, TRACKED = (int.from_bytes(magic, "little") for magic in (b"ADU1", b"ADU2"))
+UNTRACKED = int.from_bytes(b"ADU1", "little")
+TRACKED = int.from_bytes(b"ADU2", "little")
 CHANNELS = tuple(f"{tetrode}{letter}" for tetrode in range(1, 17) for letter in "abcd")
 
 _STORED_GROUP = np.array([4, 0, 5, 1, 6, 2, 7, 3])
@@ -56,7 +57,8 @@ class _SampleReader(Reader):
         last = (stop - 1) // 3
         packets = self.packets.read(first, last + 1, slice(None))
         _check_packets(packets["magic"], self.files[0], first)
-        samples = packets["groups"].take(_STORED_GROUP, axis=2).view("<i2").reshape(-1, 64)
+        groups = packets["groups"].take(_STORED_GROUP, axis=2)
+        samples = groups.view("<i2").reshape(-1, 64)
         return samples[start - 3 * first : stop - 3 * first, columns]
 
 
@@ -67,19 +69,20 @@ def describe(trial: Trial) -> Contents:
     tetrodes = np.arange(64) // 4 + 1
     coords["tetrode"] = Values("channel", tetrodes)
     if trial.settings is not None:
-        coords["collected"] = Values(
-            "channel", [trial.setting(f"collectMask_{n}") > 0 for n in tetrodes]
-        )
+        collected = [trial.setting(f"collectMask_{number}") > 0 for number in tetrodes]
+        coords["collected"] = Values("channel", collected)
     return kinds.signal(_SampleReader(packets), clock, coords, scale, trial.attrs(trial.header))
 
 
 def tracking(trial: Trial) -> tuple[NDArray[np.float64], NDArray[np.uint16]]:
     """The time of each packet that has a tracking record, and its words in a `.pos`'s order."""
     packets, clock = _open_packets(trial)
-    count, step = packets.shape[0], CHUNK_BYTES // PACKET.itemsize
+    count = packets.shape[0]
+    step = CHUNK_BYTES // PACKET.itemsize
 
     def scan() -> Arrays:
-        places, words = [np.empty(0, np.intp)], [np.empty((0, 8), np.uint16)]
+        places = [np.empty(0, np.intp)]
+        words = [np.empty((0, 8), np.uint16)]
         for start in range(0, count, step):
             block = packets.read(start, min(start + step, count), slice(None))
             found = np.flatnonzero(block["magic"] == TRACKED)
@@ -106,7 +109,9 @@ def _open_packets(trial: Trial) -> tuple[RecordReader, Clock]:
         warn(f"{file}: there is no .set with a rawRate, so {_USUAL_RATE:g} Hz is assumed")
         rate = _USUAL_RATE
     starts, lost = _find_losses(file, count)
-    clock = Clock.regular(rate, 3 * np.diff(starts, append=count), first=3 * (starts + lost))
+    run_sizes = 3 * np.diff(starts, append=count)
+    first_samples = 3 * (starts + lost)
+    clock = Clock.regular(rate, run_sizes, first=first_samples)
     return RecordReader(file, 0, count, PACKET), clock
 
 
@@ -124,7 +129,8 @@ def _find_losses(file: File, count: int) -> tuple[NDArray[np.int64], NDArray[np.
         places = np.concatenate([places, probes])
         numbers = np.concatenate([numbers, probed_numbers])
         order = np.argsort(places)
-        places, numbers = places[order], numbers[order]
+        places = places[order]
+        numbers = numbers[order]
 
         lost = (numbers - numbers[0] - places) % 2**32
         all_are_packets = np.isin(magic, (UNTRACKED, TRACKED)).all()
@@ -136,7 +142,8 @@ def _find_losses(file: File, count: int) -> tuple[NDArray[np.int64], NDArray[np.
             )
             return one_run
         hides_a_gap = (np.diff(lost) > 0) & (np.diff(places) > 1)
-        probes = (places[:-1] + places[1:])[hides_a_gap] // 2
+        midpoints = (places[:-1] + places[1:]) // 2
+        probes = midpoints[hides_a_gap]
     if not lost.any():
         return one_run
     begins_run = np.r_[True, np.diff(lost) > 0]
@@ -151,6 +158,7 @@ def _check_packets(magic: NDArray[np.uint32], file: File, first: int) -> None:
     if not odd.any():
         return
     if magic[odd].any():
-        place = first + int(np.flatnonzero(odd & (magic != 0))[0])
+        damaged = np.flatnonzero(odd & (magic != 0))
+        place = first + int(damaged[0])
         raise FormatError(f"{file}: packet {place} is damaged. Select a time before or after it")
     warn(f"{file}: some packets were never written, and their samples read as zero")

@@ -28,7 +28,8 @@ class DataFile:
             raise FormatError(
                 f"{file}: there is no data_start line. The file is cut short, or is not Axona's"
             )
-        self.file, self.start = file, start
+        self.file = file
+        self.start = start
         self.header = header.with_overrides(overrides)
 
     def positive(self, key: str, default: float | None = None) -> float:
@@ -37,7 +38,9 @@ class DataFile:
             return default
         value = self.header.number(key, default=math.nan)
         if not 1e-9 < value < 1e12:
-            found = repr(self.header[key]) if key in self.header else "missing"
+            found = "missing"
+            if key in self.header:
+                found = repr(self.header[key])
             raise FormatError(f"{self.file}: {key} is {found}, but it must be a positive number")
         return value
 
@@ -51,14 +54,20 @@ class DataFile:
     def stated(self, key: str) -> int | None:
         """The header's count of records, unless a crash has left it blank."""
         count = self.header.number(key, default=-1.0)
-        return int(count) if 0 <= count < math.inf else None
+        if not 0 <= count < math.inf:
+            return None
+        return int(count)
 
     def count(self, record_bytes: int, key: str | None = None) -> int:
         """How many records to read: the lesser of those present and those stated under `key`."""
         size, has_end_marker = self._measure_data()
         present, spare = divmod(size, record_bytes)
-        stated = None if key is None else self.stated(key)
-        count = present if stated is None else min(stated, present)
+        stated = None
+        if key is not None:
+            stated = self.stated(key)
+        count = present
+        if stated is not None:
+            count = min(stated, present)
         if has_end_marker and spare and stated is not None and stated > present:
             raise FormatError(
                 f"{self.file}: bytes are missing from the middle, so the records cannot be told "
@@ -79,7 +88,8 @@ class DataFile:
     def _measure_data(self) -> tuple[int, bool]:
         """The bytes between the header and the end marker, and whether that marker is whole."""
         size = self.file.size - self.start
-        tail = self.file.read(max(self.file.size - 64, self.start), self.file.size)
+        tail_start = max(self.file.size - 64, self.start)
+        tail = self.file.read(tail_start, self.file.size)
         end = _END_AT_TAIL.search(tail)
         if end:
             return size - len(end[0]), True
@@ -105,4 +115,5 @@ def spike_record(data: DataFile) -> np.dtype[Any]:
     data.one_of("bytes_per_timestamp", (4,), 4)
     data.one_of("bytes_per_sample", (1,), 1)
     length = data.one_of("samples_per_spike", range(1, 2**12), 50)
-    return np.dtype(([("tick", ">u4"), ("samples", "i1", (length,))], (4,)))
+    wire = np.dtype([("tick", ">u4"), ("samples", "i1", (length,))])
+    return np.dtype((wire, (4,)))

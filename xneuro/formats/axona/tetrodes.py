@@ -43,7 +43,9 @@ class _Times(Reader):
 
     def __init__(self, wires: RecordReader, timebase: float, wire: int | None) -> None:
         """`wire` is the wire whose ticks to give, or None if all four should have the same."""
-        self.wires, self.timebase, self.wire = wires, timebase, wire
+        self.wires = wires
+        self.timebase = timebase
+        self.wire = wire
         super().__init__(wires.files, wires.shape[:1], np.float64, wires.row_bytes)
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
@@ -59,6 +61,7 @@ class _Times(Reader):
 
 
 def _pairs_differ(ticks: NDArray[Any]) -> bool:
+    """Whether any spike has another tick on wire c than on wire a."""
     return bool(np.any(ticks[:, 0] != ticks[:, 2]))
 
 
@@ -77,7 +80,8 @@ def _spike_times(
 ) -> Reader | NDArray[np.float64]:
     """The seconds of each spike. They are read at once only if their ticks can wrap round."""
     timebase = data.positive("timebase")
-    if data.header.number("duration", default=0.0) * timebase >= 2**32:
+    last_tick = data.header.number("duration", default=0.0) * timebase
+    if last_tick >= 2**32:
         return _unwrap_ticks(_Times(wires, 1.0, wire)) / timebase
     return _Times(wires, timebase, wire)
 
@@ -89,7 +93,10 @@ def describe(trial: Trial, number: int, choice: ClusterChoice) -> Contents:
     count = data.count(record.itemsize, "num_spikes")
     wires = data.reader(count, record)
     stereo = _holds_stereotrodes(trial, wires)
-    time = _spike_times(data, wires, 0 if stereo else None)
+    if stereo:
+        time = _spike_times(data, wires, wire=0)
+    else:
+        time = _spike_times(data, wires, wire=None)
 
     first = 4 * (number - 1)
     waveforms = _Waveforms(wires)
@@ -114,7 +121,7 @@ def describe(trial: Trial, number: int, choice: ClusterChoice) -> Contents:
             f"{data.file}: this file holds two stereotrodes. `time` is for wires {a} and {b}. "
             f"For the spikes on wires {c} and {d}, use `second_pair_time`."
         )
-        second = _spike_times(data, wires, 2)
+        second = _spike_times(data, wires, wire=2)
         marks = kinds.SECONDS | roles.INSTANT.attrs
         if isinstance(second, Reader):
             contents.variables["second_pair_time"] = Field(("spike",), second, attrs=marks)

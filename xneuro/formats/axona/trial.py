@@ -61,7 +61,8 @@ class Trial:
     """The files that share the named file's stem."""
 
     def __init__(self, source: Source, identifying: bool) -> None:
-        self.folder, self._identifying = source.folder, identifying
+        self.folder = source.folder
+        self._identifying = identifying
         self.named = source.require_file("a file of one trial")
         self.named_kind = self._kind_of_named()
         self.named_clusters: int | None = None
@@ -73,8 +74,10 @@ class Trial:
 
         # Only its extension tells a file's tetrode or slot, so a renamed one must stand alone.
         alone = self.named_kind in ("1", "eeg", "egf") and self.named.suffix[1:] != self.named_kind
-        likely = (f"{self.stem}.{extension}" for extension in _LIKELY_EXTENSIONS)
-        self.listing = [] if alone else self.folder.files(likely)
+        self.listing: list[File] = []
+        if not alone:
+            likely = (f"{self.stem}.{extension}" for extension in _LIKELY_EXTENSIONS)
+            self.listing = self.folder.files(likely)
         self.files: dict[str, File] = {}
         """The data files, by extension in lower case."""
         # Where names differ only in case, the named file's own spelling comes last and wins.
@@ -89,7 +92,8 @@ class Trial:
 
     def _kind_of_named(self) -> str:
         """The extension that the named file has, or would have if it was not renamed."""
-        by_content, by_name = extension_by_content(self.named), self.named.suffix[1:]
+        by_content = extension_by_content(self.named)
+        by_name = self.named.suffix[1:]
         if by_content is None:
             if not self.named.size:
                 raise FormatError(f"{self.named}: the file is empty")
@@ -174,7 +178,9 @@ class Trial:
     def setting(self, key: str) -> float:
         """A number from the `.set`, or NaN."""
         value = (self.settings or Header()).number(key, default=math.nan)
-        return value if math.isfinite(value) else math.nan
+        if not math.isfinite(value):
+            return math.nan
+        return value
 
     def duration(self, header: Header) -> float:
         """The seconds that the trial ran, by a data file's header or else by the `.set`, or NaN."""
@@ -196,7 +202,10 @@ class Trial:
 
     @cached_property
     def _start_time(self) -> str | None:
-        text = f"{self.header.get('trial_date', '')} {self.header.get('trial_time', '')}".strip()
+        """The trial's start in ISO format, or None if the header does not give it."""
+        date = self.header.get("trial_date", "")
+        time = self.header.get("trial_time", "")
+        text = f"{date} {time}".strip()
         start = _parse_start(text)
         if start is not None:
             return start.isoformat()

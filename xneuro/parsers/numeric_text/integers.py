@@ -32,6 +32,8 @@ _TAIL = 32
 _LEAD = 64
 """The room before the text in scratch memory, so that a slice can shift places over a number."""
 
+_FIELD = re.compile(rb"(?<=\s)(?P<sign>-?)(?P<digits>\d+)")
+
 _Codes = NDArray[np.uint8]
 
 _Bits = NDArray[np.uint64]
@@ -42,7 +44,8 @@ def line_ends(codes: _Codes, width: int) -> NDArray[np.intp] | None:
     """Where each line that is not blank ends, if all of them are `width` integers."""
     # The text is taken to go on with line ends, to a whole number of words.
     scratch = np.empty(len(codes) // 64 * 64 + 64, np.uint8)
-    body, after = scratch[: len(codes)], scratch[len(codes) :]
+    body = scratch[: len(codes)]
+    after = scratch[len(codes) :]
 
     def other_than(wanted: int | _Codes, past_the_end: bool = True) -> _Bits:
         # Packing takes any byte but zero as true, and `^` is faster than `!=`.
@@ -74,18 +77,27 @@ def line_ends(codes: _Codes, width: int) -> NDArray[np.intp] | None:
     if minus.max() or no_digit.max():
         return None
     starts = _clear_bits(filled, after_filled)
-    breaks = _find_set_bits(_clear_bits(_shift_to_next_byte(no_break), no_break))
-    # The fields before a line's end are those up to the end of its word, less the later ones.
-    word = breaks >> 6
-    later = (breaks & 63).view(np.uint64)
-    so_far = np.bitwise_count(starts).cumsum()[word] - np.bitwise_count(starts[word] >> later)
-    counts = so_far.copy()
-    counts[1:] -= so_far[:-1]
+    first_breaks = _clear_bits(_shift_to_next_byte(no_break), no_break)
+    breaks = _find_set_bits(first_breaks)
+    counts = _count_fields(starts, breaks)
     if (counts == width).all():
         return breaks
     if ((counts == width) | (counts == 0)).all():
         return breaks[counts > 0]
     return None
+
+
+def _count_fields(starts: _Bits, breaks: NDArray[np.intp]) -> NDArray[np.uint64]:
+    """The fields in each line, from the bits that start a field and the places of line ends."""
+    # The fields before a line's end are those up to the end of its word, less the later ones.
+    word = breaks >> 6
+    bit = (breaks & 63).view(np.uint64)
+    to_end_of_word = np.bitwise_count(starts).cumsum()[word]
+    later_in_word = np.bitwise_count(starts[word] >> bit)
+    before_break = to_end_of_word - later_in_word
+    counts: NDArray[np.uint64] = before_break.copy()
+    counts[1:] -= before_break[:-1]
+    return counts
 
 
 def _as_digits(codes: _Codes, out: _Codes) -> _Codes:
@@ -113,8 +125,9 @@ def _find_set_bits(bits: _Bits) -> NDArray[np.intp]:
     places = (octets != 0).nonzero()[0]
     found = octets.take(places)
     below = found - 1
-    if (found & below).any():
-        return np.unpackbits(octets, bitorder="little").view(bool).nonzero()[0]
+    if (found & below).any():  # Some byte has more than one bit set.
+        unpacked = np.unpackbits(octets, bitorder="little")
+        return unpacked.view(bool).nonzero()[0]
     places <<= 3
     places += np.bitwise_count(below)
     return places
@@ -127,43 +140,70 @@ def last_columns(
     from_end = np.arange(-width, 0)[columns].tolist()
     if not from_end or not len(ends):
         return np.empty((len(ends), len(from_end)))
-    end = ends[len(ends) // 2]
-    if end < _TAIL:
+    model_end = ends[len(ends) // 2]
+    if model_end < _TAIL:
         return None
-    model = codes[end - _TAIL : end].tobytes()
-    fields = list(re.finditer(rb"(?<=\s)(-?)(\d+)", model))
-    if len(fields) < -min(from_end) or any(len(fields[at][2]) > _DIGITS for at in from_end):
+    model = codes[model_end - _TAIL : model_end].tobytes()
+    fields = list(_FIELD.finditer(model))
+    if len(fields) < -min(from_end):
         return None
-    size = _TAIL + 1 - fields[min(from_end)].start()
-    windows = np.ndarray(len(codes) - size + 1, f"V{size}", codes, strides=(1,))
-    # A tail that is moved to lie inside the text has a line end in it, so it fails the test below.
-    tails = windows[np.maximum(ends - size, 0)].view(np.uint8).reshape(-1, size)
-    # Subtract the model with `0` for each digit. A matching tail leaves 0 to 9 there, and else 0.
-    zeros = np.frombuffer(re.sub(rb"\d", b"0", model[-size:]), np.uint8)[:, None]
-    digits = tails.T.copy()
-    digits -= zeros
-    odd = (digits > np.uint8(9) * (zeros == ord("0"))).any(axis=0).nonzero()[0]
-    if len(odd) > len(ends) // 8:
+    wanted = [fields[place] for place in from_end]
+    if any(len(field["digits"]) > _DIGITS for field in wanted):
         return None
 
-    values = np.empty((len(from_end), len(ends)))
-    for column, at in zip(values, from_end, strict=True):
-        first, last = (place + size - _TAIL for place in fields[at].span(2))
-        powers = 10 ** np.arange(last - first)[::-1] * (-1.0 if fields[at][1] else 1.0)
-        np.einsum("p,pr->r", powers, digits[first:last], out=column)
-    if len(odd):
-        begins = np.where(odd, ends[odd - 1], 0)
-        lines = b"".join(codes.data[a:b] for a, b in zip(begins, ends[odd], strict=True))
-        rest = any_columns(np.frombuffer(lines, np.uint8), width, columns)
+    # The tail begins at the blank before the first wanted field.
+    tail_start = min(field.start() for field in wanted) - 1
+    digits, unlike_model = _read_tails(codes, ends, model[tail_start:])
+    if len(unlike_model) > len(ends) // 8:
+        return None
+
+    values = np.empty((len(wanted), len(ends)))
+    for column, field in zip(values, wanted, strict=True):
+        first = field.start("digits") - tail_start
+        count = len(field["digits"])
+        powers = (10 ** np.arange(count)[::-1]).astype(np.float64)
+        if field["sign"]:
+            powers = -powers
+        np.einsum("p,pr->r", powers, digits[first : first + count], out=column)
+    if len(unlike_model):
+        rest = any_columns(_join_lines(codes, ends, unlike_model), width, columns)
         if rest is None:
             return None
-        values.T[odd] = rest
+        values.T[unlike_model] = rest
     return values.T
+
+
+def _read_tails(
+    codes: _Codes, ends: NDArray[np.intp], model: bytes
+) -> tuple[_Codes, NDArray[np.intp]]:
+    """The digits of each line's tail as `(place, line)`, and the lines that are unlike `model`."""
+    size = len(model)
+    windows = np.ndarray(len(codes) - size + 1, f"V{size}", codes, strides=(1,))
+    # A tail that is moved to lie inside the text has a line end in it, so it fails the test below.
+    starts = np.maximum(ends - size, 0)
+    tails = windows[starts].view(np.uint8).reshape(-1, size)
+
+    # Subtract the model with `0` for each digit. A matching tail leaves 0 to 9 there, and else 0.
+    zeroed_model = re.sub(rb"\d", b"0", model)
+    zeros = np.frombuffer(zeroed_model, np.uint8)[:, np.newaxis]
+    digits = tails.T.copy()
+    digits -= zeros
+    highest_allowed = np.uint8(9) * (zeros == ord("0"))
+    is_unlike = np.any(digits > highest_allowed, axis=0)
+    return digits, np.flatnonzero(is_unlike)
+
+
+def _join_lines(codes: _Codes, ends: NDArray[np.intp], lines: NDArray[np.intp]) -> _Codes:
+    """The text of some lines only."""
+    begins = np.where(lines > 0, ends[lines - 1], 0)
+    texts = [codes.data[begin:end] for begin, end in zip(begins, ends[lines], strict=True)]
+    return np.frombuffer(b"".join(texts), np.uint8)
 
 
 def any_columns(codes: _Codes, width: int, columns: Columns) -> NDArray[Any] | None:
     """The columns of text that `line_ends` has passed, unless a number has too many digits."""
-    first, second = np.empty((2, (_LEAD + len(codes)) // 64 * 64 + 128), np.uint8)
+    scratch_bytes = (_LEAD + len(codes)) // 64 * 64 + 128
+    first, second = np.empty((2, scratch_bytes), np.uint8)
     edges = _field_edges(codes, first, second)
     # A longer distance wraps round, but then the distances no longer add up.
     wrapped = edges.astype(np.uint8)
@@ -177,26 +217,33 @@ def any_columns(codes: _Codes, width: int, columns: Columns) -> NDArray[Any] | N
     # Where most columns are chosen, it costs less to decode the others too, as far as those need.
     kept = as_slice(chosen)
     if 2 * len(chosen) < width:
-        parts, kept = [part.take(chosen, axis=1) for part in parts], slice(None)
+        parts = [part.take(chosen, axis=1) for part in parts]
+        kept = slice(None)
     edges, lengths, negative = parts
     longest = int(_column_maxima(lengths)[kept].max(initial=0))
     if longest > _DIGITS:
         return None
-    values = _decode(_digit_pairs(codes, first, second), edges, lengths, longest)
-    values *= 1 - 2 * negative.view(np.int8)
+    pairs = _digit_pairs(codes, first, second)
+    values = _decode(pairs, edges, lengths, longest)
+    signs = 1 - 2 * negative.view(np.int8)
+    values *= signs
     return values[:, kept]
 
 
 def _field_edges(codes: _Codes, first: _Codes, second: _Codes) -> NDArray[np.intp]:
     """Zero, and the place after the blank that ends each field. Takes two scratch arrays."""
     # The text is taken to follow a field and a blank.
-    filled, stop = first.view(bool), len(codes) + 2
-    filled[:2], filled[stop:] = (True, False), False
+    filled = first.view(bool)
+    stop = len(codes) + 2
+    filled[:2] = (True, False)
+    filled[stop:] = False
     np.greater(codes, ord(" "), out=filled[2:stop])
     last = second[:-2].view(bool)
     np.greater(filled[:-2], filled[1:-1], out=last)
     # `nonzero` costs most of all. No two ends are neighbours, so it need only see every other byte.
-    places = np.not_equal(last.view(np.uint16), 0, out=filled[: len(last) // 2]).nonzero()[0]
+    byte_pairs = last.view(np.uint16)
+    pair_has_end = np.not_equal(byte_pairs, 0, out=filled[: len(byte_pairs)])
+    places = pair_has_end.nonzero()[0]
     places <<= 1
     places += last[1:].take(places)
     return places
@@ -212,7 +259,8 @@ def _strip_to_digits(
     while len(late):
         skipped += 1
         lengths[late] -= 1
-        firsts[late] = found = codes[skipped:].take(begins[late])
+        found = codes[skipped:].take(begins[late])
+        firsts[late] = found
         late = late[found <= ord(" ")]
     negative: NDArray[np.bool_] = firsts == ord("-")
     lengths -= negative.view(np.uint8)
@@ -222,9 +270,12 @@ def _strip_to_digits(
 def _column_maxima(table: NDArray[np.uint8]) -> NDArray[np.uint8]:
     """`table.max(axis=0)`, but faster."""
     # numpy is slow over a short last axis, so many rows are treated as one.
-    whole, width = len(table) // 64 * 64, table.shape[1]
-    folded = table[:whole].reshape(whole // 64, 64 * width).max(axis=0, initial=0)
-    maxima: NDArray[np.uint8] = np.vstack([folded.reshape(64, width), table[whole:]]).max(axis=0)
+    width = table.shape[1]
+    groups = len(table) // 64
+    folded = table[: 64 * groups].reshape(groups, 64 * width)
+    folded_maxima = folded.max(axis=0, initial=0).reshape(64, width)
+    other_rows = table[64 * groups :]
+    maxima: NDArray[np.uint8] = np.vstack([folded_maxima, other_rows]).max(axis=0)
     return maxima
 
 
@@ -247,15 +298,19 @@ def _decode(
     """The numbers of `lengths` digits before `edges`. Only those up to `longest` come out right."""
 
     def pair(place: int) -> NDArray[np.uint8]:
+        """The two digits of each number that count `100 ** place`."""
         found = pairs[_LEAD - 3 - 2 * place :].take(edges)
-        found -= 11 * ord("0") % 256
+        found -= 11 * ord("0") % 256  # This is what `_digit_pairs` gives for "00".
         if place:
             found *= (lengths > 2 * place).view(np.uint8)
         return found
 
-    top, *rest = range(max((longest + 1) // 2, 1))[::-1]
-    values: NDArray[Any] = pair(top).astype(np.int32 if longest <= 9 else np.int64)
-    for place in rest:
+    dtype = "int64"
+    if longest <= 9:
+        dtype = "int32"
+    top_place = max(longest - 1, 0) // 2
+    values: NDArray[Any] = pair(top_place).astype(dtype)
+    for place in reversed(range(top_place)):
         values *= 100
         values += pair(place)
     return values

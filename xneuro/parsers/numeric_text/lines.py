@@ -17,7 +17,7 @@ from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate, chain, pairwise
+from itertools import chain, pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -55,6 +55,8 @@ _BATCH_PIECES = 16
 """How many undamaged pieces are parsed at once. With fewer, threads wait for the GIL."""
 
 _GLANCE_BYTES = 2**12
+_DECIMAL_COMMA = re.compile(rb'\d,\d+"?[\t ;]+"?[-\d]')
+"""A comma inside a number, which something other than a comma separates from the next."""
 _LINE_END = re.compile(rb"\r*\n|\r")
 
 
@@ -103,8 +105,12 @@ class LineIndex:
         if self.cut:
             faults.append(f"{self.file}: the gzip stream is cut short after {self.rows:,} rows")
         if self.damaged:
-            fate = "are NaN" if self.layout.keep_damaged else "are left out"
-            where = f", from row {self.first_damage:,} on," if self.first_damage else ""
+            fate = "are left out"
+            if self.layout.keep_damaged:
+                fate = "are NaN"
+            where = ""
+            if self.first_damage:
+                where = f", from row {self.first_damage:,} on,"
             faults.append(
                 f"{self.file}: lines that are not {self.layout.width} numbers{where} "
                 f"{fate}: {self.damaged:,} in all"
@@ -143,7 +149,8 @@ def first_rows(file: File, layout: TableFormat) -> NDArray[np.float64]:
     """The rows in the first few kilobytes of any file, for telling its format."""
     text = b""
     with suppress(FormatError, EOFError):
-        text = next(iter_text_spans(file, storage_of(file.head(16)), _GLANCE_BYTES), b"")
+        storage = storage_of(file.head(16))
+        text = next(iter_text_spans(file, storage, _GLANCE_BYTES), b"")
     lines = text.removeprefix(codecs.BOM_UTF8).splitlines()
     if len(lines) > 1:
         lines.pop()  # The last line may be cut.
@@ -155,10 +162,13 @@ def _complete_layout(layout: TableFormat, text: bytes) -> TableFormat:
     """`layout`, with what it leaves open taken from the first lines of `text`."""
     decimal = layout.decimal
     if decimal is None:
-        decimal = "," if re.search(rb'\d,\d+"?[\t ;]+"?[-\d]', text) else "."
+        decimal = "."
+        if _DECIMAL_COMMA.search(text):
+            decimal = ","
     lines = with_blanks(text, decimal).splitlines()[:200]
-    counts = Counter(count for line in lines if (count := len(line.split())))
-    commonest = max(counts, key=lambda count: (counts[count], count), default=0)
+    line_counts = Counter(len(line.split()) for line in lines)
+    del line_counts[0]
+    commonest = max(line_counts, key=lambda fields: (line_counts[fields], fields), default=0)
     width = layout.width or max(commonest - layout.skip_columns, 1)
     return replace(layout, width=width, decimal=decimal)
 
@@ -167,9 +177,12 @@ class _TableText:
     """A file's text in spans of whole lines, without what precedes the table."""
 
     def __init__(self, file: File, skip_lines: int) -> None:
-        self.file, self.skip_lines = file, skip_lines
+        self.file = file
+        self.skip_lines = skip_lines
         self.storage = storage_of(file.head(16))
-        self.start, self.open_ended, self.cut = 0, False, False
+        self.start = 0
+        self.open_ended = False
+        self.cut = False
 
     def __iter__(self) -> Iterator[memoryview]:
         skip = self.skip_lines
@@ -178,8 +191,7 @@ class _TableText:
             if number == 0 and bytes(span[:3]) == codecs.BOM_UTF8:
                 at = len(codecs.BOM_UTF8)
             while skip and at < len(span):
-                end = _LINE_END.search(span, at)
-                at = end.end() if end else len(span)
+                at = _find_next_line(span, at)
                 skip -= 1
             self.start += at
             if at < len(span):
@@ -187,8 +199,10 @@ class _TableText:
 
     def _whole_lines(self) -> Iterator[memoryview]:
         rest = b""
+        size = SPAN_BYTES
+        if self.file.local:
+            size = _BATCH_PIECES * _PIECE_BYTES
         try:
-            size = _BATCH_PIECES * _PIECE_BYTES if self.file.local else SPAN_BYTES
             for lines, rest in line_spans(self.file, self.storage, size):  # noqa: B007
                 if lines:
                     yield lines
@@ -200,12 +214,19 @@ class _TableText:
             yield memoryview(rest)
 
 
+def _find_next_line(span: memoryview, start: int) -> int:
+    """The place after the first line end from `start` on, or else the end of `span`."""
+    line_end = _LINE_END.search(span, start)
+    if line_end is None:
+        return len(span)
+    return line_end.end()
+
+
 def _cut_into_pieces(span: memoryview, size: int) -> Iterator[slice]:
     """Slices of whole lines that each have at least `size` bytes, except the last."""
     start = 0
     while start < len(span):
-        end = _LINE_END.search(span, start + size)
-        stop = end.end() if end else len(span)
+        stop = _find_next_line(span, start + size)
         yield slice(start, stop)
         start = stop
 
@@ -225,7 +246,9 @@ def _scan_batch(
     layout: TableFormat, keep: RowsToKeep | None, batch: memoryview
 ) -> list[_ScannedPieces]:
     """Scan some pieces. Undamaged text is parsed at once, and then cut into pieces."""
-    columns = keep.columns if keep else slice(0)
+    columns = slice(0)
+    if keep:
+        columns = keep.columns
     found = None
     if b"." not in bytes(batch[:_GLANCE_BYTES]):
         found = integer_table(batch, layout, columns)
@@ -280,17 +303,27 @@ def _scan(file: File, layout: TableFormat, keep: RowsToKeep | None) -> Arrays:
         span[batch] for span in chain([first], spans) for batch in _cut_into_pieces(span, size)
     )
     parts += chain(*map_stream(partial(_scan_batch, layout, keep), batches))
-    first_rows_of_parts = accumulate((part.rows.sum() for part in parts), initial=0)
-    starts = list(zip(first_rows_of_parts, parts, strict=False))
-    first_damage = next((row for row, part in starts if part.damaged), 0)
-    damaged = sum(part.damaged for part in parts)
-    flags = text.open_ended, text.cut, all(part.only_integers for part in parts)
+
+    row = 0
+    damaged = 0
+    first_damage = 0
+    noted_rows = []
+    for part in parts:
+        if part.damaged and not damaged:
+            first_damage = row
+        damaged += part.damaged
+        noted_rows.append(row + part.noted_rows)
+        row += part.rows.sum()
+    only_integers = all(part.only_integers for part in parts)
+    counts = [layout.width, damaged, first_damage, text.open_ended, text.cut, only_integers]
+    sizes = [part.sizes for part in parts]
+    rows = [part.rows for part in parts]
     return {
-        "places": np.concatenate([[text.start], *(part.sizes for part in parts)]).cumsum(),
-        "edges": np.concatenate([[0], *(part.rows for part in parts)]).cumsum(),
-        "counts": np.array([layout.width, damaged, first_damage, *flags]),
+        "places": np.concatenate([[text.start], *sizes]).cumsum(),
+        "edges": np.concatenate([[0], *rows]).cumsum(),
+        "counts": np.array(counts),
         "texts": np.array([text.storage, layout.decimal]),
-        "noted_rows": np.concatenate([row + part.noted_rows for row, part in starts]),
+        "noted_rows": np.concatenate(noted_rows),
         "noted_values": np.concatenate([part.noted_values for part in parts]),
     }
 
@@ -300,28 +333,34 @@ class LineReader(Reader):
 
     def __init__(self, index: LineIndex, rows: int | None = None) -> None:
         """`rows` keeps only that many."""
-        self.storage, self.layout, self.only_integers = (
-            index.storage,
-            index.layout,
-            index.only_integers,
-        )
-        self.places, self.edges = index.places, index.edges
+        self.storage = index.storage
+        self.layout = index.layout
+        self.only_integers = index.only_integers
+        self.places = index.places
+        self.edges = index.edges
         self.undamaged = not index.damaged
-        shape = (index.rows if rows is None else min(rows, index.rows), index.layout.width or 0)
-        row_bytes = int(self.places[-1] - self.places[0]) / max(index.rows, 1)
-        super().__init__([index.file], shape, np.float64, row_bytes)
+        if rows is None or rows > index.rows:
+            rows = index.rows
+        text_bytes = int(self.places[-1] - self.places[0])
+        row_bytes = text_bytes / max(index.rows, 1)
+        super().__init__([index.file], (rows, index.layout.width or 0), np.float64, row_bytes)
         # Blocks do not begin where pieces do, so each parses one piece too many.
-        self.block_bytes = SPAN_BYTES * (2 if self.storage == "gzip" else 1)
+        self.block_bytes = SPAN_BYTES
+        if self.storage == "gzip":
+            self.block_bytes *= 2
 
     def _covering(self, start: int, stop: int) -> slice:
         """The part of `places` and `edges` that bounds the pieces with these rows."""
         first = int(np.searchsorted(self.edges, start, "right")) - 1
-        return slice(first, int(np.searchsorted(self.edges, stop, "left")) + 1)
+        last = int(np.searchsorted(self.edges, stop, "left"))
+        return slice(first, last + 1)
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         covering = self._covering(start, stop)
-        places, edges = self.places[covering].tolist(), self.edges[covering].tolist()
+        places = self.places[covering].tolist()
+        edges = self.edges[covering].tolist()
         if self.undamaged:
+            # Several pieces are joined, so that they are parsed at once.
             pieces = len(places) - 1
             batches = max(round(pieces / _BATCH_PIECES), 1)
             step = math.ceil(pieces / batches)
@@ -338,9 +377,13 @@ class LineReader(Reader):
             if len(values) != last - first:
                 raise FormatError(f"{self.files[0]}: the file has changed since it was indexed")
             parts.append(values[max(start - first, 0) : stop - first])
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if len(parts) == 1:
+            return parts[0]
+        return np.concatenate(parts)
 
     def narrowed(self, start: int, stop: int) -> Self:
-        part, covering = copy(self), self._covering(start, stop)
-        part.places, part.edges = self.places[covering].copy(), self.edges[covering].copy()
+        covering = self._covering(start, stop)
+        part = copy(self)
+        part.places = self.places[covering].copy()
+        part.edges = self.edges[covering].copy()
         return part

@@ -14,6 +14,7 @@ from xneuro.core.files.text import marked_encoding
 
 SPAN_BYTES = 2**23
 _PACKED_BYTES = 2**20
+_BYTE_ORDER_MARK = 0xFEFF
 _GZIP = b"\x1f\x8b"
 _GZIP_WINDOW = zlib.MAX_WBITS | 16
 
@@ -25,9 +26,12 @@ def storage_of(head: bytes) -> str:
     encoding = marked_encoding(head) or "utf-8"
     if encoding.startswith("utf-8"):
         return "u1"
-    order = ">" if head[0] in (0, 0xFE) else "<"
-    character_bytes = 4 if encoding == "utf-32" else 2
-    return f"{order}u{character_bytes}"
+    byte_order = "<"
+    if head[0] in (0, 0xFE):
+        byte_order = ">"
+    if encoding == "utf-32":
+        return f"{byte_order}u4"
+    return f"{byte_order}u2"
 
 
 def read_characters(file: File, storage: str, start: int, stop: int) -> bytes:
@@ -39,8 +43,9 @@ def read_characters(file: File, storage: str, start: int, stop: int) -> bytes:
     if character.itemsize == 1:
         return data
     wide = np.frombuffer(data, character)
-    narrow = np.where(wide < 128, wide, np.where(wide == 0xFEFF, ord(" "), ord("?")))
-    return narrow.astype(np.uint8).tobytes()
+    narrow = np.where(wide < 128, wide, ord("?")).astype(np.uint8)
+    narrow[wide == _BYTE_ORDER_MARK] = ord(" ")
+    return narrow.tobytes()
 
 
 def iter_text_spans(file: File, storage: str, span: int = SPAN_BYTES) -> Iterator[bytes]:
@@ -72,8 +77,10 @@ def line_spans(file: File, storage: str, span: int) -> Iterator[tuple[memoryview
 
 def _split_at_last_line_end(text: bytes, file: File) -> tuple[memoryview, bytes]:
     """The whole lines of `text`, and the unfinished line after them."""
-    # A final CR may be half of a CRLF.
-    end = text.rfind(b"\n") + 1 or text.rfind(b"\r", 0, -1) + 1
+    end = text.rfind(b"\n") + 1
+    if not end:
+        # A final CR may be half of a CRLF, so it does not count.
+        end = text.rfind(b"\r", 0, -1) + 1
     limits.require_at_most(len(text) - end, limits.HEADER_BYTES, "a line's length", file)
     return memoryview(text)[:end], text[end:]
 
@@ -91,7 +98,8 @@ def _checkpoints(identity: str) -> dict[int, tuple[int, Any]]:
 def _inflate(file: File, wanted: int, span: int = SPAN_BYTES) -> Iterator[tuple[int, bytes]]:
     """Pieces of text and their places, from the last known checkpoint before `wanted`."""
     checkpoints = _checkpoints(file.identity)
-    place = saved = max(known for known in list(checkpoints) if known <= wanted)
+    place = max(known for known in list(checkpoints) if known <= wanted)
+    saved = place
     offset, inflater = checkpoints[place]
     inflater = inflater.copy()
     packed = b""
@@ -109,7 +117,9 @@ def _inflate(file: File, wanted: int, span: int = SPAN_BYTES) -> Iterator[tuple[
             raise FormatError(f"{file}: the gzip stream is damaged ({error})") from None
         if not packed and not text and not inflater.eof:
             raise EOFError
-        rest = inflater.unused_data if inflater.eof else inflater.unconsumed_tail
+        rest = inflater.unconsumed_tail
+        if inflater.eof:
+            rest = inflater.unused_data
         offset += len(packed) - len(rest)
         packed = rest
         end = place + len(text)

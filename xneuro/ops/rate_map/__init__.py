@@ -82,7 +82,7 @@ def rate_map(
     track, over = find_track(trial, over)
     spike_group, spikes_name = find_spikes(trial, spikes)
     _warn_if_clocks_differ(track, spike_group)
-    bin_size, smoothing = _sizes(track, over, bin_size, smoothing)
+    bin_size, smoothing = _choose_sizes(track, over, bin_size, smoothing)
     min_speed = _not_negative("min_speed", min_speed)
 
     bins, frame_bins = make_bins(track[over], bin_size, extent)
@@ -99,15 +99,18 @@ def rate_map(
 
     frame_counts = np.bincount(frame_bins[is_used], minlength=bins.count)
     dwell = frame_counts.reshape(bins.shape) / clock_of(track).rate
+    used_bins = np.where(is_used, frame_bins, -1)
     # A spike without a frame has the row -1, which is the entry that is appended here.
-    spike_bins = np.append(np.where(is_used, frame_bins, -1), -1)[frames]
-    cells = (trains.owners * bins.count + spike_bins)[spike_bins >= 0]
-    counts = np.bincount(cells, minlength=len(trains.clusters) * bins.count)
+    spike_bins = np.append(used_bins, -1)[frames]
+    cells = trains.owners * bins.count + spike_bins
+    counts = np.bincount(cells[spike_bins >= 0], minlength=len(trains.clusters) * bins.count)
     counts = counts.reshape(len(trains.clusters), *bins.shape)
+
+    rate = _compute_rates(counts, dwell, bins, smoothing)
 
     dims = tuple(bins.coords)
     variables = {
-        "rate": (("cluster", *dims), _divide(counts, dwell, bins, smoothing), {"units": "Hz"}),
+        "rate": (("cluster", *dims), rate, {"units": "Hz"}),
         "dwell": (dims, dwell, {"units": "s"}),
         "spike_count": (("cluster", *dims), counts),
     }
@@ -119,7 +122,7 @@ def rate_map(
     return xr.Dataset(variables, {"cluster": trains.clusters, **bins.coords}, attrs)
 
 
-def _sizes(
+def _choose_sizes(
     track: xr.Dataset, over: str, bin_size: float | None, smoothing: float | None
 ) -> tuple[float, float]:
     """`bin_size` and `smoothing`, checked and with their defaults filled in."""
@@ -143,6 +146,7 @@ def _not_negative(name: str, value: Any) -> float:
 
 
 def _is_fast_enough(track: xr.Dataset, min_speed: float) -> NDArray[np.bool_]:
+    """Whether the animal moved at `min_speed` or faster in each frame."""
     if not min_speed:
         return np.ones(track.sizes["time"], bool)
     if "speed" not in track.variables:
@@ -153,7 +157,7 @@ def _is_fast_enough(track: xr.Dataset, min_speed: float) -> NDArray[np.bool_]:
     return track["speed"].to_numpy() >= min_speed
 
 
-def _divide(
+def _compute_rates(
     counts: NDArray[Any], dwell: NDArray[np.float64], bins: Bins, smoothing: float
 ) -> NDArray[np.float64]:
     """Smoothed counts over smoothed dwell time, and NaN in the bins that were never visited."""
@@ -161,13 +165,15 @@ def _divide(
     counts = counts.astype(np.float64)
     if smoothing:
         sigma = smoothing / bins.size
-        # Beyond the edge of an arena there are neither spikes nor seconds.
-        mode = "wrap" if bins.is_circle else "constant"
+        mode = "constant"  # Beyond the edge of an arena there are neither spikes nor seconds.
+        if bins.is_circle:
+            mode = "wrap"
         radius = min(int(4 * sigma + 0.5), 4 * max(bins.shape))
         map_axes = tuple(range(1, counts.ndim))
         counts = gaussian_filter(counts, sigma, mode=mode, radius=radius, axes=map_axes)
         dwell = gaussian_filter(dwell, sigma, mode=mode, radius=radius)
-    return np.divide(counts, dwell, out=np.full(counts.shape, np.nan), where=is_visited)
+    rates = np.full(counts.shape, np.nan)
+    return np.divide(counts, dwell, out=rates, where=is_visited)
 
 
 def _warn_if_clocks_differ(track: xr.Dataset, spikes: xr.Dataset) -> None:

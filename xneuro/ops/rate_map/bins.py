@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from xneuro.core.model import roles
 from xneuro.ops._shared.ranges import Positions
 
-_USUAL_CM = 2.5, 5.0
-_USUAL_DEGREES = 6.0, 12.0
-"""The default bin size and smoothing."""
+_BIN_CM = 2.5
+_SMOOTHING_CM = 5.0
+_BIN_DEGREES = 6.0
+_SMOOTHING_DEGREES = 12.0
 
 _UNITS_PER_METRE = {"m": 1.0, "cm": 100.0, "mm": 1000.0}
 _MOST_BINS = 2**24
@@ -45,14 +46,16 @@ def default_sizes(track: xr.Dataset, over: str) -> tuple[float, float] | None:
     """The usual bin size and smoothing in the variable's own unit, or None if there are none."""
     period = roles.role_of(track[over]).period
     if period is not None:
-        return _USUAL_DEGREES[0] * period / 360, _USUAL_DEGREES[1] * period / 360
-    unit = track[over].attrs.get("units", "cm" if over == "xy" else "")
-    per_metre = _UNITS_PER_METRE.get(unit)
+        return _BIN_DEGREES * period / 360, _SMOOTHING_DEGREES * period / 360
+    unit = track[over].attrs.get("units")
+    if unit is None and over == "xy":
+        unit = "cm"
+    per_metre = _UNITS_PER_METRE.get(unit or "")
     if unit == "pixels":
         per_metre = track.attrs.get("pixels_per_metre")
     if per_metre is None:
         return None
-    return _USUAL_CM[0] * per_metre / 100, _USUAL_CM[1] * per_metre / 100
+    return _BIN_CM * per_metre / 100, _SMOOTHING_CM * per_metre / 100
 
 
 def make_bins(
@@ -77,24 +80,36 @@ def make_bins(
     else:
         limits = _given_limits(extent, len(axes))
 
-    counts = [max(math.ceil((high - low) / size - _ROUNDING), 1) for low, high in limits]
+    counts = [_count_bins(high - low, size) for low, high in limits]
     if math.prod(counts) > _MOST_BINS:
         raise ValueError(
             f"bin_size={size:g} gives {math.prod(counts):,} bins, which is too many. "
             "Pass a larger bin_size or a smaller extent."
         )
 
-    attrs = {name: value for name, value in variable.attrs.items() if name == "units"} | role.attrs
+    attrs = {}
+    if "units" in variable.attrs:
+        attrs["units"] = variable.attrs["units"]
+    attrs |= role.attrs
     coords = {}
     frame_bins = np.zeros(variable.sizes["time"], np.int64)
     is_inside = np.ones(len(frame_bins), bool)
     for (name, values), (low, high), count in zip(axes.items(), limits, counts, strict=True):
         edges = low + np.arange(count + 1) * size
-        coords[name] = xr.Variable(name, edges[:-1] + size / 2, attrs)
+        centres = edges[:-1] + size / 2
+        coords[name] = xr.Variable(name, centres, attrs)
         # As in numpy's histograms, the last bin includes its end.
-        frame_bins = frame_bins * count + np.searchsorted(edges[1:-1], values, "right")
+        bins_on_axis = np.searchsorted(edges[1:-1], values, "right")
+        frame_bins = frame_bins * count + bins_on_axis
         is_inside &= (values >= low) & (values <= high)
-    return Bins(coords, size, role.period is not None), np.where(is_inside, frame_bins, -1)
+    frame_bins[~is_inside] = -1
+    return Bins(coords, size, is_circle=role.period is not None), frame_bins
+
+
+def _count_bins(length: float, size: float) -> int:
+    """How many bins of this size cover a length. There is at least one."""
+    count = math.ceil(length / size - _ROUNDING)
+    return max(count, 1)
 
 
 def _axes_of(variable: xr.DataArray) -> dict[str, NDArray[np.float64]]:
@@ -122,11 +137,14 @@ def _circle_limits(period: float, size: float) -> tuple[float, float]:
             f"bin_size={size:g} does not divide the circle of {period:g} into whole bins. "
             f"Pass a size such as {period:g} / {max(round(count), 1)}."
         )
-    start = -period / 2 if math.isclose(period, math.tau, rel_tol=1e-4) else 0.0
+    start = 0.0
+    if math.isclose(period, math.tau, rel_tol=1e-4):
+        start = -period / 2
     return start, start + round(count) * size
 
 
 def _wrap(angles: NDArray[np.float64], start: float, period: float) -> NDArray[np.float64]:
+    """The same angles, within the one turn that begins at `start`."""
     with np.errstate(invalid="ignore"):
         return (angles - start) % period + start
 
@@ -136,7 +154,8 @@ def _limits_of_data(values: NDArray[np.float64], size: float) -> tuple[float, fl
     finite = values[np.isfinite(values)]
     if not len(finite):
         return 0.0, size
-    lowest, highest = float(finite.min()), float(finite.max())
+    lowest = float(finite.min())
+    highest = float(finite.max())
     low = math.floor(lowest / size) * size
     high = math.ceil(highest / size) * size
     # Rounding may have put a multiple just inside the values.
@@ -145,7 +164,9 @@ def _limits_of_data(values: NDArray[np.float64], size: float) -> tuple[float, fl
 
 def _given_limits(extent: Any, axes: int) -> list[tuple[float, float]]:
     """The limits in `extent`, in the order of the map's dimensions."""
-    form = "(x_min, x_max, y_min, y_max)" if axes == 2 else "(min, max)"
+    form = "(min, max)"
+    if axes == 2:
+        form = "(x_min, x_max, y_min, y_max)"
     problem = f"extent must be {form}, with each minimum below its maximum, not {extent!r}."
     try:
         pairs = np.asarray(extent, np.float64).reshape(axes, 2)

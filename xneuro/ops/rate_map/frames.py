@@ -43,6 +43,7 @@ def find_track(trial: Any, over: str) -> tuple[xr.Dataset, str]:
 
 
 def _only_track(tree: xr.DataTree, over: str) -> xr.Dataset:
+    """The tree's one position group, or else its one group that has the variable `over`."""
     tracks = groups_of(tree, "position")
     if not tracks:
         tracks = {path: group for path, group in groups_of(tree).items() if over in group}
@@ -67,7 +68,8 @@ def find_spikes(trial: Any, spikes: Any) -> tuple[xr.Dataset, str | None]:
                 f'`spikes` must be spikes, their times, or a name such as "tetrode_1", '
                 f"not {spikes!r}."
             )
-        return spike_dataset(xr.DataArray(np.asarray(spikes), dims="spike"), "rate_map"), None
+        times = xr.DataArray(np.asarray(spikes), dims="spike")
+        return spike_dataset(times, "rate_map"), None
 
     if not isinstance(trial, xr.DataTree):
         raise ValueError("A track by itself has no spikes. Pass them as the second argument.")
@@ -104,18 +106,22 @@ def frames_of_spikes(
 
     # In Axona's tracking a spike belongs to the frame that follows it. Otherwise to the nearest.
     is_axona_track = track.attrs.get("source_format") == "axona" and kind_of(track) == "position"
-    frame_ends = frame_times if is_axona_track else frame_times + period / 2
+    frame_ends = frame_times
+    if not is_axona_track:
+        frame_ends = frame_times + period / 2
     rows = np.searchsorted(frame_ends, spike_times - _ROUNDING).clip(max=clock.size - 1)
     until_end = frame_ends[rows] - spike_times
     # Within a stretch each frame begins where the one before it ends, even if they are uneven.
     follows_gap = np.isin(rows, clock.stretches())
     is_in_gap = follows_gap & (until_end >= period - _ROUNDING)
-    rows = np.where((until_end >= -_ROUNDING) & ~is_in_gap, rows, NO_ROW)
+    is_before_end = until_end >= -_ROUNDING
+    rows = np.where(is_before_end & ~is_in_gap, rows, NO_ROW)
     if POSITION_INDEX not in spikes.variables:
         return rows
 
     # The stated rows are stale if the track was cut by itself. Their times show that.
     stated = np.nan_to_num(spikes[POSITION_INDEX].to_numpy(), nan=NO_ROW).astype(np.int64)
     exists = (stated >= 0) & (stated < clock.size)
-    distance = np.abs(frame_times[np.where(exists, stated, 0)] - spike_times)
-    return np.where(exists & (distance <= period + _ROUNDING), stated, rows)
+    stated_times = frame_times[np.where(exists, stated, 0)]
+    is_near = np.abs(stated_times - spike_times) <= period + _ROUNDING
+    return np.where(exists & is_near, stated, rows)

@@ -46,20 +46,21 @@ def combine_streams(
     leading_parts = list(streams[leader].values())
 
     sampled = {name: list(streams[name].values()) for name in wanted if name in _SAMPLED}
-    clocks = [Clock.concat(map(clock_of, parts)) for parts in [leading_parts, *sampled.values()]]
+    stream_clocks = [_join_clocks(parts) for parts in [leading_parts, *sampled.values()]]
     part_clocks = [clock_of(part) for part in leading_parts]
-    grid = on_grid.make_grid(part_clocks, clocks)
+    grid = on_grid.make_grid(part_clocks, stream_clocks)
     _require_plausible(grid)
 
-    part_starts = np.cumsum([0, *map(len, part_clocks[:-1])])
-    part_edges = np.r_[0, on_grid.find_rows(grid, clocks[0], part_starts)[1:], grid.size]
+    part_edges = _find_part_edges(grid, part_clocks)
     first, stop = _choose_parts(group, list(streams[leader]), leader)
     chunk_rows = _choose_chunk_rows(options.get("chunks"), sampled)
-    edges = np.r_[np.arange(part_edges[first], part_edges[stop], chunk_rows), part_edges[stop]]
-    layout = _TableRows(grid, edges)
+    first_row = int(part_edges[first])
+    stop_row = int(part_edges[stop])
+    chunk_starts = np.arange(first_row, stop_row, chunk_rows)
+    layout = _TableRows(grid, np.r_[chunk_starts, stop_row])
 
     attrs = describe_loss(leading_parts[first:stop])
-    clock = grid[int(edges[0]) : int(edges[-1])]
+    clock = grid[first_row:stop_row]
     wall_time = make_wall_time(clock, attrs.get("start_time"), layout.blank)
     columns = {"wall_time": xr.Variable("time", wall_time)}
     for name, parts in sampled.items():
@@ -67,8 +68,10 @@ def combine_streams(
     if _STIMULATION in wanted:
         columns |= _carry_stimulation(layout, groups[_STIMULATION])
     rates = np.array([part.rate for part in part_clocks])
-    for name, values in {"sampling_rate": rates, "part": np.arange(len(rates)) + 1}.items():
-        columns[name] = layout.carry_forward(part_edges[1:-1], values, roles.CODE.attrs)
+    part_numbers = np.arange(len(rates)) + 1
+    part_changes = part_edges[1:-1]
+    columns["sampling_rate"] = layout.carry_forward(part_changes, rates, roles.CODE.attrs)
+    columns["part"] = layout.carry_forward(part_changes, part_numbers, roles.CODE.attrs)
 
     table = xr.Dataset(columns, time_coordinates(clock), attrs)
     chunk_time(table, layout.blank.chunks[0])
@@ -99,7 +102,21 @@ class _TableRows:
             first, last = np.searchsorted(change_rows, [low, high - 1], "right")
             lengths = np.diff(np.r_[low, change_rows[first:last], high])
             blocks.append(tasks.call(np.repeat, values[first : last + 1], lengths))
-        return xr.Variable("time", tasks.array("held", blocks, blank.chunks, values.dtype), attrs)
+        column = tasks.array("held", blocks, blank.chunks, values.dtype)
+        return xr.Variable("time", column, attrs)
+
+
+def _join_clocks(parts: Sequence[xr.Dataset]) -> Clock:
+    """The times of all the parts of one stream."""
+    return Clock.concat(map(clock_of, parts))
+
+
+def _find_part_edges(grid: Clock, part_clocks: Sequence[Clock]) -> Positions:
+    """The row at which each part of the leading stream begins, and the number of rows."""
+    sizes = [clock.size for clock in part_clocks]
+    first_samples = np.cumsum([0, *sizes[:-1]])
+    first_rows = on_grid.find_rows(grid, Clock.concat(part_clocks), first_samples)
+    return np.concatenate([[0], first_rows[1:], [grid.size]])
 
 
 def _find_parts(groups: Mapping[str, xr.Dataset], stream: str) -> dict[str, xr.Dataset]:
@@ -123,7 +140,8 @@ def _choose_streams(
     for name, parts in streams.items():
         if name in names and not parts:
             raise make_absence_error(source, name, groups)
-        if name in names or (parts and "all" in names and name != FFT.name):
+        is_among_all = "all" in names and bool(parts) and name != FFT.name
+        if name in names or is_among_all:
             wanted.append(name)
     return wanted
 
@@ -149,11 +167,14 @@ def _choose_parts(group: str | None, part_names: list[str], leader: str) -> tupl
         raise ValueError(
             f"With streams=, the group must be one of {', '.join(part_names)}, not {group!r}."
         )
-    return part_names.index(group), part_names.index(group) + 1
+    place = part_names.index(group)
+    return place, place + 1
 
 
 def _require_plausible(grid: Clock) -> None:
-    days = np.ptp(grid.times([0, grid.size - 1])) / 86_400
+    """Refuse a grid that is far longer than any session."""
+    first_and_last = grid.times([0, grid.size - 1])
+    days = np.ptp(first_and_last) / 86_400
     if days > _LONGEST_GRID_DAYS:
         raise FormatError(
             f"The streams of this session span {days:,.0f} days, so a file is damaged or belongs "
@@ -169,7 +190,8 @@ def _choose_chunk_rows(chunks: Any, sampled: Mapping[str, list[xr.Dataset]]) -> 
         return chunks
     width = 16  # For the columns that come from no stream.
     for parts in sampled.values():
-        width += sum(array.size // array.sizes["time"] for array in parts[0].data_vars.values())
+        for array in parts[0].data_vars.values():
+            width += array.size // array.sizes["time"]
     return 2 ** int(np.log2(_CELLS_IN_A_CHUNK / width))
 
 
@@ -177,7 +199,7 @@ def _place_stream(
     layout: _TableRows, stream: str, parts: list[xr.Dataset], with_headers: bool
 ) -> dict[str, xr.Variable]:
     """The columns of one stream, with each sample on its row and NaN between them."""
-    clock = Clock.concat(map(clock_of, parts))
+    clock = _join_clocks(parts)
     cuts = on_grid.count_samples_before(layout.grid, clock, layout.edges)
     if not with_headers:
         parts = [part.drop_vars(PACKET_COLUMNS, errors="ignore") for part in parts]
@@ -189,7 +211,8 @@ def _place_stream(
     for name, column in samples.items():
         dtype = np.result_type(column.dtype, np.float32)
         tasks = Tasks("unravel", [column.data, rows], cuts, layout.edges)
-        (value_blocks,), (row_blocks,) = columns_of(column.data), columns_of(rows)
+        (value_blocks,) = columns_of(column.data)
+        (row_blocks,) = columns_of(rows)
         blocks = []
         for size, (start, stop) in zip(sizes, pairwise(cuts.tolist()), strict=True):
             if start == stop:
@@ -198,9 +221,8 @@ def _place_stream(
             values = tasks.window(value_blocks, start, stop)
             own_rows = tasks.window(row_blocks, start - cuts[0], stop - cuts[0])
             blocks.append(tasks.call(on_grid.spread_over_rows, values, own_rows, size, dtype))
-        columns[name] = xr.Variable(
-            "time", tasks.array("column", blocks, [sizes], dtype), column.attrs
-        )
+        placed = tasks.array("column", blocks, [sizes], dtype)
+        columns[name] = xr.Variable("time", placed, column.attrs)
     return columns
 
 
@@ -209,25 +231,30 @@ def _chunk_parts(parts: list[xr.Dataset], cuts: Positions) -> Iterator[xr.Datase
     start = 0
     for part in parts:
         size = part.sizes["time"]
-        edges = np.unique(np.clip(np.r_[0, cuts - start, size], 0, size))
-        yield chunk_dataset(part, {"time": tuple(np.diff(edges).tolist())})
+        own_cuts = np.clip(cuts - start, 0, size)
+        edges = np.unique(np.r_[0, own_cuts, size])
+        chunk_sizes = tuple(np.diff(edges).tolist())
+        yield chunk_dataset(part, {"time": chunk_sizes})
         start += size
 
 
 def _find_rows_lazily(layout: _TableRows, clock: Clock, cuts: Positions) -> da.Array:
     """The row within its chunk of each sample from `cuts[0]` to `cuts[-1]`."""
     has_samples = np.diff(cuts) > 0
-    starts, stops = cuts[:-1][has_samples], cuts[1:][has_samples]
+    starts = cuts[:-1][has_samples]
+    stops = cuts[1:][has_samples]
     first_rows = on_grid.find_rows(layout.grid, clock, starts)
     chunk_starts = layout.edges[:-1][has_samples]
 
     tasks = Tasks("table_rows", [layout.blank], layout.grid, clock, layout.edges)
     blocks = []
-    for start, stop, *place in zip(starts, stops, first_rows, chunk_starts, strict=True):
-        blocks.append(
-            tasks.call(on_grid.find_rows_in_chunk, layout.grid, clock[start:stop], *place)
-        )
-    return tasks.array("rows", blocks, [(stops - starts).tolist()], np.int64)
+    chunks = zip(starts, stops, first_rows, chunk_starts, strict=True)
+    for start, stop, first_row, chunk_start in chunks:
+        samples = clock[start:stop]
+        task = tasks.call(on_grid.find_rows_in_chunk, layout.grid, samples, first_row, chunk_start)
+        blocks.append(task)
+    sizes = (stops - starts).tolist()
+    return tasks.array("rows", blocks, [sizes], np.int64)
 
 
 def _join_parts(stream: str, parts: Iterator[xr.Dataset]) -> dict[str, xr.Variable]:
@@ -246,7 +273,8 @@ def _join_parts(stream: str, parts: Iterator[xr.Dataset]) -> dict[str, xr.Variab
             if name in piece:
                 values.append(piece[name].data)
             else:
-                values.append(da.full_like(next(iter(piece.values())).data, np.nan, dtype="f4"))
+                other_column = next(iter(piece.values()))
+                values.append(da.full_like(other_column.data, np.nan, dtype="f4"))
         columns[name] = xr.Variable("time", da.concatenate(values), examples[name].attrs)
     return columns
 
@@ -278,14 +306,16 @@ def _name_column(stream: str, variable: str, labels: list[Any]) -> str:
 def _carry_stimulation(layout: _TableRows, log: xr.Dataset) -> dict[str, xr.Variable]:
     """The settings in force at each row. They are NaN before the log's first entry."""
     settings = {"status": log["label"], "group": log["group"], "rate": log["rate"]}
-    for program in np.flatnonzero(log["amplitude"].notnull().any("event")):
+    is_used = log["amplitude"].notnull().any("event")
+    for program in np.flatnonzero(is_used):
         for name in ("amplitude", "pulse_width", "contacts", "enabled"):
             settings[f"{name}_{program}"] = log[name].isel(program=program)
 
     change_rows = layout.grid.searchsorted(log["aligned_time"].values - 1e-9)
     columns = {}
     for name, array in settings.items():
-        values, attrs = array.values, array.attrs | roles.CODE.attrs
+        values = array.values
+        attrs = array.attrs | roles.CODE.attrs
         if values.dtype.kind == "U":
             values, flags = _encode_labels(values.tolist(), _FIXED_LABELS.get(name))
             attrs |= flags
@@ -300,7 +330,10 @@ def _encode_labels(
     """Texts as codes with CF's attributes. A store would need a column of text whole in memory."""
     if labels is None:
         labels = sorted(set(texts) - {""})
-    codes = [labels.index(text) if text else np.nan for text in texts]
+    codes = np.full(len(texts), np.nan)
+    for row, text in enumerate(texts):
+        if text:
+            codes[row] = labels.index(text)
     meanings = " ".join(label.replace(" ", "_") for label in labels)
     flags = {"flag_values": list(range(len(labels))), "flag_meanings": meanings}
-    return np.array(codes, np.float64), flags
+    return codes, flags

@@ -24,18 +24,28 @@ _HALF_A_ROW = 0.5 + 1e-6
 def make_grid(leading_parts: Sequence[Clock], streams: Sequence[Clock]) -> Clock:
     """The grid through the samples of `leading_parts` that has a row for each of `streams`."""
     runs = np.concatenate([part.runs[:1] for part in leading_parts])
-    starts = runs["origin"] + runs["first"] / runs["rate"]
-    earliest = min(stream.times(stream.edges[:-1]).min() for stream in streams)
-    rows_before = max(-int(np.floor((earliest - starts[0]) * runs["rate"][0] + _HALF_A_ROW)), 0)
+    rates = runs["rate"]
+    starts = runs["origin"] + runs["first"] / rates
 
-    runs["size"][:-1] = np.maximum(np.ceil(np.diff(starts) * runs["rate"][:-1] - _HALF_A_ROW), 1)
+    # Each run goes on until the next one starts.
+    rows_until_next = np.ceil(np.diff(starts) * rates[:-1] - _HALF_A_ROW)
+    runs["size"][:-1] = np.maximum(rows_until_next, 1)
     runs["size"][-1] = 1
+
+    # The first run is extended back to the earliest sample of any stream.
+    earliest = min(stream.times(stream.edges[:-1]).min() for stream in streams)
+    earliest_row = int(np.floor((earliest - starts[0]) * rates[0] + _HALF_A_ROW))
+    rows_before = max(-earliest_row, 0)
     runs["first"][0] -= rows_before
     runs["size"][0] += rows_before
 
+    # The last run is extended to the latest sample.
     unfinished = Clock(runs.copy())
-    last_rows = [find_rows(unfinished, stream, np.array([stream.size - 1])) for stream in streams]
-    runs["size"][-1] += max(int(np.max(last_rows)) + 1 - unfinished.size, 0)
+    rows_needed = unfinished.size
+    for stream in streams:
+        (last_row,) = find_rows(unfinished, stream, np.array([stream.size - 1]))
+        rows_needed = max(rows_needed, int(last_row) + 1)
+    runs["size"][-1] += rows_needed - unfinished.size
     return Clock(runs)
 
 
@@ -45,8 +55,10 @@ def find_rows(grid: Clock, stream: Clock, positions: Positions) -> Positions:
     run_ends = stream.edges[1:-1] - 1
     leads = _find_nearest_rows(grid, stream.times(run_ends)) - run_ends
     least_leads = np.maximum.accumulate(np.r_[0, leads])
-    first_free = positions + least_leads[np.searchsorted(run_ends, positions)]
-    return np.maximum(_find_nearest_rows(grid, stream.times(positions)), first_free)
+    own_runs = np.searchsorted(run_ends, positions)
+    first_free = positions + least_leads[own_runs]
+    nearest = _find_nearest_rows(grid, stream.times(positions))
+    return np.maximum(nearest, first_free)
 
 
 def count_samples_before(grid: Clock, stream: Clock, rows: Positions) -> Positions:
@@ -55,8 +67,8 @@ def count_samples_before(grid: Clock, stream: Clock, rows: Positions) -> Positio
     high = np.full(len(rows), stream.size)
     while np.any(low < high):
         middle = (low + high) // 2
-        is_before = find_rows(grid, stream, np.minimum(middle, stream.size - 1)) < rows
-        is_before &= low < high
+        middle_rows = find_rows(grid, stream, np.minimum(middle, stream.size - 1))
+        is_before = (middle_rows < rows) & (low < high)
         low = np.where(is_before, middle + 1, low)
         high = np.where(is_before, high, middle)
     return low
@@ -79,9 +91,13 @@ def spread_over_rows(values: NDArray[Any], rows: Positions, size: int, dtype: An
 
 def _find_nearest_rows(grid: Clock, times: NDArray[np.float64]) -> Positions:
     """The row nearest to each time. The grid's last run is taken to go on for ever."""
-    starts = grid.times(grid.edges[:-1])
-    borders = (grid.times(grid.edges[1:-1] - 1) + starts[1:]) / 2
+    run_starts = grid.times(grid.edges[:-1])
+    run_ends = grid.times(grid.edges[1:-1] - 1)
+    borders = (run_ends + run_starts[1:]) / 2
     run = np.searchsorted(borders, times)
-    within_run = np.floor((times - starts[run]) * grid.runs["rate"][run] + _HALF_A_ROW)
+
+    seconds_into_run = times - run_starts[run]
+    row_in_run = np.floor(seconds_into_run * grid.runs["rate"][run] + _HALF_A_ROW)
     last_in_run = np.r_[grid.runs["size"][:-1] - 1, np.inf]
-    return grid.edges[run] + np.clip(within_run, 0, last_in_run[run]).astype(np.int64)
+    row_in_run = np.clip(row_in_run, 0, last_in_run[run])
+    return grid.edges[run] + row_in_run.astype(np.int64)

@@ -28,14 +28,18 @@ def tabulate_stream(parts: list[xr.Dataset], gap_rows: bool) -> xr.Dataset:
 
     channels = sorted({str(name) for part in parts for name in part.channel.values})
     pieces = [_make_columns(part, number, channels) for number, part in enumerate(parts, 1)]
-    columns = {name: da.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+    columns = {}
+    for name in pieces[0]:
+        columns[name] = da.concatenate([piece[name] for piece in pieces])
     clock = Clock.concat(clock_of(part) for part in parts)
     wall_time = make_wall_time(clock, attrs.get("start_time"), columns["part"])
 
     variables = {"wall_time": xr.Variable("time", wall_time)}
     for name, values in columns.items():
-        column_attrs = parts[0].signal.attrs if name in channels else roles.CODE.attrs
-        variables[name] = xr.Variable("time", values, column_attrs)
+        if name in channels:
+            variables[name] = xr.Variable("time", values, parts[0].signal.attrs)
+        else:
+            variables[name] = xr.Variable("time", values, roles.CODE.attrs)
     return xr.Dataset(variables, time_coordinates(clock), attrs)
 
 
@@ -49,11 +53,14 @@ def describe_loss(parts: Sequence[xr.Dataset]) -> dict[str, Any]:
         missing_samples += int(missing.sum())
         durations.append(missing / clock.rate)
     seconds = np.concatenate(durations)
+    median = 0.0
+    if len(seconds):
+        median = float(np.median(seconds))
     return time_zero_attrs(parts[0].attrs) | {
         "gap_count": len(seconds),
         "missing_samples": missing_samples,
         "gap_total": float(seconds.sum()),
-        "gap_median": float(np.median(seconds)) if len(seconds) else 0.0,
+        "gap_median": median,
         "gap_longest": float(seconds.max(initial=0)),
     }
 
@@ -72,7 +79,9 @@ def make_wall_time(clock: Clock, start_time: str | None, like: da.Array) -> da.A
 
 
 def _to_dates(clock: Clock, zero: np.datetime64) -> NDArray[Any]:
-    return zero + np.rint(clock.times() * 1e6).astype("m8[us]")
+    """The date of each sample, to the microsecond. `zero` is the date of time 0."""
+    microseconds = np.rint(clock.times() * 1e6)
+    return zero + microseconds.astype("m8[us]")
 
 
 def _make_columns(part: xr.Dataset, number: int, channels: list[str]) -> Mapping[str, da.Array]:

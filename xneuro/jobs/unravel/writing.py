@@ -51,7 +51,8 @@ def write_table(
 def _decode_labels(codes: NDArray[Any], meanings: str) -> NDArray[np.str_]:
     """The label of each code. That of NaN is empty."""
     labels = np.array([*meanings.split(), ""])
-    return labels[np.nan_to_num(codes, nan=-1).astype(np.intp)]
+    places = np.nan_to_num(codes, nan=-1).astype(np.intp)
+    return labels[places]
 
 
 def _compute_chunks(table: xr.Dataset, report: Report) -> Iterator[dict[str, NDArray[Any]]]:
@@ -97,7 +98,9 @@ def _format_cells(values: NDArray[Any]) -> list[str]:
     # A converter gives few distinct values, and formatting them is most of the work.
     distinct, inverse = np.unique(values, return_inverse=True)
     # As a Python float, a float32 would print with digits that it does not have.
-    numbers = distinct.tolist() if values.dtype.itemsize == 8 else distinct
+    numbers: Any = distinct
+    if values.dtype.itemsize == 8:
+        numbers = distinct.tolist()
     texts = np.array([str(number).removesuffix(".0") for number in numbers], object)
     texts[~np.isfinite(distinct)] = ""
     return texts[inverse].tolist()

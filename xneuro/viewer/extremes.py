@@ -26,6 +26,7 @@ _BINS_IF_CALCULATED = 6
 """Fewer, because each piece of a lazy result costs a whole chunk."""
 
 _WIDE_ROW = 8
+"""From this many traces on, it is faster to reduce one column of pixels at a time."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,7 @@ class Selection:
         return start, stop
 
     def read(self, start: int, stop: int) -> NDArray[Any]:
+        """The values of some rows, as `(row, trace)`."""
         return self.signal.read(self.first_row + start, self.first_row + stop, self.traces)
 
     def find_filled(self, start: int, stop: int) -> NDArray[np.float64]:
@@ -72,7 +74,9 @@ class Selection:
         if filled is None:
             return np.empty((0, 2))
         first_and_last = start + true_runs(filled) - [0, 1]
-        return self.clock.times(first_and_last) + np.array([-0.5, 0.5]) / self.clock.rate
+        # Each interval reaches half a sample beyond its first and its last sample.
+        margins = np.array([-0.5, 0.5]) / self.clock.rate
+        return self.clock.times(first_and_last) + margins
 
 
 def read_points(
@@ -85,7 +89,8 @@ def read_points(
         return _sample_bins(selection, span, most_rows)
 
     # One more sample on each side lets the line reach the edges of the page.
-    start, stop = max(start - 1, 0), min(stop + 1, clock.size)
+    start = max(start - 1, 0)
+    stop = min(stop + 1, clock.size)
     values, notes = _read_filtered(selection, start, stop, display_filter, most_rows // 2)
     filled = selection.find_filled(start, stop)
     if stop - start <= 2 * span.columns:
@@ -93,17 +98,20 @@ def read_points(
         breaks = shown.stretches()[1:-1]
         times = shown.times()
         times = np.insert(times, breaks, times[breaks])
-        return Points("samples", times, np.insert(values, breaks, np.nan, axis=0), filled, notes)
+        values = np.insert(values, breaks, np.nan, axis=0)
+        return Points("samples", times, values, filled, notes)
 
     edges = np.linspace(span.start, span.stop, span.columns + 1)
-    extremes = column_extremes(values, clock.searchsorted(edges) - start)
+    edge_rows = clock.searchsorted(edges) - start
+    extremes = column_extremes(values, edge_rows)
     return Points("extremes", _centres_twice(edges), extremes, filled, notes)
 
 
 def column_extremes(values: NDArray[Any], edges: NDArray[np.int64]) -> NDArray[Any]:
     """The minimum and then the maximum of the rows between each pair of edges, or NaN if none."""
     has_rows = np.diff(edges) > 0
-    starts, stops = edges[:-1][has_rows], edges[1:][has_rows]
+    starts = edges[:-1][has_rows]
+    stops = edges[1:][has_rows]
     extremes = np.full((len(has_rows), 2, values.shape[1]), np.nan, values.dtype)
     if values.flags.c_contiguous and values.shape[1] >= _WIDE_ROW:
         # `reduceat` would go down one trace at a time, which is slow if rows are contiguous.
@@ -111,8 +119,9 @@ def column_extremes(values: NDArray[Any], edges: NDArray[np.int64]) -> NDArray[A
             np.fmin.reduce(values[start:stop], out=extremes[column, 0])
             np.fmax.reduce(values[start:stop], out=extremes[column, 1])
     else:
-        extremes[has_rows, 0] = np.fmin.reduceat(values[: edges[-1]], starts)
-        extremes[has_rows, 1] = np.fmax.reduceat(values[: edges[-1]], starts)
+        in_view = values[: edges[-1]]
+        extremes[has_rows, 0] = np.fmin.reduceat(in_view, starts)
+        extremes[has_rows, 1] = np.fmax.reduceat(in_view, starts)
     return extremes.reshape(-1, values.shape[1])
 
 
@@ -130,11 +139,13 @@ def _read_filtered(
         margin = most_margin
         notes.append("This filter settles too slowly: the sides of the view have edge effects.")
 
-    first, last = max(start - margin, 0), min(stop + margin, clock.size)
-    if margin and len(clock[first:last].stretches()) > 2:
+    first = max(start - margin, 0)
+    last = min(stop + margin, clock.size)
+    with_margins = clock[first:last]
+    if margin and len(with_margins.stretches()) > 2:
         notes.append("Next to a gap, filtered traces have edge effects.")
     values = selection.read(first, last).copy()
-    values[:, columns] = usable.apply(values[:, columns], clock[first:last])
+    values[:, columns] = usable.apply(values[:, columns], with_margins)
     return values[start - first : stop - first], notes
 
 
@@ -142,7 +153,11 @@ def _sample_bins(selection: Selection, span: ViewSpan, most_rows: int) -> Points
     """The extremes of a short piece from each bin."""
     clock = selection.clock
     first, last = clock.times([0, clock.size - 1])
-    bins = _BINS_IF_CALCULATED if selection.signal.is_calculated else _BINS
+    bins = _BINS
+    threads = None
+    if selection.signal.is_calculated:
+        bins = _BINS_IF_CALCULATED
+        threads = 1
     edges = np.linspace(max(span.start, first), min(span.stop, last), bins + 1)
     rows = clock.searchsorted(edges)
     piece_rows = max(most_rows // (4 * bins), 1)  # Scattered reads are slower than one read.
@@ -150,18 +165,22 @@ def _sample_bins(selection: Selection, span: ViewSpan, most_rows: int) -> Points
     filled = [np.empty((0, 2))]
 
     def read_bin(index: int) -> None:
-        length = int(min(piece_rows, rows[index + 1] - rows[index]))
+        bin_start, bin_stop = rows[index : index + 2].tolist()
+        length = min(piece_rows, bin_stop - bin_start)
         if not length:
             return
-        start = int(rows[index] + rows[index + 1] - length) // 2
+        start = (bin_start + bin_stop - length) // 2
         values = selection.read(start, start + length)
-        extremes[index] = np.fmin.reduce(values), np.fmax.reduce(values)
+        extremes[index, 0] = np.fmin.reduce(values)
+        extremes[index, 1] = np.fmax.reduce(values)
         filled.append(selection.find_filled(start, start + length))
 
-    map_threads(read_bin, list(range(bins)), 1 if selection.signal.is_calculated else None)
+    map_threads(read_bin, range(bins), threads)
     values = extremes.reshape(2 * bins, -1)
     return Points("sampled", _centres_twice(edges), values, np.concatenate(filled), [])
 
 
 def _centres_twice(edges: NDArray[np.float64]) -> NDArray[np.float64]:
-    return np.repeat((edges[:-1] + edges[1:]) / 2, 2)
+    """The centre of each bin, once for its minimum and once for its maximum."""
+    centres = (edges[:-1] + edges[1:]) / 2
+    return np.repeat(centres, 2)

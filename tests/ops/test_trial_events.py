@@ -65,3 +65,9 @@ def test_events_stay_on_their_samples_after_retime(tree):
     moved = xneuro.retime(tree, xneuro.ClockMap([0, 1], [5, 6]))
     events = moved["events"].to_dataset().sel(label="Response/R1")
     assert xneuro.epochs(moved["signals/signal"].isel(trial=1), events, 0, 0).values == 310
+
+
+def test_mne_epochs_warn_if_the_events_at_zero_were_cropped_away(tree):
+    with pytest.warns(xneuro.DataWarning, match="removed time 0.*1 trials"):
+        xneuro.to_mne(xneuro.crop(tree, 0.5, 1.2))
+    assert len(xneuro.to_mne(xneuro.crop(tree, -0.1, 1.2))) == 3

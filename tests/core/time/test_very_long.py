@@ -37,6 +37,11 @@ def day(little_memory):
     return xr.DataArray(values, time_coordinates(clock), "time").chunk()
 
 
+def test_concatenating_along_time_is_refused_before_it_takes_the_memory(day):
+    with pytest.raises(MemoryError, match="Select a part"):
+        xr.concat([day, day], "time")
+
+
 def test_a_window_aligns_from_either_side(day):
     short = xr.DataArray(np.int16([1, 2]), {"time": [5.0, 6.0]})
     assert (day - short).values.tolist() == [2, 1]

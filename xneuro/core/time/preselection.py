@@ -13,6 +13,7 @@ import xarray as xr
 from xarray.indexes import PandasIndex
 
 from xneuro.core import compat
+from xneuro.core.files import limits
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.lookup import find_neighbours, find_span
 
@@ -29,6 +30,7 @@ def enable_preselection() -> None:
 
 def _select_for_alignment(alignment: compat.Alignment) -> list[Any]:
     """The objects of an alignment, without the samples that cannot be in its result."""
+    _require_memory_to_concatenate(alignment)
     if alignment.join in ("exact", "override"):
         return list(alignment.objects)
     selected = []
@@ -39,6 +41,20 @@ def _select_for_alignment(alignment: compat.Alignment) -> list[Any]:
                 obj = obj.isel({dim: key})
         selected.append(obj)
     return selected
+
+
+def _require_memory_to_concatenate(alignment: compat.Alignment) -> None:
+    """Raise `MemoryError` before `xr.concat` along time takes most of the memory.
+
+    It first aligns the other dimensions, and then makes an array with a byte for each sample.
+    """
+    sizes = []
+    for obj in alignment.objects:
+        for _, dim, clock in _very_long_clocks(obj):
+            if dim in alignment.excluded_dims:
+                sizes.append(clock.size)
+    if len(sizes) > 1:
+        limits.require_memory_for_times(sum(sizes), itemsize=1)
 
 
 def _select_for_interp(dataset: xr.Dataset, labels: Mapping[Any, Any], method: str) -> xr.Dataset:

@@ -60,6 +60,7 @@ def _describe_trials(
     events_by_trial = dict(iter(events.groupby("trial")))
 
     trials = signal["trial"].to_numpy()
+    _warn_if_cropped_without_zero(signal, clock, set(trials.tolist()) - set(events_by_trial))
     labels, locking_labels, first_times = [], [], []
     for trial in trials.tolist():
         own = events_by_trial.get(trial, pd.DataFrame({"label": ["unknown"], "time": [0.0]}))
@@ -72,6 +73,18 @@ def _describe_trials(
     samples = places * clock.size + within.clip(0, clock.size - 1)
     table = pd.DataFrame({"label": labels, "value": np.nan, "sample": samples})
     return table, pd.DataFrame({"trial": trials, "label": locking_labels})
+
+
+def _warn_if_cropped_without_zero(signal: xr.DataArray, clock: Clock, unnamed: set[Any]) -> None:
+    """Warn if `crop` removed time 0, and with it the events that name the conditions."""
+    first, last = clock.times([0, clock.size - 1])
+    was_cropped = "xneuro.crop(" in signal.attrs.get("history", "")
+    if was_cropped and not first <= 0 <= last:
+        warn(
+            "crop removed time 0 and the events there, which usually name each trial's condition. "
+            f"{len(unnamed)} trials now have no event. To keep the conditions, call to_mne "
+            "first, and then Epochs.crop."
+        )
 
 
 def _describe_windows(signal: xr.DataArray, rate: float) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -179,9 +179,7 @@ class _Labels(_xarray_class("xarray.core.indexing", "PandasIndexingAdapter")):  
     @cached_property
     def as_dask(self) -> Any:
         """All labels as a dask array, or None if they should be built in memory instead."""
-        if not self.clock.very_long:
-            return None
-        if self.time_chunks is None and limits.times_fit_in_memory(self.clock.size):
+        if not self.clock.very_long or self.time_chunks is None:
             return None
         if not _writes_chunked_time_at_once():
             return None
@@ -203,7 +201,7 @@ class _Labels(_xarray_class("xarray.core.indexing", "PandasIndexingAdapter")):  
 class TimeVariable(xr.IndexVariable):
     """The variable of a lazy `time`. Like any index variable, it cannot be changed in place.
 
-    `data` is a dask array if the recording is very long and either chunked or too long for memory.
+    `data` is a dask array if the recording is very long and chunked.
     """
 
     __slots__ = ()

@@ -80,9 +80,16 @@ def test_xarray_mixes_it_with_other_dask_arrays():
     np.testing.assert_array_equal(signal.where(both.twice >= 0), VALUES)
 
 
-def test_the_check_notices_a_subclass_that_xarray_refuses():
+def test_the_check_tells_whether_xarray_refuses_a_subclass():
     class Foreign(da.Array):
         pass
 
     ordinary = da.ones(2)
-    assert not xarray_can_mix(ordinary, Foreign(ordinary.dask, ordinary.name, ((2,),), float))
+    foreign = Foreign(ordinary.dask, ordinary.name, ((2,),), float)
+    both = xr.Dataset({"ordinary": ("x", ordinary), "foreign": ("x", foreign)})
+    # xarray 2026.9 refuses this subclass, and 2026.12 accepts it.
+    if xarray_can_mix(ordinary, foreign):
+        np.testing.assert_array_equal(both.compute().foreign, [1, 1])
+    else:
+        with pytest.raises(TypeError):
+            both.compute()

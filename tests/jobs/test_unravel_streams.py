@@ -129,7 +129,7 @@ def test_each_output_holds_the_table(session, tmp_path):
 
 def test_parquet_names_its_extra(session, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(ImportError, match="'parquet' extra"):
+    with pytest.raises(ImportError, match="`parquet` extra"):
         xneuro.unravel(session, tmp_path / "a.parquet")
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from xneuro.core.extras import explain_missing_extra
 from xneuro.core.files.output import OutputFile
 from xneuro.core.time.index import clock_of
 
@@ -108,13 +109,9 @@ def _format_cells(values: NDArray[Any]) -> list[str]:
 
 def _write_parquet(table: xr.Dataset, output: OutputFile, report: Report) -> None:
     """Each chunk becomes a row group, and NaN becomes null."""
-    try:
+    with explain_missing_extra("parquet"):
         import pyarrow
         import pyarrow.parquet
-    except ImportError as error:
-        raise ImportError(
-            "To write Parquet, install xneuro's 'parquet' extra (pyarrow)."
-        ) from error
 
     metadata = {"xneuro": json.dumps(table.attrs)}
     with output.open() as stream, ExitStack() as stack:

@@ -89,7 +89,9 @@ def make_table(
         table = tabulate_stream(open_parts(source, group, options), gap_rows)
         table.attrs = with_history(table.attrs, "unravel", group=group, gap_rows=gap_rows)
     else:
-        names = [streams] if isinstance(streams, str) else list(streams)
+        if isinstance(streams, str):
+            streams = [streams]
+        names = list(streams)
         table = combine_streams(source, names, group, options)
         table.attrs = with_history(table.attrs, "unravel", group=group, streams=names)
     return share_time_zero(table)

@@ -20,7 +20,9 @@ def parse_decimals(text: bytes, width: int) -> NDArray[np.float64] | None:
     if b"\r" in text:
         text = text.replace(b"\r", b"\n")
     # One tab or space between fields is the usual case, and pandas splits that faster.
-    usual_separator = "\t" if b"\t" in text else " "
+    usual_separator = " "
+    if b"\t" in text:
+        usual_separator = "\t"
     for separator in (usual_separator, r"\s+"):
         table = _read_numbers(text, separator)
         if table is not None and table.shape[1] == width:

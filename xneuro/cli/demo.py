@@ -21,15 +21,16 @@ def command(
     """Simulate a small Axona trial, open it lazily, process its track and convert it to Zarr."""
     if folder is None:
         with tempfile.TemporaryDirectory(prefix="xneuro-demo-") as temporary:
-            _run(Path(temporary))
+            _run_demo(Path(temporary))
         say("\nThese files were temporary. To keep them, run: xneuro demo FOLDER")
     elif folder.exists() and any(folder.iterdir()):
         raise FileExistsError(f"{folder}: the demo needs a new or empty folder")
     else:
-        _run(folder)
+        _run_demo(folder)
 
 
-def _run(folder: Path) -> None:
+def _run_demo(folder: Path) -> None:
+    """Write the simulated trial and its store into `folder`, and print each step."""
     import xarray as xr
 
     import xneuro
@@ -45,15 +46,17 @@ def _run(folder: Path) -> None:
     say("\n3. Filtering the tracked position, as dask operations.")
     trial = xneuro.load_trial(path, tetrodes=[1, 2], waveforms=True, eeg=True)
     track = trial["position"].to_dataset()[["swapped", "jumpy", "speed"]].compute()
-    say(
-        f"{int(track['swapped'].sum())} LED swaps mended, {int(track['jumpy'].sum())} jumps "
-        f"removed, mean speed {float(track['speed'].mean()):.1f} cm/s"
-    )
+    swaps = int(track["swapped"].sum())
+    jumps = int(track["jumpy"].sum())
+    speed = float(track["speed"].mean())
+    say(f"{swaps} LED swaps mended, {jumps} jumps removed, mean speed {speed:.1f} cm/s")
 
     say("\n4. Writing it to Zarr, and reading that with plain xarray.")
     store = folder / "trial.zarr"
     xneuro.to_zarr(trial, store)
-    plain = xr.open_datatree(store, engine="zarr")
+    stored = xr.open_datatree(store, engine="zarr")
     size = sum(file.stat().st_size for file in store.rglob("*") if file.is_file())
-    say(f"{store}: {size_text(size)}, with groups {', '.join(plain.children)}")
-    say(f"LFP from 10 s to 11 s: {1e6 * float(plain['eeg']['signal'].loc[10:11].std()):.0f} uV rms")
+    say(f"{store}: {size_text(size)}, with groups {', '.join(stored.children)}")
+    one_second = stored["eeg"]["signal"].loc[10:11]
+    rms_microvolts = 1e6 * float(one_second.std())
+    say(f"LFP from 10 s to 11 s: {rms_microvolts:.0f} uV rms")

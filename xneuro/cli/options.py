@@ -25,12 +25,12 @@ _TEXT_KEYS = ("key", "secret", "token", "password", "username", "cut_suffix", "s
 
 
 def pairs(items: list[str] | None) -> dict[str, Any]:
-    """`KEY=VALUE` flags as keywords."""
+    """Parse `KEY=VALUE` flags into keywords. A value is read as JSON if it can be, else as text."""
     parsed: dict[str, Any] = {}
     for item in items or ():
         key, equals, text = item.partition("=")
         if not equals:
-            raise ValueError("--option and --storage-option take KEY=VALUE")
+            raise ValueError("--option and --storage-option take KEY=VALUE, such as anon=true")
         try:
             if key in _TEXT_KEYS:
                 parsed[key] = text

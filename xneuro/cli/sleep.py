@@ -81,14 +81,15 @@ def command(
         return
 
     facts = [f"{hypnogram.sizes['epoch']:,} epochs of {statistics.attrs['epoch_length']:g} s"]
-    facts += [
-        f"{name} {night.attrs[key][:8]}" for name, key in _CLOCKS.items() if key in night.attrs
-    ]
+    for name, key in _CLOCKS.items():
+        if key in night.attrs:
+            whole_seconds = night.attrs[key][:8]
+            facts.append(f"{name} {whole_seconds}")
     say(", ".join(facts))
     title = f"As {_AUTHORS[definition]} defines them"
     has_lights = "lights_off" in night.attrs or "lights_on" in night.attrs
     if definition == "yasa" and has_lights and not in_bed:
-        title += " (the lights are not used; to use them, pass --definition aasm or --in-bed)"
+        title += " (the lights are not used. To use them, pass --definition aasm or --in-bed)"
     say(f"{title}:")
     _print_statistics(statistics)
 
@@ -122,7 +123,7 @@ def _select_in_bed(hypnogram: "xr.Dataset") -> "xr.Dataset":
     on = hypnogram.attrs.get("lights_on")
     if off is None and on is None:
         raise ValueError(
-            "--in-bed needs the lights; pass --events, or --lights-off and --lights-on"
+            "--in-bed needs the lights. Pass --events, or --lights-off and --lights-on"
         )
     starts = hypnogram["time"].to_numpy()
     return hypnogram.isel(epoch=is_in_bed(starts, hypnogram.attrs["epoch_length"], off, on))

@@ -61,7 +61,9 @@ def command(
         storage_options=storage_options,
     )
     clock_map.save(output, storage_options)
-    errors, paired = abs(clock_map.residuals) * 1000, clock_map.target_times
+    errors_ms = abs(clock_map.residuals) * 1000
+    rms_ms = (errors_ms**2).mean() ** 0.5
+    paired = clock_map.target_times
     first, last = eeg["time"][[0, -1]].values
     unmatched = f"{clock_map.unmatched_source} in the EEG, {clock_map.unmatched_target} in the 1401"
     say_table(
@@ -71,13 +73,14 @@ def command(
             ("matched pulses", f"{len(paired)}, from {paired[0]:.4f} to {paired[-1]:.4f} s"),
             ("unmatched", unmatched),
             ("drift", f"{clock_map.drift_ppm:+.2f} ppm"),
-            ("residuals", f"{(errors**2).mean() ** 0.5:.3f} ms rms, {errors.max():.3f} ms at most"),
+            ("residuals", f"{rms_ms:.3f} ms rms, {errors_ms.max():.3f} ms at most"),
             ("saved", output),
         ]
     )
 
 
 def _refuse_to_replace_data(output: str, storage_options: dict[str, object]) -> None:
+    """Raise if `output` exists and is not a clock map, since it may be a recording."""
     from xneuro.core.files.sources import locate
     from xneuro.ops.sync.clock_map import FORMAT
 
@@ -86,4 +89,7 @@ def _refuse_to_replace_data(output: str, storage_options: dict[str, object]) -> 
     except FileNotFoundError:
         return
     if file.size and FORMAT.encode() not in file.head(64):
-        raise FileExistsError(f"{file}: this is not a clock map, so it is not replaced")
+        raise FileExistsError(
+            f"{file}: this is not a clock map, so it is not replaced. Choose another name with "
+            "--output"
+        )

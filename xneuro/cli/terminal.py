@@ -14,11 +14,14 @@ BAD_INPUT = (ValueError, TypeError, OSError, ImportError, MemoryError)
 
 
 def say(line: object = "") -> None:
+    """Print a line. Control codes, and letters that the terminal cannot show, are escaped."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(printable(line).encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    encoded = printable(line).encode(encoding, "backslashreplace")
+    print(encoded.decode(encoding), flush=True)
 
 
 def describe_error(error: object) -> str:
+    """An error as one printable line, with flags in place of keywords and without secrets."""
     if isinstance(error, OSError) and error.filename and error.strerror:
         error = f"{error.filename}: {error.strerror}"
     one_line = " ".join(str(error).splitlines())
@@ -26,6 +29,7 @@ def describe_error(error: object) -> str:
 
 
 def complain(level: str, message: object) -> None:
+    """Print a message on standard error, after its `level`, such as "error" or "warning"."""
     print(f"xneuro: {level}: {describe_error(message)}", file=sys.stderr)
 
 
@@ -34,7 +38,8 @@ def say_table(rows: Iterable[Sequence[object]]) -> None:
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+        padded = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+        say("  ".join(padded).rstrip())
 
 
 @contextmanager
@@ -63,13 +68,15 @@ def dask_progress(label: str) -> Iterator[None]:
             key: object, result: object, graph: object, state: Any, worker: object
         ) -> None:
             done = len(state["finished"])
-            report(done, done + sum(len(state[part]) for part in ("ready", "waiting", "running")))
+            remaining = sum(len(state[part]) for part in ("ready", "waiting", "running"))
+            report(done, done + remaining)
 
         with Callback(posttask=posttask):
             yield
 
 
 def size_text(size: float) -> str:
+    """Write a number of bytes with three digits and a decimal unit, as in "1.23 MB"."""
     for unit in ("B", "kB", "MB", "GB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"

@@ -64,7 +64,9 @@ def write_scores(
     if suffix not in (*_TEXT_SUFFIXES, ".mat"):
         raise ValueError(f"{name}: the name must end in {', '.join(_TEXT_SUFFIXES)} or .mat")
     if suffix == ".mat" and labels is not None:
-        raise ValueError("labels are for text; a .mat file holds danalyzer's codes")
+        raise ValueError(
+            "labels are for text files, and a .mat file holds danalyzer's codes. Leave out labels="
+        )
     night = scored(hypnogram)
     codes = _codes_from_time_zero(night)
     if suffix == ".mat":

@@ -61,7 +61,8 @@ async def _listen(contents: ViewerContents, port: int) -> AsyncIterator[str]:
     except OSError as error:
         await runner.cleanup()
         raise OSError(
-            f"Cannot use port {port}; another program may have it. Choose another with --port."
+            f"Cannot use port {port}, perhaps because another program has it. Choose another with "
+            "--port."
         ) from error
     try:
         yield f"http://{_ADDRESS}:{runner.addresses[0][1]}/{token}/"

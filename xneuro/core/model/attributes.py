@@ -38,14 +38,14 @@ def json_safe(value: Any, *, keep_nan: bool = False) -> Any:
 
 def with_history(attrs: Mapping[Any, Any], operation: str, /, **arguments: Any) -> dict[Any, Any]:
     """A copy of `attrs` with one more line of `history`. It has no date, so reruns are equal."""
-    call = ", ".join(f"{name}={_brief(value)}" for name, value in arguments.items())
+    call = ", ".join(f"{name}={_format_argument(value)}" for name, value in arguments.items())
     history = without_secrets(f"xneuro.{operation}({call})")
     if attrs.get("history"):
         history = f"{attrs['history']}\n{history}"
     return {**attrs, "history": history}
 
 
-def _brief(value: Any) -> str:
+def _format_argument(value: Any) -> str:
     """An argument as `history` shows it. A long one is only counted."""
     if isinstance(value, list | tuple) and len(value) > 32:
         return f"<{len(value)} values>"

@@ -36,7 +36,9 @@ class Values:
     def __init__(
         self, dims: str | Sequence[str], values: ArrayLike, attrs: Mapping[str, Any] | None = None
     ) -> None:
-        self.dims = (dims,) if isinstance(dims, str) else tuple(dims)
+        if isinstance(dims, str):
+            dims = [dims]
+        self.dims = tuple(dims)
         self.values = np.asarray(values)
         self.attrs = dict(attrs or {})
 

@@ -102,7 +102,7 @@ def role_of(array: xr.DataArray | xr.Variable) -> Role:
 def channel_roles(array: xr.DataArray | xr.Variable) -> list[Role]:
     """The role of each channel, in order. An array without a `channel` dimension gives one."""
     count = array.sizes.get("channel", 1)
-    own = _declared(array.attrs, array.dtype)
+    own = _declared_role(array.attrs, array.dtype)
     if own is not None:
         return [own] * count
     if isinstance(array, xr.Variable) or array.name in array.coords:
@@ -110,7 +110,7 @@ def channel_roles(array: xr.DataArray | xr.Variable) -> list[Role]:
 
     marks = _channel_texts(array, ROLE, count)
     units = _channel_texts(array, "unit", count)
-    return [_parsed(mark, unit) for mark, unit in zip(marks, units, strict=True)]
+    return [_parse_mark(mark, unit) for mark, unit in zip(marks, units, strict=True)]
 
 
 def is_role(array: xr.DataArray | xr.Variable, role: Role | str) -> xr.Variable:
@@ -161,7 +161,7 @@ def without_marks(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     return {name: value for name, value in attrs.items() if name not in _MARKS}
 
 
-def _declared(attrs: Mapping[Any, Any], dtype: np.dtype[Any]) -> Role | None:
+def _declared_role(attrs: Mapping[Any, Any], dtype: np.dtype[Any]) -> Role | None:
     """The role that a variable's own attributes or type give it, if they give one."""
     kind = str(attrs.get(ROLE))
     if kind == ANGLE:
@@ -218,7 +218,7 @@ def _as_text(role: Role) -> str:
     return role.kind
 
 
-def _parsed(mark: str, unit: str) -> Role:
+def _parse_mark(mark: str, unit: str) -> Role:
     """The role of a channel that has this mark and this unit."""
     kind, _, period = mark.partition(" ")
     if kind == ANGLE:

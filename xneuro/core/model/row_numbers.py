@@ -43,7 +43,7 @@ def renumber_rows(before: xr.DataTree, after: xr.DataTree) -> xr.DataTree:
             )
             node.dataset = group.drop_vars(name)
             continue
-        rows = _renumbered(group, name, old_times, new_times)
+        rows = _renumber_variable(group, name, old_times, new_times)
         if name in group.coords:
             node.dataset = group.assign_coords({name: rows})
         else:
@@ -69,10 +69,12 @@ def guard_tree_selection() -> None:
     numbers has been made. For a tree without row numbers they do what they did before.
     """
     for method in ("sel", "isel"):
-        setattr(xr.DataTree, method, _guarded(getattr(xr.DataTree, method)))
+        setattr(xr.DataTree, method, _with_renumbering(getattr(xr.DataTree, method)))
 
 
-def _guarded(select: Callable[..., xr.DataTree]) -> Callable[..., xr.DataTree]:
+def _with_renumbering(select: Callable[..., xr.DataTree]) -> Callable[..., xr.DataTree]:
+    """Wrap `DataTree.sel` or `isel`, so that it renumbers rows and warns when it cuts a group."""
+
     @wraps(select)
     def select_and_renumber(self: xr.DataTree, *args: Any, **kwargs: Any) -> xr.DataTree:
         selected = select(self, *args, **kwargs)
@@ -127,7 +129,7 @@ def _times_of(tree: xr.DataTree, path: str) -> _Times | None:
     return times
 
 
-def _renumbered(group: xr.Dataset, name: Hashable, old: _Times, new: _Times) -> xr.Variable:
+def _renumber_variable(group: xr.Dataset, name: Hashable, old: _Times, new: _Times) -> xr.Variable:
     """One variable of row numbers, for rows whose times were `old` and are now `new`."""
     rows = group.variables[name].to_base_variable()
     old_period = _period(old, default=0.0)

@@ -49,8 +49,11 @@ class Clock:
             self.edges: NDArray[np.int64] = np.array([0, self.size], np.int64)
             return
         filled = runs[runs["size"] > 0]
-        # An empty clock keeps one run, and with it its rate.
-        self.runs = _merge_continuing_runs(filled) if len(filled) else runs[:1].copy()
+        if len(filled):
+            self.runs = _merge_continuing_runs(filled)
+        else:
+            # An empty clock keeps one run, and with it its rate.
+            self.runs = runs[:1].copy()
         self.edges = np.concatenate([[0], np.cumsum(self.runs["size"])])
         self.size = int(self.edges[-1])
 
@@ -66,7 +69,9 @@ class Clock:
         count = len(columns[0])
         # With no runs given, one empty run keeps the rate.
         runs = np.zeros(max(count, 1), RUN)
-        runs["rate"] = np.ravel(rate)[0] if np.size(rate) else 1.0
+        runs["rate"] = 1.0
+        if np.size(rate):
+            runs["rate"] = np.ravel(rate)[0]
         runs["step"] = 1
         for name, column in zip(RUN.names or (), columns, strict=True):
             runs[name][:count] = column
@@ -246,7 +251,9 @@ class Clock:
         if not len(positions):
             return self[:0]
         steps = np.diff(positions)
-        stride = int(steps.min()) if len(steps) else 1
+        stride = 1
+        if len(steps):
+            stride = int(steps.min())
         breaks = steps != stride
         starts = positions[np.r_[True, breaks]]
         stops = positions[np.r_[breaks, True]] + 1
@@ -263,8 +270,8 @@ class Clock:
         rates = self.runs["rate"] / self.runs["step"]
         if rates.max() > rates.min() * (1 + _SAME_RATE):
             raise ValueError(
-                f"time mixes sampling rates, from {rates.min():g} to {rates.max():g} Hz; "
-                "select a part that has one rate"
+                f"time mixes sampling rates, from {rates.min():g} to {rates.max():g} Hz. Select a "
+                "part that has one rate"
             )
         return float(rates[np.argmax(self.runs["size"])])
 

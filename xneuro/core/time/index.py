@@ -128,8 +128,10 @@ class TimeIndex(xr.Index, metaclass=compat.AlignsAsPandasIndex):
             tolerance = None  # pandas ignores it for a single exact label.
         found = find_positions(self.clock, labels.astype(np.float64), method, tolerance)
         if np.any(found < 0):
-            hint = "" if method else "; try method='nearest'"
-            raise KeyError(f"not all values found in index {self.name!r}{hint}")
+            message = f"not all values found in index {self.name!r}"
+            if not method:
+                message += ". To take the closest sample, pass method='nearest'"
+            raise KeyError(message)
         return found
 
     @classmethod
@@ -239,7 +241,9 @@ def _selection_of(parent: Clock, labels: NDArray[np.float64]) -> Clock | None:
     first, last = parent.searchsorted(labels[[0, -1]])
     span = parent[int(first) : int(last) + 1]
     if span.size == len(labels):
-        return span if np.array_equal(span.times(), labels) else None
+        if np.array_equal(span.times(), labels):
+            return span
+        return None
 
     positions = span.searchsorted(labels)
     in_order = np.all(np.diff(positions) > 0) and positions[-1] < span.size

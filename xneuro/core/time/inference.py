@@ -17,7 +17,7 @@ def infer_clock(times: ArrayLike, rate: float | None = None) -> Clock:
         raise TypeError(f"time must be in seconds, not of type {labels.dtype}")
     times = labels.astype(np.float64, copy=False)
     if not np.all(np.isfinite(times)):
-        raise ValueError("time holds NaN or infinity")
+        raise ValueError("time holds NaN or infinity. Select the samples whose times are finite")
     steps = np.diff(times)
     if not np.any(steps > 0):
         return Clock.regular(rate or 1.0, np.ones(len(times), np.int64), origin=times)

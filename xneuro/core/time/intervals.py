@@ -47,7 +47,7 @@ _MOST_SILENT = 0.25
 def recorded_intervals(
     obj: xr.Dataset | xr.DataArray, beside: Iterable[xr.Dataset] = ()
 ) -> Intervals:
-    """The rising, disjoint intervals in which `obj` was being recorded.
+    """The sorted, disjoint intervals in which `obj` was being recorded.
 
     For samples these are the unbroken stretches. Spikes and events state theirs. If they do not,
     as in a dataset that a user made, the samples in the groups `beside` them decide. Failing that,
@@ -57,7 +57,7 @@ def recorded_intervals(
         return sampled_intervals(clock_of(obj))
 
     stated = stated_intervals(obj)
-    if stated is not None and not _contradicts(obj, stated):
+    if stated is not None and not _warn_if_spikes_outside(obj, stated):
         _warn_if_cut_short(obj, stated)
         return stated
     if stated is None:
@@ -124,7 +124,7 @@ def sampled_intervals(clock: Clock) -> Intervals:
 
 
 def merged(intervals: Intervals) -> Intervals:
-    """The same stretches of time in rising order, joined where they touch or overlap."""
+    """The same stretches of time in order, joined where they touch or overlap."""
     intervals = intervals[intervals[:, 0] < intervals[:, 1]]
     if not len(intervals):
         return intervals
@@ -135,20 +135,20 @@ def merged(intervals: Intervals) -> Intervals:
 
 
 def complement(intervals: Intervals) -> Intervals:
-    """All the time that is outside some rising, disjoint intervals."""
+    """All the time that is outside some sorted, disjoint intervals."""
     edges = np.r_[-np.inf, intervals.ravel(), np.inf]
     return merged(edges.reshape(-1, 2))
 
 
 def subtract(intervals: Intervals, removed: Intervals) -> Intervals:
-    """What remains of `intervals` without `removed`. Both are rising and disjoint."""
+    """What remains of `intervals` without `removed`. Both are sorted and disjoint."""
     outside = merged(np.concatenate([complement(intervals), removed]))
     remaining = complement(outside)
     return remaining[remaining[:, 1] - remaining[:, 0] >= RESOLUTION / 2]
 
 
 def contains(intervals: Intervals, times: ArrayLike) -> NDArray[np.bool_]:
-    """Whether each time is inside one of some rising, disjoint intervals. NaN is not."""
+    """Whether each time is inside one of some sorted, disjoint intervals. NaN is not."""
     # An odd number of bounds at or before a time puts it inside an interval.
     bounds_before = np.searchsorted(intervals.ravel(), times, "right")
     return np.asarray(bounds_before % 2 == 1)
@@ -160,7 +160,7 @@ def total_seconds(intervals: Intervals) -> float:
 
 
 def seconds_before(intervals: Intervals, times: ArrayLike) -> NDArray[np.float64]:
-    """How many seconds of some finite, rising, disjoint intervals lie before each time."""
+    """How many seconds of some finite, sorted, disjoint intervals lie before each time."""
     if not len(intervals):
         return np.zeros(np.shape(times))
     lengths = intervals[:, 1] - intervals[:, 0]
@@ -182,7 +182,7 @@ def sampled_in_any(groups: Iterable[xr.Dataset]) -> Intervals:
     return merged(np.concatenate(found))
 
 
-def _contradicts(obj: xr.Dataset | xr.DataArray, stated: Intervals) -> bool:
+def _warn_if_spikes_outside(obj: xr.Dataset | xr.DataArray, stated: Intervals) -> bool:
     """Whether many spikes lie outside their stated intervals. If so, a warning says it.
 
     Events are not checked, since notes and logs are also written while nothing is recorded.

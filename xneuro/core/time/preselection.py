@@ -125,4 +125,6 @@ def _are_few_numbers(labels: Any, clock: Clock) -> bool:
 def _clock_of_index(index: xr.Index) -> Clock | None:
     """The clock of a `TimeIndex`, or None for any other index."""
     clock = getattr(index, "clock", None)
-    return clock if isinstance(clock, Clock) else None
+    if isinstance(clock, Clock):
+        return clock
+    return None

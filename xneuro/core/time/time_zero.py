@@ -37,6 +37,8 @@ def share_time_zero(obj: _Object) -> _Object:
         variables.append(result.coords.variables["time"])
 
     for variable in variables:
-        others = {k: value for k, value in variable.attrs.items() if k not in TIME_ZERO_ATTRS}
+        others = dict(variable.attrs)
+        for name in TIME_ZERO_ATTRS:
+            others.pop(name, None)
         variable.attrs = others | zero
     return result

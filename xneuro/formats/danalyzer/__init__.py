@@ -110,7 +110,9 @@ def describe_mat(file: File, options: ScoreOptions, *, foreign: bool = False) ->
         if found is None:
             return _describe_without_struct(variables, file, options, foreign)
         name, group = found
-        members = variables[name].members() if name else variables
+        members = variables
+        if name:
+            members = variables[name].members()
         if group == "signals":
             return psg.describe(SavedStruct(file, name), members, options)
         fields = objects.load_fields(members)
@@ -137,15 +139,17 @@ def _describe_without_struct(
 ) -> Recording:
     """Describe empty artefact marks, a vector of stages, or a table of events."""
     usual_names = [name for name in ("events", *SCORE_VECTORS) if name in variables]
-    for name in (usual_names or list(variables))[:1]:
-        node = variables[name]
+    candidates = usual_names or list(variables)
+    if candidates:
+        node = variables[candidates[0]]
         is_empty = not node.size or (node.kind == "struct" and not node.fields)
         if is_empty and node.name in ("ar", "rejinfo"):
             length = options.epoch_length or USUAL_EPOCH
             return _as_recording("artifacts", artifacts.describe({}, file, length))
         if node.kind in ("numeric", "cell") and node.size == max(node.shape) > 0:
             foreign = foreign and node.name not in SCORE_VECTORS
-            return _as_recording("hypnogram", options.hypnogram(node.load(), file, foreign=foreign))
+            hypnogram = options.hypnogram(node.load(), file, foreign=foreign)
+            return _as_recording("hypnogram", hypnogram)
         if node.matlab_class in ("table", "cell") or node.name == "events":
             return _as_recording("events", events.describe(_load_table(node), file, options.start))
     names = ", ".join(list(variables)[:12]) or "none"

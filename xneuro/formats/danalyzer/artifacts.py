@@ -45,7 +45,10 @@ def from_export(table: Table, file: object) -> dict[str, NDArray[np.float64]]:
         elif current is not None:
             cells = [_TRUTH.get(cell.lower(), parse_number(cell)) for cell in row.cells]
             if cells[0] is None or any(cells[1:]):
-                raise FormatError(f"{file}, line {row.line}: {row[0]!r} should be one 0 or 1")
+                raise FormatError(
+                    f"{file}, line {row.line}: {row[0]!r} should be one 0 or 1. Write one flag on "
+                    "each line"
+                )
             current.append(cells[0])
     return {name: np.array(values) for name, values in flags.items()}
 
@@ -58,8 +61,8 @@ def describe(
     epochs: int | None = None,
 ) -> Contents:
     """The marks, fitted to the `channels` and `epochs` of any signals around them."""
-    bad_channel = _flags(saved, "badchans", file)
-    bad_epoch = _flags(saved, "badepochs", file)
+    bad_channel = _read_flags(saved, "badchans", file)
+    bad_epoch = _read_flags(saved, "badepochs", file)
     coords: dict[str, Variable] = {}
     if channels is not None and epochs is not None:
         bad_channel = fitted_flags(bad_channel, len(channels), file, "channels")
@@ -70,7 +73,7 @@ def describe(
         "bad_channel": Values("channel", bad_channel),
         "bad_epoch": Values("epoch", bad_epoch),
     }
-    segments = _segments(saved, file)
+    segments = _read_segments(saved, file)
     for column, (name, attrs) in enumerate(_SEGMENT_COLUMNS.items()):
         variables[f"segment_{name}"] = Values("segment", segments[:, column], attrs)
     return Contents(variables, coords, {"epoch_length": epoch_length})
@@ -83,32 +86,42 @@ def fitted_flags(flags: NDArray[Any], count: int, file: object, unit: str) -> ND
     return fitted(flags, count, 0, f"{file}: the artefact marks", unit)
 
 
-def _numbers(saved: Mapping[str, Any], name: str, file: object) -> NDArray[np.float64]:
+def _read_numbers(saved: Mapping[str, Any], name: str, file: object) -> NDArray[np.float64]:
     """Read a field as an array. A missing field is an empty one."""
     value = field_of(saved, name)
+    if value is None:
+        return np.empty(0)
     try:
-        return np.atleast_1d(np.asarray([] if value is None else value, np.float64))
+        return np.atleast_1d(np.asarray(value, np.float64))
     except (TypeError, ValueError):
-        raise FormatError(f"{file}: {name} should be numbers") from None
+        raise FormatError(
+            f"{file}: {name} should be numbers. Correct it in MATLAB and save the file again"
+        ) from None
 
 
-def _flags(saved: Mapping[str, Any], name: str, file: object) -> NDArray[np.bool_]:
+def _read_flags(saved: Mapping[str, Any], name: str, file: object) -> NDArray[np.bool_]:
     """Read a field that has a 0 or a 1 for each channel or epoch."""
-    values = _numbers(saved, name, file)
+    values = _read_numbers(saved, name, file)
     if values.size != max(values.shape) or not np.isin(values, (0, 1)).all():
-        raise FormatError(f"{file}: {name} should be a 0 or a 1 for each, not a list of numbers")
+        raise FormatError(
+            f"{file}: {name} should be a 0 or a 1 for each channel or epoch, not a list of "
+            "numbers. Correct it in MATLAB and save the file again"
+        )
     return values.ravel() == 1
 
 
-def _segments(saved: Mapping[str, Any], file: object) -> NDArray[np.float64]:
+def _read_segments(saved: Mapping[str, Any], file: object) -> NDArray[np.float64]:
     """Read `badsegments` as a row for each segment, with its start before its end."""
-    rows = _numbers(saved, "badsegments", file)
+    rows = _read_numbers(saved, "badsegments", file)
     width = len(_SEGMENT_COLUMNS)
     if rows.size not in (0, width) and rows.shape[1:] != (width,):
         raise FormatError(f"{file}: badsegments has the shape {rows.shape}, not {width} columns")
     rows = rows.reshape(-1, width).copy()
     # A segment is two mouse clicks, in either order.
-    backward = rows[:, 4] < rows[:, 3]
-    rows[backward] = rows[backward][:, [0, 1, 2, 4, 3, 5, 7, 6, 8]]
-    rows[:, [5, 8]] = np.abs(rows[:, [5, 8]])
+    start, end, duration, start_sample, end_sample, duration_samples = range(3, width)
+    backward = rows[:, end] < rows[:, start]
+    for first, second in ((start, end), (start_sample, end_sample)):
+        rows[np.ix_(backward, [first, second])] = rows[np.ix_(backward, [second, first])]
+    lengths = [duration, duration_samples]
+    rows[:, lengths] = np.abs(rows[:, lengths])
     return rows

@@ -66,7 +66,7 @@ def _single_value(cell: Any) -> Any:
 
 def is_event_list(table: Table) -> bool:
     """Whether the table is clearly a sleep lab's events, and not its scores."""
-    header = _header(table)
+    header = _find_header(table)
     if column_named(header, _CLOCK[:1]) is not None and column_named(header, _LABEL) is not None:
         return True
     timed = [row for row in table if any(map(_timelike, row.cells)) or _has_clock(row)]
@@ -76,22 +76,22 @@ def is_event_list(table: Table) -> bool:
 
 def describe(table: Table, file: object, start: float | None) -> Contents:
     """Describe the events. `start` is the recording's time of day, if that is known."""
-    header = _header(table)
+    header = _find_header(table)
     rows = [row for row in table if header is None or _is_below(row, header)]
     if header is None and _is_headless_export(rows):
         header = Row(0, _EXPORTED)
     seconds = column_named(header, _SECONDS)
     samples = column_named(header, _SAMPLES)
-    clock = _clock_column(rows, header, column_named(header, _CLOCK))
+    clock = _find_clock_column(rows, header, column_named(header, _CLOCK))
     if seconds is None and clock is None:
         raise FormatError(
-            f"{file}: no column holds times of day (hh:mm:ss), and none is headed 'Seconds'. "
-            "Head the column of times 'onset', and give them in seconds"
+            f"{file}: no column holds times of day (hh:mm:ss), and none is headed 'Seconds'. Name "
+            "the column of times 'onset', and give them in seconds"
         )
     label = column_named(header, _LABEL)
     if label is None:
         time_columns = [column for column in (clock, seconds, samples) if column is not None]
-        label = _label_column(rows, time_columns, file)
+        label = _find_label_column(rows, time_columns, file)
     rows = _keep_timed_rows(rows, clock, seconds, label, file)
 
     labels = [row[label] for row in rows]
@@ -104,7 +104,7 @@ def describe(table: Table, file: object, start: float | None) -> Contents:
         timed_by = "seconds"
         time, start = _time_by_seconds(column_values(rows, seconds), of_day, labels, start, file)
 
-    texts = ["" if np.isnan(clock) else clocks.format_clock(clock) for clock in of_day]
+    texts = [_format_clock_or_blank(clock) for clock in of_day]
     extras: dict[str, Any] = {"clock_time": kinds.strings(texts)}
     if samples is not None:
         extras["sample"] = np.where(time == 0, 0, column_values(rows, samples))
@@ -127,6 +127,12 @@ def _read_durations(
     return np.full(len(rows), np.nan)
 
 
+def _format_clock_or_blank(clock: float) -> str:
+    if np.isnan(clock):
+        return ""
+    return clocks.format_clock(clock)
+
+
 def _cell(row: Row, column: int | None) -> str:
     """A row's cell, or "" if the table has no such column."""
     if column is None:
@@ -138,11 +144,15 @@ def _has_stage(row: Row) -> bool:
     return any(known_stage(cell, among_notes=True) is not None for cell in row.cells)
 
 
+def _is_clock(cell: str) -> bool:
+    return clocks.parse_clock(cell) is not None
+
+
 def _has_clock(row: Row) -> bool:
-    return any(clocks.parse_clock(cell) is not None for cell in row.cells)
+    return any(map(_is_clock, row.cells))
 
 
-def _header(table: Table) -> Row | None:
+def _find_header(table: Table) -> Row | None:
     """The first row near the top that has at least two known headings."""
     for row in table[:40]:
         columns = [column_named(row, names) for names in (_CLOCK, _SECONDS, _SAMPLES, _LABEL)]
@@ -167,23 +177,27 @@ def _is_headless_export(rows: Table) -> bool:
     return columns_of(rows, parse_number) == [1, 2] and all(len(row.cells) <= 4 for row in rows)
 
 
-def _clock_column(rows: Table, header: Row | None, named: int | None) -> int | None:
+def _find_clock_column(rows: Table, header: Row | None, named: int | None) -> int | None:
     """The column with the most times of day. Dates such as 04.03.24 and durations are not times."""
     width = max((len(row.cells) for row in rows), default=0)
-    excluded = [find_clock_columns(rows, header)[1], *columns_headed(header, "duration")]
+    _, date_column = find_clock_columns(rows, header)
+    excluded = [date_column, *columns_headed(header, "duration")]
     if columns_headed(header, "onset"):
         excluded += columns_headed(header, "end")
-    for test in (lambda cell: clocks.parse_clock(cell) is not None, _timelike):
-        counts = [sum(bool(test(row[column])) for row in rows) for column in range(width)]
-        counts = [0 if column in excluded else count for column, count in enumerate(counts)]
+    for looks_like_time in (_is_clock, _timelike):
+        counts = [0] * width
+        for column in set(range(width)).difference(excluded):
+            counts[column] = sum(bool(looks_like_time(row[column])) for row in rows)
         if named is not None and named < width and counts[named]:
             return named
         if any(counts):
             return counts.index(max(counts))
-    return None if rows else named
+    if rows:
+        return None
+    return named
 
 
-def _label_column(rows: Table, times: Sequence[int], file: object) -> int:
+def _find_label_column(rows: Table, times: Sequence[int], file: object) -> int:
     """The first column of text after the times, or else the last before them."""
     after = max(times)
     timed = [row for row in rows if row[after]]
@@ -214,7 +228,10 @@ def _keep_timed_rows(
         elif row[label] and column_named(row, _LABEL) is None and (kept or landmark(row[label])):
             lost.append(row)
     if lost:
-        warn(f"{file}: {len(lost)} rows have no time and are left out, first line {lost[0].line}")
+        warn(
+            f"{file}: {len(lost)} rows have no time and are left out. The first is line "
+            f"{lost[0].line}"
+        )
     return kept
 
 
@@ -257,14 +274,21 @@ def _time_by_seconds(
     if len(sure):
         zeros = of_day[sure] - time[sure]
         # The row nearest the start lost least if its clock time was rounded.
-        zero = round(float(zeros[np.abs(time[sure]).argmin()]), 3) % clocks.DAY
+        nearest_to_start = np.abs(time[sure]).argmin()
+        zero = round(float(zeros[nearest_to_start]), 3) % clocks.DAY
         if any(abs(clocks.apart(other, zero)) > 60 for other in zeros):
-            warn(f"{file}: its clock times and its Seconds disagree; Seconds is used")
+            warn(
+                f"{file}: its clock times and its Seconds disagree by more than a minute. Seconds "
+                "is used. Check both columns"
+            )
         time[stand_in & (np.abs(of_day - zero) < _STAND_IN / 2)] = 0
         if start is None:
             start = zero
     for row in np.flatnonzero(np.isnan(time)).tolist():
         if start is None:
-            raise FormatError(f"{file}: {labels[row]!r} has no Seconds; pass start= to place it")
+            raise FormatError(
+                f"{file}: {labels[row]!r} has no Seconds. To place it by its time of day, pass "
+                "start="
+            )
         time[row] = clocks.since(of_day[row], start)
     return time, start

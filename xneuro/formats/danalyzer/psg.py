@@ -39,9 +39,13 @@ def describe(saved: SavedStruct, members: Mapping[str, Node], options: ScoreOpti
     if "stages" in filled:
         groups["hypnogram"] = Family(partial(_list_hypnograms, saved, options, start), False)
     if "events" in filled:
-        events_start = start if options.start is None else options.start
+        events_start = options.start
+        if events_start is None:
+            events_start = start
         groups["events"] = Group(partial(_describe_events, saved, events_start))
-    marks = "ar" if "ar" in filled else "rejinfo"
+    marks = "ar"
+    if marks not in filled:
+        marks = "rejinfo"
     if marks in filled:
         seconds = signals.clock.size / signals.clock.rate
         groups["artifacts"] = Group(
@@ -64,14 +68,20 @@ def _describe_signals(
             "Correct it in MATLAB and save the file again"
         )
     by_column = chans is not None and data.shape[0] != chans.size == data.shape[1]
-    reader = data.reader(0, 1) if by_column else data.reader(1, 0)
+    if by_column:
+        reader = data.reader(0, 1)
+    else:
+        reader = data.reader(1, 0)
     samples, count = reader.shape
     limits.require_at_most(count, limits.CHANNELS, "the number of channels", data.file)
     if not count:
         raise FormatError(f"{data.file}: {data.name} holds no signals")
     stated = as_number(header.get("samples"))
     if math.isfinite(stated) and stated != samples:
-        warn(f"{data.file}: hdr.samples is {stated:g}, but there are {samples}, which are all read")
+        warn(
+            f"{data.file}: hdr.samples is {stated:g}, but the data has {samples} samples. All of "
+            "them are read"
+        )
 
     kept: dict[str, Any] = {"srate": rate, "samples": samples}
     if identifying:
@@ -117,7 +127,9 @@ def _list_hypnograms(
     """A group for each set of scores. The first is `hypnogram`."""
     groups: dict[str, Group] = {}
     for name, scores in score_sets(saved, options.scorer).items():
-        group_name = f"hypnogram_{name}" if groups else "hypnogram"
+        group_name = "hypnogram"
+        if groups:
+            group_name = f"hypnogram_{name}"
         groups[group_name] = Group(partial(options.hypnogram, scores, saved.file, start))
     return groups
 

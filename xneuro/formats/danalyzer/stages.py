@@ -70,14 +70,18 @@ def start_attrs(value: Any, file: object) -> dict[str, str]:
     attrs = {}
     if clock is not None:
         attrs["start_clock"] = format_clock(clock)
-    dated = value.isoformat() if isinstance(value, datetime.datetime) else date_vector(value)
+    dated: str | None
+    if isinstance(value, datetime.datetime):
+        dated = value.isoformat()
+    else:
+        dated = date_vector(value)
     if dated:
         attrs["start_time"] = dated
     return attrs
 
 
 def header_of(saved: Any) -> Mapping[str, Any]:
-    """danalyzer keeps the settings in `hdr`, and Hume beside the stages."""
+    """The settings that were saved with the stages: in `hdr` by danalyzer, beside them by Hume."""
     if not isinstance(saved, dict):
         return {}
     header = dict(saved)
@@ -112,8 +116,10 @@ def describe(
 ) -> Contents:
     """The hypnogram of a loaded struct or bare vector. `start` is that of the signals around it."""
     header = header_of(saved)
-    stages = saved.get("stages") if isinstance(saved, dict) else saved
-    codes = _codes(stages, file, legend)
+    stages = saved
+    if isinstance(saved, dict):
+        stages = saved.get("stages")
+    codes = _read_codes(stages, file, legend)
     length = epoch_length_of(saved, epoch_length, file)
 
     clocks = {}
@@ -123,7 +129,9 @@ def describe(
             clocks[name] = clock
     kept = _header_attrs(header, clocks, identifying)
 
-    known = clocks if start is None else {"start": start} | clocks
+    known = clocks
+    if start is not None:
+        known = {"start": start} | clocks
     attrs = attrs_from_clocks(known, len(codes) * length)
     if start is not None:
         # Scores count from the first sample, whatever their own header calls that moment.
@@ -151,7 +159,7 @@ def _header_attrs(
     return kept
 
 
-def _codes(stages: Any, file: object, legend: Legend) -> NDArray[np.int8]:
+def _read_codes(stages: Any, file: object, legend: Legend) -> NDArray[np.int8]:
     """The stage codes for a vector of numbers or a cell array of labels."""
     if isinstance(stages, list):
         labels = [as_text(stage) or "?" for stage in stages]

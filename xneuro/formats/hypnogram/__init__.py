@@ -121,16 +121,19 @@ def _mat_holds_scores(file: File) -> bool:
     found = outline(file, 16)
     if any(identify_struct(name, fields) == "hypnogram" for name, fields in found):
         return True
-    if len(found) != 1 or found[0][0] not in _VECTORS:
+    names = [name for name, _ in found]
+    if len(names) != 1 or names[0] not in _VECTORS:
         return False
     with suppress(FormatError), open_mat(file) as variables:
-        node = variables[found[0][0]]
+        node = variables[names[0]]
         if node.kind == "numeric" and 1 < node.size == max(node.shape) < 2**20:
-            return set(node.array().ravel().tolist()) <= set(range(-2, 10))
+            codes = set(node.array().ravel().tolist())
+            return codes <= set(range(-2, 10))
     return False
 
 
 def _read_head(file: File) -> str:
+    """The text at the start of a file, without a byte order mark or leading white space."""
     return decode_text(file.head(_HEAD_BYTES)).lstrip("\ufeff \t\r\n")
 
 
@@ -201,7 +204,9 @@ def _describe_group(recording: Recording, name: str, file: File) -> Contents:
     if isinstance(entry, Family):
         return _describe_group(replace(recording, groups=entry.expand()), name, file)
     if entry is None:
-        raise FormatError(f"{file}: there are no sleep stages in it")
+        raise FormatError(
+            f"{file}: there are no sleep stages in it. Check that this is the file of scores"
+        )
     return entry.describe()
 
 

@@ -10,16 +10,21 @@ from xneuro.parsers.tables.clocks import DAY
 
 
 def warn_if_too_long(hypnogram: Contents, file: object, *, per_row: bool) -> None:
-    """Warn if an assumed unit of time gives more than a day. `per_row`: each row is an epoch."""
+    """Warn if the assumed epoch length gives more than a day of scores.
+
+    `per_row` says that each row was read as one epoch. Then also warn if the stage changes so
+    rarely that a row is more likely a second or a sample.
+    """
     codes = _values(hypnogram, "stage")
     length = hypnogram.attrs["epoch_length"]
     hours = len(codes) * length / 3600
     changes = np.flatnonzero(np.diff(codes)) + 1
-    if per_row and len(changes) >= 4 and np.gcd.reduce(changes) >= 20:
+    rows_per_change = np.gcd.reduce(changes)
+    if per_row and len(changes) >= 4 and rows_per_change >= 20:
         warn(
-            f"{file}: the stage changes only every {np.gcd.reduce(changes)} rows, so a row may be "
-            f"a second or a sample. Rows are read as epochs of {length:g} s, which gives "
-            f"{hours:.1f} hours. Pass epoch_length= with the seconds in a row"
+            f"{file}: the stage changes only every {rows_per_change} rows, so a row may be a "
+            f"second or a sample. Rows are read as epochs of {length:g} s, which gives {hours:.1f} "
+            "hours. Pass epoch_length= with the seconds in a row"
         )
     elif len(codes) * length > DAY + length:
         warn(

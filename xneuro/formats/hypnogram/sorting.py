@@ -74,7 +74,7 @@ def find_event_rows(entries: Entries, legend: Legend) -> Mask:
     has_duration = ~np.isnan(durations)
     known = label_codes(list(entries.labels), legend) != UNKNOWN
     if np.mean(has_duration[sure]) < 0.5:
-        # The stages are markers, so anything that has a duration or shares their time is not one.
+        # The stages are markers, so anything that has a duration or the same onset is not one.
         others = has_duration | np.isin(onsets, onsets[sure])
         return events | (others & ~sure)
 

@@ -127,7 +127,9 @@ def events_refusal(labels: Sequence[str], file: object) -> FormatError:
 def _check_times(entries: Entries, file: object) -> None:
     """Refuse an empty list, and times that cannot be seconds within a recording."""
     if not len(entries.labels):
-        raise FormatError(f"{file}: there are no sleep stages in it")
+        raise FormatError(
+            f"{file}: there are no sleep stages in it. Check that this is the file of scores"
+        )
     longest = float(np.nanmax(np.abs(entries.durations), initial=0))
     reach = float(np.abs(entries.onsets).max()) + longest
     if not reach < LONGEST_TIME:
@@ -161,11 +163,13 @@ def _candidate_stages(entries: Entries, legend: Legend, file: object) -> _Spans:
     known = spans.codes != UNKNOWN
     if entries.is_stage is not None and len(spans.rows):
         if not known.any():
+            # This raises the error that lists the unknown labels.
             legend.codes([labels[row] for row in spans.rows], file)
         return spans
     # A few artefact marks among other events do not make a hypnogram.
-    only_marks = not sorting.find_sure_stages(entries, legend)[spans.rows].any()
-    if not known.any() or (only_marks and not _is_unbroken(spans.select(known), len(labels))):
+    is_sure = sorting.find_sure_stages(entries, legend)[spans.rows]
+    is_hypnogram = known.any() and (is_sure.any() or _is_unbroken(spans.select(known), len(labels)))
+    if not is_hypnogram:
         raise events_refusal(labels, file)
     return spans
 
@@ -175,7 +179,8 @@ def _is_unbroken(spans: _Spans, entry_count: int) -> bool:
     steps = np.diff(spans.onsets)
     abutting = np.abs(steps - spans.durations[:-1]) < 1
     even = np.abs(steps - steps[:1]) < 1
-    return 2 * len(spans.rows) > entry_count and bool(np.all(abutting | even))
+    are_most_entries = 2 * len(spans.rows) > entry_count
+    return are_most_entries and bool(np.all(abutting | even))
 
 
 def _without_stray_markers(known: _Spans, sure: Mask, file: object) -> _Spans:
@@ -195,11 +200,12 @@ def _usual_step(known: _Spans) -> float | None:
     steps = np.diff(np.unique(known.onsets))
     if 4 * repeats < len(known.codes) or not len(steps):
         return None
-    return round(float(np.quantile(steps, 0.5, method="lower")), 1) or None
+    median_step = float(np.quantile(steps, 0.5, method="lower"))
+    return round(median_step, 1) or None
 
 
 def _infer_length(known: _Spans, step: float | None, file: object) -> float:
-    """The epoch length that the times bear out."""
+    """Infer the epoch length: the step between rows, or a usual length that the times fit."""
     steps = np.diff(known.onsets)
     if len(steps) > 1 and 0 < np.median(steps) < 0.2:
         raise FormatError(
@@ -259,7 +265,8 @@ def _find_ends(spans: _Spans, begins: Seconds, step: float | None, length: float
         unstated = np.r_[begins[1:], begins[-1] + 1]
     else:
         unstated = begins + step / length
-    return np.where(np.isnan(spans.durations), unstated, begins + spans.durations / length)
+    stated = begins + spans.durations / length
+    return np.where(np.isnan(spans.durations), unstated, stated)
 
 
 def _warn_if_off_grid(begins: Seconds, ends: Seconds, length: float, file: object) -> None:
@@ -268,8 +275,8 @@ def _warn_if_off_grid(begins: Seconds, ends: Seconds, length: float, file: objec
     off_grid[:-1] |= ~fits_grid(ends[:-1], 1.0)
     if off_grid.any():
         warn(
-            f"{file}: {off_grid.sum()} stages do not begin or end with an epoch of {length:g} s; "
-            "each epoch takes the stage at its middle. If the epochs differ, pass epoch_length="
+            f"{file}: {off_grid.sum()} stages do not begin or end with an epoch of {length:g} s. "
+            "Each epoch takes the stage at its middle. If the epochs differ, pass epoch_length="
         )
 
 
@@ -298,7 +305,10 @@ def _fill_epochs(
         clashes += int(np.count_nonzero((epochs != UNKNOWN) & (epochs != codes[row])))
         epochs[:] = codes[row]
     if clashes:
-        warn(f"{file}: {clashes} epochs are given two stages; the later row is used")
+        warn(
+            f"{file}: {clashes} epochs are given two stages. The later row is used. Check the file "
+            "for rows that overlap"
+        )
 
     unknown = []
     for row in np.flatnonzero(codes == UNKNOWN).tolist():

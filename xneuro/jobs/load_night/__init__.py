@@ -89,9 +89,9 @@ def load_night(
     ([0, 1, 2, 2], 30.0)
     """
     if psg is None and scores is None:
-        raise ValueError("load_night needs signals, scores or both")
+        raise ValueError("load_night needs signals, scores or both. Pass psg= or scores=")
     if scores is None and (column is not None or scores_start is not None):
-        raise ValueError("column and scores_start are about a file of scores. Pass scores= too")
+        raise ValueError("column and scores_start apply only to a file of scores. Pass scores= too")
     length = checked_epoch_length(epoch_length)
     inputs = Inputs(length, scorer, stages, column, identifying, storage_options)
     recording = inputs.open_recording(psg, options, scored_apart=scores is not None)

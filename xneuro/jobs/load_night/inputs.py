@@ -14,6 +14,7 @@ from xneuro.core.files.text import unique_names
 from xneuro.core.lazy.datasets import build_dataset
 from xneuro.core.model.recording import Contents
 from xneuro.core.model.stages import N1, REM
+from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
 from xneuro.formats import brainvision, danalyzer, edf, eeglab, hypnogram
 from xneuro.formats.brainvision.companions import header_of
@@ -92,7 +93,7 @@ class Inputs:
                 f"{name}: it holds no continuous signals. For scores alone, pass psg=None"
             )
         clocks = [clock_of(group) for group in signals]
-        ends = [clock.times([clock.size - 1])[0] + 1 / clock.rate for clock in clocks if clock.size]
+        ends = [_end_of_last_sample(clock) for clock in clocks if clock.size]
         span = round(float(max(ends, default=0)), 7)
         rate = max(clock.rate for clock in clocks)
         with_channels = [group for group in signals if "channel" in group.dims]  # Not spectra.
@@ -110,10 +111,13 @@ class Inputs:
             source = self._locate(scores)
             options: dict[str, Any] = {"stages": self.stages, "epoch_length": self.epoch_length}
             options |= {"column": self.column, "identifying": self.identifying}
-            options |= _marker_rate(source, rate) | self._choose_scorer(source)
+            options |= _marker_rate_option(source, rate) | self._choose_scorer(source)
             scores = open_datatree(source, engine="hypnogram", chunks=None, **options)
         elif self.column is not None:
-            raise ValueError("column is for a file of scores, but these scores are already open")
+            raise ValueError(
+                "column is for a file of scores, but these scores are already open. Leave out "
+                "column="
+            )
         events = None
         if isinstance(scores, xr.DataTree) and "events" in scores.children:
             events = _take_group(scores, "events", "label")
@@ -126,7 +130,7 @@ class Inputs:
         labels = [str(label) for label in events["label"].values]
         legend = Legend(self.stages)
         # A stray "W" or "?" among the notes makes no hypnogram.
-        if not legend.given and not any(map(_is_sleep, set(labels))):
+        if not legend.given and not any(map(_is_clear_stage, set(labels))):
             return None
         onsets = events["time"].to_numpy()
         durations = events["duration"].to_numpy()
@@ -145,7 +149,7 @@ class Inputs:
             return _take_group(events, "events", "label")
         source = self._locate(events)
         if any(module.recognises(source) for module in (edf, brainvision, eeglab)):
-            return self._open_group(source, "xneuro", "events", **_marker_rate(source, rate))
+            return self._open_group(source, "xneuro", "events", **_marker_rate_option(source, rate))
         if source.file is not None and mat_version(source.file) is None:
             found = hypnogram.read_events(source, self.stages) or _read_onsets(source.file)
             if found is not None:
@@ -190,6 +194,12 @@ class Inputs:
         return open_dataset(source, engine=engine, group=group, **options).load()
 
 
+def _end_of_last_sample(clock: Clock) -> float:
+    """The time in seconds at which the period of the last sample ends."""
+    last_time = clock.times([clock.size - 1])[0]
+    return float(last_time + 1 / clock.rate)
+
+
 def _read_onsets(file: File) -> Contents | None:
     """Read a table of events with onsets in seconds. Return None for one that danalyzer reads."""
 
@@ -211,15 +221,18 @@ def _read_onsets(file: File) -> Contents | None:
     return read_first(file, read)
 
 
-def _is_sleep(label: str) -> bool:
-    """Whether an annotation is unmistakably a stage."""
+def _is_clear_stage(label: str) -> bool:
+    """Whether an annotation is unmistakably a stage: N1 to N4, or one that says "stage"."""
     name = label.rpartition("/")[2]
     code = known_stage(name, among_notes=True)
     return code is not None and (says_stage(name) or N1 <= code < REM)
 
 
-def _marker_rate(source: Source, rate: float | None) -> dict[str, Any]:
-    """Markers with no header beside them count the recording's samples."""
+def _marker_rate_option(source: Source, rate: float | None) -> dict[str, Any]:
+    """The `sampling_rate` option for BrainVision markers that have no header beside them.
+
+    Such markers count the recording's samples. For any other file the result is empty.
+    """
     file = source.file
     if file is None or file.suffix not in (".vmrk", ".amrk"):
         return {}

@@ -23,7 +23,10 @@ from xneuro.parsers.scoring.scores import epochs_in, fitted, scores
 def fit_scores(
     hypnogram: xr.Dataset | None, span: float | None, epoch_length: float | None
 ) -> xr.Dataset:
-    """An epoch for each that begins within the signals, on the scores' own grid."""
+    """Cut or pad the scores to the `span` of the signals, in seconds, with a warning.
+
+    The epochs keep the scores' own grid. Without scores, every epoch is unstaged.
+    """
     if hypnogram is None:
         attrs = {}
     else:
@@ -42,24 +45,26 @@ def fit_scores(
     count = epochs_in(span - first, length, "the night")
     advice = "If that is wrong, pass scores_start="
     if late < 0:
-        warn(f"the scores begin {-late} epochs before the signals; those are left out. {advice}")
+        warn(f"the scores begin {-late} epochs before the signals, so those are left out. {advice}")
     elif late > 0 and late + len(night.codes) > count:
         warn(f"the scores begin {late} epochs after the signals, and end after them. {advice}")
-    leading = np.full(np.clip(late, 0, count), UNSTAGED, np.int8)
-    codes = np.r_[leading, night.codes[max(-late, 0) :]]
+    unstaged_before = np.full(np.clip(late, 0, count), UNSTAGED, np.int8)
+    too_early = max(-late, 0)
+    codes = np.r_[unstaged_before, night.codes[too_early:]]
     codes = fitted(codes, count, UNSTAGED, "the scores", "epochs")
     return build_dataset(scores(codes, length, attrs, first))
 
 
 def fit_marks(marks: xr.Dataset, recording: Signals, hypnogram: xr.Dataset) -> xr.Dataset:
-    """A flag for each channel that was opened, and for each epoch from the first sample."""
+    """Fit artefact marks to the recording: a flag for each opened channel and for each epoch."""
     name = marks.encoding.get("source", "artifacts")
     length = hypnogram.attrs["epoch_length"]
     count = hypnogram.sizes["epoch"]
     if recording.span is not None:
         count = epochs_in(recording.span, length, name)
     result = marks.drop_dims("epoch").assign_attrs(epoch_length=length)
-    result["bad_epoch"] = ("epoch", fitted_flags(marks["bad_epoch"].values, count, name, "epochs"))
+    bad_epoch = fitted_flags(marks["bad_epoch"].values, count, name, "epochs")
+    result["bad_epoch"] = ("epoch", bad_epoch)
     result.coords["time"] = ("epoch", np.arange(count) * length, kinds.SECONDS)
     if recording.span is None or "bad_channel" not in marks:
         return result
@@ -93,10 +98,11 @@ def _join_two(earlier: xr.Dataset, later: xr.Dataset) -> xr.Dataset:
     parts = (later, earlier)
     columns: dict[Hashable, xr.Variable] = {}
     for part in parts:
-        columns |= {
-            name: column for name, column in part.variables.items() if column.dims == ("event",)
-        }
-    order = np.argsort(np.r_[later["time"].values, earlier["time"].values], kind="stable")
+        for name, column in part.variables.items():
+            if column.dims == ("event",):
+                columns[name] = column
+    times = np.r_[later["time"].values, earlier["time"].values]
+    order = np.argsort(times, kind="stable")
     variables = {}
     for name, like in columns.items():
         values = np.concatenate([_column_or_blanks(part, name, like) for part in parts])

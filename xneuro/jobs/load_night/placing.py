@@ -104,7 +104,7 @@ def _shift_by_stated_start(timeline: Timeline, part: xr.Dataset, own: float, wha
     if not _counts_samples(part) and not start_is_unknown:
         return _shift_by_clock(timeline, part, own, what)
     if timeline.span is not None:
-        _warn_of_other_start(timeline, own, what, "they are counted from the first sample")
+        _warn_of_other_start(timeline, own, what, "They are counted from the first sample")
     return 0.0
 
 
@@ -131,9 +131,9 @@ def _shift_by_clock(timeline: Timeline, part: xr.Dataset, own: float, what: str)
         _warn_of_other_start(timeline, own, what, f"AM or PM seems to be missing, so {reading}")
         return best_shift(other_half_of_day)
     if _has_times_of_day(part) and own < span:
-        _warn_of_other_start(timeline, own, what, "their times are read as elapsed time")
+        _warn_of_other_start(timeline, own, what, "Their times are read as elapsed time")
         return own
-    reading = "they would not overlap it, so they are counted from the first sample"
+    reading = "They would not overlap it, so they are counted from the first sample"
     _warn_of_other_start(timeline, own, what, reading)
     return 0.0
 
@@ -146,7 +146,7 @@ def _warn_of_other_start(timeline: Timeline, own: float, what: str, reading: str
         advice = "If the recording's start is wrong, pass start="
     warn(
         f"the {what} begin at {format_clock(own)} and the recording at "
-        f"{format_clock(timeline.clock or 0)}; {reading}. {advice}"
+        f"{format_clock(timeline.clock or 0)}. {reading}. {advice}"
     )
 
 
@@ -156,7 +156,7 @@ def _warn_of_midnight(timeline: Timeline, scores: xr.Dataset) -> None:
         return
     midnight = DAY - timeline.clock
     if midnight + _length_of(scores) <= timeline.span + scores.attrs.get("epoch_length", 0):
-        reading = "their times are read as elapsed time, but could be times of day"
+        reading = "Their times are read as elapsed time, but could be times of day"
         _warn_of_other_start(timeline, 0, "scores", reading)
 
 
@@ -193,8 +193,8 @@ def _shift_by_date(timeline: Timeline, part: xr.Dataset, what: str) -> float | N
         return shift
     if _ANONYMOUS_DATE not in (own.date(), stated.date()):
         warn(
-            f"the {what} are of {own:%Y-%m-%d} and the recording of {stated:%Y-%m-%d}; "
-            "they are aligned by the time of day alone"
+            f"the {what} are dated {own:%Y-%m-%d} and the recording {stated:%Y-%m-%d}, so they are "
+            "aligned by the time of day alone. Check that both files are from the same night"
         )
     return None
 
@@ -203,8 +203,8 @@ def _place_times_of_day(timeline: Timeline, events: xr.Dataset, zero: float) -> 
     """Give each event the seconds from the start to its time of day."""
     if timeline.clock is None:
         warn(
-            "the events are times of day, and the recording's start is not known; the first "
-            "event is put at the first sample. Pass start="
+            "the events are times of day, and the recording's start is not known. The first event "
+            "is put at the first sample. Pass start= to place them correctly"
         )
         return events
     times = events["time"].to_numpy()
@@ -216,8 +216,8 @@ def _place_times_of_day(timeline: Timeline, events: xr.Dataset, zero: float) -> 
         if not within.any():
             warn(
                 "no event falls within the recording, which starts at "
-                f"{format_clock(timeline.clock)}; events are read as times of day. "
-                "If the start is wrong, pass start="
+                f"{format_clock(timeline.clock)}. The events are read as times of day. If the "
+                "start is wrong, pass start="
             )
     return events.assign_coords(time=events["time"].variable.copy(data=placed))
 

@@ -46,6 +46,7 @@ class Timeline:
     span: float | None
     """The length of the signals in seconds, if there are any."""
     by_user: bool
+    """Whether the user passed `start=`."""
 
     @classmethod
     def of(
@@ -62,22 +63,29 @@ class Timeline:
             header = scores.attrs
         stated = start_moment(header)
         header_clock = start_clock(header)
-        logged = _logged_start(own_events if events is None else events)
+        if events is None:
+            logged = _logged_start(own_events)
+        else:
+            logged = _logged_start(events)
 
         clock = header_clock
         if start is not None:
             clock = clocks.clock_argument(start, "start")
         elif logged is not None:
-            clock = _reconcile(header_clock, logged, recording.span)
+            clock = _choose_start(header_clock, logged, recording.span)
         elif clock is None:
-            clock = _first_clock([scores, recording.groups.get("hypnogram"), _if_stated(events)])
+            clock = _first_clock(
+                [scores, recording.groups.get("hypnogram"), _events_with_stated_start(events)]
+            )
 
         dated = _date_argument(start)
         if dated is None and stated is not None:
             dated = _corrected_date(stated, clock)
         if dated is None and events is not None and events.attrs.get("timed_by") != "clock":
             dated = start_moment(events.attrs)
-        date = dated and dated.replace(hour=0, minute=0, second=0, microsecond=0)
+        date = None
+        if dated is not None:
+            date = dated.replace(hour=0, minute=0, second=0, microsecond=0)
         return cls(clock, date, stated, header_clock, recording.span, start is not None)
 
     @property
@@ -103,7 +111,7 @@ class Timeline:
         if len(lights) == len(LIGHTS) and lights["lights_on"] <= lights["lights_off"]:
             warn(
                 f"lights on, at {lights['lights_on']:g} s, is not after lights off, at "
-                f"{lights['lights_off']:g} s; pass lights_off= and lights_on="
+                f"{lights['lights_off']:g} s. To correct them, pass lights_off= and lights_on="
             )
         return self.start_attrs | landmark_attrs(self.clock, lights)
 
@@ -127,7 +135,10 @@ class Timeline:
             return float(value)
         clock = clocks.clock_argument(value, name)
         if self.clock is None:
-            raise ValueError(f"{name} is a time of day, but the start is not known; pass start=")
+            raise ValueError(
+                f"{name} is a time of day, but the start is not known. Pass start=, or give {name} "
+                "in seconds"
+            )
         return self.since_start(clock - self._offset_change(value))
 
     def _offset_change(self, value: Any) -> float:
@@ -178,7 +189,7 @@ def _first_clock(parts: Iterable[xr.Dataset | None]) -> float | None:
     return None
 
 
-def _if_stated(events: xr.Dataset | None) -> xr.Dataset | None:
+def _events_with_stated_start(events: xr.Dataset | None) -> xr.Dataset | None:
     """The events, if they come from a scoring program's file that states the start."""
     if events is None or events.attrs.get("source_format") != "hypnogram":
         return None
@@ -201,10 +212,11 @@ def _corrected_date(stated: datetime.datetime, clock: float | None) -> datetime.
     """The header's date. A start that is corrected by a little may move over midnight."""
     if clock is None:
         return stated
-    correction = apart(clock, clocks.clock_argument(stated, "start_time"))
+    stated_clock = clocks.clock_argument(stated, "start_time")
+    correction = apart(clock, stated_clock)
     if abs(correction) >= EARLY:
         return stated
-    days = round((clocks.clock_argument(stated, "start_time") - clock) / DAY)
+    days = round((stated_clock - clock) / DAY)
     return stated + datetime.timedelta(days=days)
 
 
@@ -218,8 +230,11 @@ def _logged_start(events: xr.Dataset | None) -> float | None:
     return start_clock(events.attrs)
 
 
-def _reconcile(header: float | None, logged: float, span: float | None) -> float:
-    """The header's start, unless it is a stand-in or the events tell of another time altogether."""
+def _choose_start(header: float | None, logged: float, span: float | None) -> float:
+    """Choose between the start in the header and the one in a log of events.
+
+    The header wins, unless it says midnight or the logged start lies far outside the recording.
+    """
     if header is None:
         return logged
     if abs(apart(logged, header)) < AGREEMENT:
@@ -232,7 +247,7 @@ def _reconcile(header: float | None, logged: float, span: float | None) -> float
         chosen = header
     warn(
         f"the recording starts at {format_clock(header)} by its header and at "
-        f"{format_clock(logged)} by the events; {format_clock(chosen)} is used. "
-        "Pass start= to settle it"
+        f"{format_clock(logged)} by the events, and {format_clock(chosen)} is used. To choose "
+        "another start, pass start="
     )
     return chosen

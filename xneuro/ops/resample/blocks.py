@@ -81,6 +81,7 @@ def _rows_needed(
     period = math.ceil(plan.ratio)
     context_lows = plan.locate(befores).rows - period
     context_highs = plan.locate(afters - 1).rows + period
+    # Take what the filter or the context needs, but no more than the margin.
     lows = np.minimum(first_rows - plan.reach, context_lows)
     highs = np.maximum(last_rows + plan.reach, context_highs)
     lows = np.maximum(lows, first_rows - margin)

@@ -72,9 +72,11 @@ class Plan:
         segments = self.segments
         which = np.searchsorted(segments["start"], new, "right") - 1
         moved = np.rint((new - segments["start"][which]) * segments["step"][which])
+        # A position counts phases from the first old sample.
         position = segments["row"][which] * self.phase_count + segments["phase"][which]
         position += moved.astype(np.int64)
-        position = np.minimum(position, segments["stop_row"][which] * self.phase_count - 1)
+        last_position = segments["stop_row"][which] * self.phase_count - 1
+        position = np.minimum(position, last_position)
         rows, phases = np.divmod(position, self.phase_count)
         return Places(rows, phases, segments["stretch"][which])
 
@@ -99,7 +101,8 @@ class Plan:
         first, stop = np.searchsorted(self.segments["start"], [new[0], new[-1]], "right")
         low, high = np.searchsorted(self.old_edges, [old[0], old[-1]], "right")
         segments = self.segments[first - 1 : stop].copy()
-        return replace(self, segments=segments, old_edges=self.old_edges[low - 1 : high + 1].copy())
+        old_edges = self.old_edges[low - 1 : high + 1].copy()
+        return replace(self, segments=segments, old_edges=old_edges)
 
 
 def regular_grid(old: Clock, rate: float, *, through_zero: bool = False) -> Clock:
@@ -127,7 +130,7 @@ def _roundest_origin(start: float, old_origin: float, rate: float) -> float:
 def _check_ratio(old_rate: float, new_rate: float) -> None:
     if max(old_rate, new_rate) > min(old_rate, new_rate) * _LARGEST_RATIO:
         raise ValueError(
-            f"{old_rate:g} Hz and {new_rate:g} Hz are too far apart; resample in two steps"
+            f"{old_rate:g} Hz and {new_rate:g} Hz are too far apart. Resample in two steps"
         )
 
 
@@ -141,7 +144,8 @@ def plan_resampling(old: Clock, grid: Clock) -> tuple[Plan, Clock]:
     phase_count = _phase_count(ratio)
 
     spans = _even_spans(old)
-    owner, firsts, sizes = _cut_at_runs(_grid_ranges(spans, grid, old.rate), grid)
+    ranges = _grid_ranges(spans, grid, old.rate)
+    owner, firsts, sizes = _cut_at_runs(ranges, grid)
     if not len(owner):
         return Plan(np.zeros(0, _SEGMENT), 0, ratio, 1, old_edges), grid[:0]
 

@@ -31,7 +31,7 @@ def yasa_statistics(night: Scored) -> xr.Dataset:
     """The statistics of YASA 0.8, over all the epochs given."""
     codes = _merge_n4(night.codes)
     statistics = _common_statistics(night)
-    return _as_dataset(statistics).merge(_transitions(codes))
+    return _as_dataset(statistics).merge(_count_transitions(codes))
 
 
 def aasm_statistics(in_bed: Scored, event_counts: Mapping[str, int]) -> xr.Dataset:
@@ -44,7 +44,8 @@ def aasm_statistics(in_bed: Scored, event_counts: Mapping[str, int]) -> xr.Datas
     asleep = _is_asleep(in_bed.codes)
     waso = math.nan
     if asleep.any():
-        waso = np.sum(in_bed.codes[asleep.argmax() :] == WAKE) * in_bed.epoch_length / 60
+        after_onset = in_bed.codes[asleep.argmax() :]
+        waso = np.sum(after_onset == WAKE) * in_bed.epoch_length / 60
     statistics["WASO"] = (waso, "min", "wake after sleep onset, up to lights on")
 
     hours_asleep = statistics["TST"][0] / 60
@@ -58,7 +59,8 @@ def aasm_statistics(in_bed: Scored, event_counts: Mapping[str, int]) -> xr.Datas
         if kinds[0] in event_counts:
             count = sum(event_counts[kind] for kind in kinds)
             statistics[name] = (_divide(count, hours_asleep), "1/h", f"{what} per hour of sleep")
-    return _as_dataset(statistics).merge(_transitions(_merge_n4(in_bed.codes)))
+    transitions = _count_transitions(_merge_n4(in_bed.codes))
+    return _as_dataset(statistics).merge(transitions)
 
 
 def danalyzer_statistics(night: Scored, rule: int, lights_off: float | None) -> xr.Dataset:
@@ -136,7 +138,7 @@ def _common_statistics(night: Scored) -> _Statistics:
     return statistics
 
 
-def _transitions(codes: NDArray[np.int8]) -> xr.Dataset:
+def _count_transitions(codes: NDArray[np.int8]) -> xr.Dataset:
     """Count how often each stage follows each other, for the stages that occur."""
     present = {name: code for name, code in _YASA_STAGES.items() if code in codes}
     counts = np.zeros((len(STAGES), len(STAGES)), np.int64)
@@ -187,7 +189,8 @@ def _is_asleep(codes: NDArray[np.int8]) -> NDArray[np.bool_]:
 def _first_run(mask: NDArray[np.bool_], length: int = 1) -> float:
     """Where `mask` is first true `length` times in a row, or NaN."""
     totals = np.r_[0, np.cumsum(mask)]
-    starts = np.flatnonzero(totals[length:] - totals[:-length] == length)
+    true_in_window = totals[length:] - totals[:-length]
+    starts = np.flatnonzero(true_in_window == length)
     if not len(starts):
         return math.nan
     return float(starts[0])

@@ -39,13 +39,14 @@ def count_events(events: xr.Dataset, in_bed: Scored) -> dict[str, int]:
     An arousal counts in any epoch. An apnoea or a hypopnoea counts if it begins or ends in sleep.
     """
     labels = [str(label) for label in events["label"].to_numpy()]
-    kind_of = {label: classify_event(label) for label in set(labels)}
-    kinds = np.array([kind_of[label] or "" for label in labels], str)
+    kind_by_label = {label: classify_event(label) for label in set(labels)}
+    kinds = np.array([kind_by_label[label] or "" for label in labels], str)
     onsets = events["time"].to_numpy()
     ends = onsets
     if "duration" in events:
         # An event that ends on an epoch's edge does not reach into the next epoch.
-        ends = onsets + np.maximum(np.nan_to_num(events["duration"].to_numpy()) - 1e-6, 0)
+        durations = np.nan_to_num(events["duration"].to_numpy())
+        ends = onsets + np.maximum(durations - 1e-6, 0)
 
     every_epoch = np.ones(len(in_bed.codes), bool)
     asleep = (in_bed.codes >= N1) & (in_bed.codes <= REM)

@@ -46,17 +46,24 @@ def scored(hypnogram: Hypnogram) -> Scored:
     if length is None:
         length = float(min(steps, default=USUAL_EPOCH))
     if np.any(steps < max(length, 1e-9) / 2):
-        raise ValueError("the hypnogram's epochs overlap or are out of order")
+        raise ValueError(
+            "the hypnogram's epochs overlap or are out of order. Sort them by time, and check the "
+            "attribute epoch_length"
+        )
     epochs_per_step = np.rint(steps / length)
     places = np.r_[0, np.cumsum(epochs_per_step)]
     if places[-1] >= MOST_EPOCHS:
-        raise ValueError(f"the hypnogram spans more than {MOST_EPOCHS:,} epochs")
+        raise ValueError(
+            f"the hypnogram spans more than {MOST_EPOCHS:,} epochs. Check that its `time` is in "
+            "seconds"
+        )
     filled = np.full(int(places[-1]) + 1, UNSTAGED, np.int8)
     filled[places.astype(np.int64)] = codes
     return Scored(filled, float(times[0]), length, hypnogram.attrs)
 
 
 def _find_stage(hypnogram: xr.Dataset | xr.DataArray) -> xr.DataArray:
+    """The array of stage codes in a hypnogram. Raises `ValueError` if it has none."""
     stage: object = hypnogram
     if isinstance(hypnogram, xr.Dataset):
         stage = hypnogram.get("stage")

@@ -56,7 +56,8 @@ def select_stages(night: Container, stages: str | int | Iterable[str | int]) -> 
     else:
         starts, stops, stage = epochs.edges[:-1], epochs.edges[1:], epochs.codes
 
-    wanted = np.isin(stage, codes) & ~_marked_bad(night, starts, stops, epochs.epoch_length)
+    is_bad = _overlaps_bad_epoch(night, starts, stops, epochs.epoch_length)
+    wanted = np.isin(stage, codes) & ~is_bad
     kept = merged(np.c_[starts, stops][wanted] - _ROUNDING)
     present = ", ".join(STAGES[int(code)] for code in np.unique(stage))
     advice = f"It has no clean epoch of {' or '.join(names)}. Its stages are: {present}."
@@ -100,7 +101,7 @@ def _stage_codes(stages: str | int | Iterable[str | int]) -> list[int]:
     return sorted(codes)
 
 
-def _marked_bad(
+def _overlaps_bad_epoch(
     night: object, starts: NDArray[Any], stops: NDArray[Any], epoch_length: float
 ) -> NDArray[np.bool_]:
     """Whether each epoch overlaps one marked bad. The marks need not be on the same grid."""
@@ -116,6 +117,6 @@ def _marked_bad(
         flags = flags.assign_coords(time=(flags.dims, np.arange(flags.size) * length))
     is_bad = flags.to_numpy().astype(bool)
     bad_starts, bad_stops = epoch_edges(flags)
-    begun = np.searchsorted(np.sort(bad_starts[is_bad]), stops - _ROUNDING)
-    over = np.searchsorted(np.sort(bad_stops[is_bad]), starts + _ROUNDING)
-    return np.asarray(begun > over)
+    begun_by_stop = np.searchsorted(np.sort(bad_starts[is_bad]), stops - _ROUNDING)
+    ended_by_start = np.searchsorted(np.sort(bad_stops[is_bad]), starts + _ROUNDING)
+    return np.asarray(begun_by_stop > ended_by_start)

@@ -142,7 +142,8 @@ def _warn_of_ignored_lights(night: Scored, off: float | None, on: float | None) 
 
 def _epochs_in_bed(night: Scored, off: float | None, on: float | None) -> Scored:
     """The epochs between the lights. Warn where an end of the scores has to stand for a light."""
-    unknown = [name for name, time in (("lights_off", off), ("lights_on", on)) if time is None]
+    lights = {"lights_off": off, "lights_on": on}
+    unknown = [name for name, time in lights.items() if time is None]
     if unknown:
         options = " and ".join(f"{name}=" for name in unknown)
         warn(
@@ -170,7 +171,8 @@ def _epochs_in_bed(night: Scored, off: float | None, on: float | None) -> Scored
             f"No epoch lies between lights off and lights on: the scores run from {first:g} to "
             f"{last:g} s. Pass lights_off= and lights_on= in seconds"
         )
-    return replace(night, codes=night.codes[in_bed], first=float(night.edges[in_bed.argmax()]))
+    first_in_bed = float(night.edges[in_bed.argmax()])
+    return replace(night, codes=night.codes[in_bed], first=first_in_bed)
 
 
 def _count_events(hypnogram: Hypnogram, in_bed: Scored) -> dict[str, int]:

@@ -23,7 +23,8 @@ def select_bursts(peaks: Floats, train: Floats, period: float, precision: float)
         bursts.append(_burst_before(time, peaks, period))
 
     opening_intervals = np.sort(np.diff(opening))
-    for group in np.split(peaks, np.flatnonzero(np.diff(peaks) > 0.75 * period) + 1):
+    group_starts = np.flatnonzero(np.diff(peaks) > 0.75 * period) + 1
+    for group in np.split(peaks, group_starts):
         intervals = np.diff(group)
         if not 2 <= len(group) <= _LARGEST_BURST:
             continue

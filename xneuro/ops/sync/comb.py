@@ -94,7 +94,7 @@ def comb_pulses(trace: Trace, period: float | None, width: float) -> Floats:
 
 
 def _join_windows(times_by_window: list[Floats], same_peak: float) -> Floats:
-    """The times of all windows in order, with a peak that overlapping windows share only once."""
+    """Join the times of all windows in order. A peak that two windows found is kept once."""
     parts: list[Floats] = [np.empty(0)]
     for times in times_by_window:
         earlier = np.sort(np.concatenate(parts[-2:]))
@@ -145,7 +145,8 @@ def _find_period_and_sign(
 
     # Multiples of the period are about as tall as the period itself, so take the first tall peak.
     first = int(np.argmax(searched >= 0.6 * searched.max()))
-    coarse = low + first + int(np.argmax(searched[first : first + 12 * span]))
+    first_peak = searched[first : first + 12 * span]
+    coarse = low + first + int(np.argmax(first_peak))
     trials = coarse + np.linspace(-1, 1, 201) * span
     multiples = trials[:, None] * np.arange(1, _WINDOW_PERIODS)
     at_multiples = np.interp(multiples, np.arange(lag_count), correlation, right=0)
@@ -197,11 +198,14 @@ def _find_peaks(score: Floats, teeth: Positions, period: float, span: int) -> _P
     is_between[places_around(score, teeth, 3 * reach)] = False
     usual, rare = 1.0, 1.0
     if is_between.any():
-        usual, rare = np.maximum(np.quantile(local_maximum[is_between], [0.9, 0.99]), 1)
+        quantiles = np.quantile(local_maximum[is_between], [0.9, 0.99])
+        usual, rare = np.maximum(quantiles, 1)
 
     is_clear = heights > rare
     phases_tried = 2 * period / reach
-    chance = phases_tried * special.bdtrc(np.count_nonzero(is_clear) - 1, len(teeth), 0.01)
+    # Without pulses, each tooth is clear with a probability of 1%.
+    chance_at_one_phase = special.bdtrc(np.count_nonzero(is_clear) - 1, len(teeth), 0.01)
+    chance = phases_tried * chance_at_one_phase
     if np.count_nonzero(heights > 2 * rare) >= 3:
         chance = 0.0
     if chance > _FALSE_ALARM:

@@ -37,6 +37,8 @@ class _Extremes(NamedTuple):
 
 
 class _Levels(NamedTuple):
+    """A guess at the low and the high value of a two-level signal."""
+
     low: float
     high: float
     is_clean_block: NDArray[np.bool_]
@@ -89,7 +91,9 @@ def _block_extremes(trace: Trace) -> _Extremes:
     count = (trace.clock.size - 1) // block_size + 1
     lows, highs = np.full(count, np.nan), np.full(count, np.nan)
     for start, values in trace.batches():
-        blocks = np.arange(start // block_size, (start + len(values) - 1) // block_size + 1)
+        first_block = start // block_size
+        last_block = (start + len(values) - 1) // block_size
+        blocks = np.arange(first_block, last_block + 1)
         firsts = np.maximum(blocks * block_size - start, 0)
         lows[blocks] = np.fmin(lows[blocks], np.fmin.reduceat(values, firsts))
         highs[blocks] = np.fmax(highs[blocks], np.fmax.reduceat(values, firsts))

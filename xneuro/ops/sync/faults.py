@@ -52,7 +52,8 @@ def find_shifted_runs(trains: Trains, pairs: Pairs, period: float) -> Iterator[S
             shift, _ = votes.winner()
             is_hit = distance(trains.target, expected + shift) <= trains.tolerance
             # A cluster of spurious pulses by one target pulse counts once.
-            hits = len(np.unique(nearest(trains.target, expected[is_hit] + shift)))
+            partners = nearest(trains.target, expected[is_hit] + shift)
+            hits = len(np.unique(partners))
             is_near_target = distance(trains.target, expected) < period
             if hits >= max(_SHORTEST_RUN, np.count_nonzero(is_near_target) / 2):
                 yield ShiftedRun(float(piece[0]), shift)
@@ -67,7 +68,9 @@ def find_lost_stretches(trains: Trains, pairs: Pairs) -> list[slice]:
     shared = np.flatnonzero(has_target_near)
     is_paired = np.isin(trains.source[shared], pairs.source)
     is_suspect = _mark_sparse_pairs(is_paired)
-    usual_fraction = (np.count_nonzero(is_paired & ~is_suspect) + 1) / (np.sum(~is_suspect) + 2)
+    # The fraction of pulses that pair up elsewhere. Adding 1 and 2 keeps it away from 0 and 1.
+    paired_elsewhere = np.count_nonzero(is_paired & ~is_suspect)
+    usual_fraction = (paired_elsewhere + 1) / (np.sum(~is_suspect) + 2)
 
     stretches = []
     for run in true_slices(is_suspect):
@@ -77,7 +80,8 @@ def find_lost_stretches(trains: Trains, pairs: Pairs) -> list[slice]:
         tries = len(shared)
         if run.start == 0 or run.stop == len(shared):
             tries = 2
-        chance = tries * bdtr(np.count_nonzero(is_paired[run]), len(shared[run]), usual_fraction)
+        paired = np.count_nonzero(is_paired[run])
+        chance = tries * bdtr(paired, len(shared[run]), usual_fraction)
         if neighbours >= 4 and chance < 0.01:
             stretches.append(slice(shared[run.start], shared[run.stop - 1] + 1))
     return stretches

@@ -53,6 +53,8 @@ class Pairs(NamedTuple):
 
 
 class _Trend(NamedTuple):
+    """A line through the latest pairs, which predicts where the next partners lie."""
+
     slope: float
     slope_error: float
     source: float
@@ -66,7 +68,8 @@ def follow_from_seed(trains: Trains, seed: Seed) -> Pairs:
     forward.follow(trains.source[trains.source > seed.source])
 
     backward = _Follower(trains.reversed(), _reverse(forward.source), _reverse(forward.target))
-    backward.follow(-trains.source[trains.source < seed.source][::-1])
+    earlier_pulses = trains.source[trains.source < seed.source]
+    backward.follow(-earlier_pulses[::-1])
 
     earlier_steps = [Step(-step.after, -step.before, step.size) for step in backward.steps]
     source = np.array(_reverse(backward.source))

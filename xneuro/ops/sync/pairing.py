@@ -179,7 +179,8 @@ def _supported_pairs(trains: Trains, pairs: Pairs) -> Floats:
     starts_full_window = np.convolve(is_paired, window, "valid") >= 5
     is_in_full_window = np.convolve(starts_full_window, window) > 0
     is_supported = np.convolve(is_in_full_window, np.ones(7), "same") > 0
-    return np.c_[pairs.source, pairs.target, errors][is_supported[is_paired]]
+    rows = np.c_[pairs.source, pairs.target, errors]
+    return rows[is_supported[is_paired]]
 
 
 def _warn_of_lost_pulses(trains: Trains, pairs: Pairs) -> None:
@@ -212,12 +213,14 @@ def _seed_from_hint(
         lags = np.abs(shared - centre)
         closest = np.argsort(lags)[:_HINT_PULSES]
         drift_free_span = max(trains.tolerance / trains.drift, 4 * reach)
-        block = shared[closest[lags[closest] <= lags.min() + drift_free_span]]
+        is_near = lags[closest] <= lags.min() + drift_free_span
+        block = shared[closest[is_near]]
         shift, count = vote_on_shifts(trains, block + rough_offset, reach).winner()
         if count:
             expected = block + (rough_offset + shift)
             first = np.argmax(distance(target, expected) <= trains.tolerance)
-            return Seed(float(block[first]), float(target[nearest(target, expected[first])]))
+            partner = target[nearest(target, expected[first])]
+            return Seed(float(block[first]), float(partner))
     raise ValueError(
         f"With that {_hint_name(anchor)}, no pulses of the two trains come near each other. Check "
         f"it: the source's pulses run from {source[0]:.3f} to {source[-1]:.3f} s, and the "

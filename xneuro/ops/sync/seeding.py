@@ -31,6 +31,8 @@ class BurstMatch(NamedTuple):
 
 
 class _SplitTrain(NamedTuple):
+    """The pulses of a periodic train, apart from its bursts and spurious pulses."""
+
     regular: Floats
     """The pulses that keep the period."""
     irregular: Floats
@@ -136,7 +138,8 @@ def _slide_along_target(trains: Trains) -> Seed | None:
     source, target = trains.source, trains.target
     rate = 1 / usual_interval(target)
     tries = int(np.clip(2e6 / len(target), 32, _MOST_TRIES))
-    heads = np.unique(np.linspace(0, max(len(source) - 8, 2), tries).astype(int))
+    last_head = max(len(source) - 8, 2)
+    heads = np.unique(np.linspace(0, last_head, tries).astype(int))
     usable_heads = heads[heads < len(source) - 2]
     for head in np.random.default_rng(0).permutation(usable_heads):
         lags = source[head + 1 : head + _PATTERN_PULSES] - source[head]

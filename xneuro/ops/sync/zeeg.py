@@ -27,7 +27,8 @@ def _pulse_centres(detrended: Floats, least_spacing: int) -> Floats:
     top, bottom = np.fmax.reduce(detrended), np.fmin.reduce(detrended)
     kept = np.empty(0)
     for step in range(101):
-        is_above = detrended > top - step * ((top - bottom) / 100)
+        threshold = top - step * ((top - bottom) / 100)
+        is_above = detrended > threshold
         starts, stops = true_runs(is_above).T
         centres = (starts + stops - 1) / 2
         if np.any(np.diff(centres) < least_spacing):

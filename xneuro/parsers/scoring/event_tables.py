@@ -77,7 +77,9 @@ def read_onset_table(found: OnsetTable, file: object) -> Contents:
     rows = [row for row, has_time in zip(found.rows, timed, strict=True) if has_time]
     if found.header is not None and not timed.all():
         line = found.rows[int(timed.argmin())].line
-        warn(f"{file}: {np.sum(~timed)} rows have no onset and are skipped, first line {line}")
+        warn(
+            f"{file}: {np.sum(~timed)} rows have no onset and are skipped. The first is line {line}"
+        )
     onsets = onsets[timed]
     if np.any(np.abs(onsets) > LONGEST_TIME):
         raise FormatError(f"{file}: the onsets are too large. Give them in seconds from the start")

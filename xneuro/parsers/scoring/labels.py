@@ -97,16 +97,18 @@ class Legend:
                 "stages must be 'danalyzer', 'yasa' or a mapping from labels to stages, "
                 f"such as {{'deep': 'N3'}}, not {stages!r}"
             )
-        self._own = {_key(str(label)): stage_code(code) for label, code in (stages or {}).items()}
+        self._own: dict[str | float, int] = {}
+        for label, stage in (stages or {}).items():
+            self._own[_normalise_label(str(label))] = stage_code(stage)
 
     def defines(self, label: str) -> bool:
         """Whether the label was given a meaning, by the user or by the file's layout."""
-        return bool(self._own) and _key(label) in self._own
+        return bool(self._own) and _normalise_label(label) in self._own
 
     def code(self, label: str, *, among_notes: bool = False) -> int | None:
         """The stage code of a label, or None. `among_notes` accepts only unmistakable labels."""
         if self.defines(label):
-            return self._own[_key(label)]
+            return self._own[_normalise_label(label)]
         return known_stage(label, among_notes=among_notes)
 
     def with_defaults(self, meanings: Mapping[Any, int]) -> "Legend":
@@ -138,8 +140,8 @@ class Legend:
             )
         reading = ", ".join(f"{n:g} as {STAGES[meanings[int(n)]]}" for n in sorted(numbers))
         warn(
-            f"{file}: the file does not say what its numbers mean, and programs differ. "
-            f"They are read so: {reading}. {_ASK_FOR_NUMBERING}"
+            f"{file}: the file does not say what its numbers mean, and programs differ. They are "
+            f"read as follows: {reading}. {_ASK_FOR_NUMBERING}"
         )
         return Legend(meanings)
 
@@ -191,7 +193,7 @@ def list_labels(labels: Sequence[str]) -> str:
 
 
 @lru_cache(maxsize=4096)
-def _key(label: str) -> str | float:
+def _normalise_label(label: str) -> str | float:
     """The form in which labels are compared: "2.0" equals "2", and case does not count."""
     number = parse_number(label.strip())
     if number is not None:

@@ -33,9 +33,9 @@ def fitted(values: NDArray[Any], count: int, fill: int, what: str, unit: str) ->
     """`values`, cut or padded to one for each of `count` epochs or channels, with a warning."""
     mismatch = f"{what} cover {len(values)} {unit}, but the signals have {count}"
     if len(values) > count:
-        warn(f"{mismatch}; the rest are left out")
+        warn(f"{mismatch}, so the rest are left out")
     elif len(values) < count:
-        warn(f"{mismatch}; the rest are {_FILLS[fill]}")
+        warn(f"{mismatch}, so the rest are {_FILLS[fill]}")
     padding = np.full(max(count - len(values), 0), fill, values.dtype)
     return np.concatenate([values[:count], padding])
 

@@ -48,7 +48,7 @@ class Tsv:
         """Take the first row of a table as its header."""
         rows = []
         for row in table[1:]:
-            cells = tuple("" if cell.lower() == "n/a" else cell for cell in row.cells)
+            cells = tuple(_blank_if_missing(cell) for cell in row.cells)
             if any(cells):
                 rows.append(replace(row, cells=cells))
         return cls(table[0], rows)
@@ -68,6 +68,12 @@ class Tsv:
         if name in self.header.cells:
             return self.header.cells.index(name)
         return column_named(self.header, [heading(name)])
+
+
+def _blank_if_missing(cell: str) -> str:
+    if cell.lower() == "n/a":
+        return ""
+    return cell
 
 
 def read_tsv(file: File) -> Tsv:
@@ -128,7 +134,9 @@ def levels_of(metadata: Mapping[str, Any], column: str) -> dict[str, str]:
         return {}
     names = {}
     for value, level in entry["Levels"].items():
-        name = level.get("Description") if isinstance(level, dict) else level
+        name = level
+        if isinstance(level, dict):
+            name = level.get("Description")
         if isinstance(name, str):
             names[level_key(value)] = name.strip()
     return names

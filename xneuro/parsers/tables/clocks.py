@@ -114,8 +114,8 @@ def why_no_clock(text: str) -> str:
     """The reason to give when `text` should have been a time of day."""
     if re.fullmatch(r"\d\d?:\d\d[.,]\d+", text):
         return (
-            f"{text!r} has lost its hours, as happens when a spreadsheet saves times as mm:ss.0; "
-            "format that column as hh:mm:ss.000 and save it again"
+            f"{text!r} has lost its hours, as happens when a spreadsheet saves times as mm:ss.0. "
+            "Format that column as hh:mm:ss.000 and save it again"
         )
     return f"{text!r} is not a time of day. Write it as hh:mm:ss"
 
@@ -159,7 +159,11 @@ def apart(clock: float, other: float) -> float:
 def elapsed(
     clocks: Sequence[float], start: float, dates: Sequence[datetime.date | None] = ()
 ) -> NDArray[np.float64]:
-    """The seconds from `start` to each row of a log."""
+    """The seconds from the time of day `start` to each row of a log, over midnight if need be.
+
+    If the rows have different `dates`, these give the day. Otherwise the first rows may lie up to
+    an hour before `start`, and then get negative times.
+    """
     seconds = np.array([since(clock, start) for clock in clocks], np.float64)
     days = np.array([date.toordinal() for date in dates if date is not None])
     # One date on every row may be a spreadsheet's filling, which takes no notice of midnight.

@@ -31,9 +31,9 @@ from xneuro.parsers.tables.workbooks import is_workbook, read_sheets
 
 TABLE_BYTES = 2**24
 MOST_ROWS = 2**19
-_GLANCE_BYTES = 2**15
-_GLANCE_ROWS = 2**11
-_GLANCE_WORKBOOK_BYTES = 2**22
+_PREVIEW_BYTES = 2**15
+_PREVIEW_ROWS = 2**11
+_PREVIEW_WORKBOOK_BYTES = 2**22
 
 
 _is_number = re.compile(NUMBER, re.I | re.A).fullmatch
@@ -124,7 +124,8 @@ def columns_of(rows: Sequence[Row], parse: Callable[[str], object]) -> list[int]
 
 def cell_text(value: object) -> str:
     """A cell of a workbook or of a MATLAB table, as it would be typed."""
-    if value is None or value is pd.NA or value != value:
+    is_missing = value is None or value is pd.NA or value != value  # Only NaN differs from itself.
+    if is_missing:
         return ""
     if isinstance(value, datetime.timedelta):
         return format_clock(value.total_seconds())
@@ -134,7 +135,10 @@ def cell_text(value: object) -> str:
 
 
 def table_of(rows: Iterable[Iterable[object]], *, comments: bool = True) -> Table:
-    """Numbered rows, without blank ones, comments and empty columns on the left."""
+    """Make a table from rows of values, without blank rows, comments and empty left columns.
+
+    A last row that is labelled "Total" or "Sum" is left out too.
+    """
     table = []
     blank_lines = 0
     for line, values in enumerate(rows, 1):
@@ -155,9 +159,12 @@ def table_of(rows: Iterable[Iterable[object]], *, comments: bool = True) -> Tabl
 
 
 def read_first(file: File, parse: Callable[[Table], T]) -> T:
-    """What `parse` makes of a text file, or of the first sheet of a workbook that it accepts."""
+    """Parse a text table, or the first sheet of a workbook that `parse` accepts.
+
+    `parse` refuses a sheet by raising `FormatError`. If it refuses all, the first error is raised.
+    """
     failures = []
-    for table in _read_tables(file, glance=False):
+    for table in _read_tables(file, preview=False):
         try:
             return parse(table)
         except FormatError as error:
@@ -170,7 +177,7 @@ def read_first(file: File, parse: Callable[[Table], T]) -> T:
 def passes(file: File, test: Callable[[Table], bool]) -> bool:
     """Whether the file is a table whose beginning passes `test`, on any sheet."""
     with suppress(FormatError):
-        for table in _read_tables(file, glance=True):
+        for table in _read_tables(file, preview=True):
             with suppress(FormatError):
                 if test(table):
                     return True
@@ -182,16 +189,16 @@ def read_text(file: File) -> str:
     return _decode(file.read_all(TABLE_BYTES), file)
 
 
-def _read_tables(file: File, glance: bool) -> list[Table]:
-    """Read a text file, or each sheet that is not empty. A `glance` reads only the first rows."""
-    head = file.head(_GLANCE_BYTES)
+def _read_tables(file: File, preview: bool) -> list[Table]:
+    """Read a text file, or each sheet that is not empty. A `preview` reads only the first rows."""
+    head = file.head(_PREVIEW_BYTES)
     try:
         if not is_workbook(head):
-            tables = [table_of(split_cells(_read_lines(file, head, glance)))]
-        elif not glance:
+            tables = [table_of(split_cells(_read_lines(file, head, preview)))]
+        elif not preview:
             tables = [table_of(rows) for rows in read_sheets(file, TABLE_BYTES, None)]
-        elif file.size <= _GLANCE_WORKBOOK_BYTES:
-            tables = [table_of(rows) for rows in read_sheets(file, TABLE_BYTES, _GLANCE_ROWS)]
+        elif file.size <= _PREVIEW_WORKBOOK_BYTES:
+            tables = [table_of(rows) for rows in read_sheets(file, TABLE_BYTES, _PREVIEW_ROWS)]
         else:
             tables = []
         tables = [_split_single_cells(table) for table in tables]
@@ -200,18 +207,20 @@ def _read_tables(file: File, glance: bool) -> list[Table]:
     return [table for table in tables if table]
 
 
-def _read_lines(file: File, head: bytes, glance: bool) -> list[str]:
+def _read_lines(file: File, head: bytes, preview: bool) -> list[str]:
     """Read the lines of a text file whose first bytes are `head`. Refuse a binary file."""
     text = decode_text(head).rstrip("\x00")
     control_codes = len(re.findall(r"[\x00-\x08]", text))
     if control_codes > max(len(text) / 100, 1):
-        raise FormatError(f"{file}: this is neither text nor a workbook")
+        raise FormatError(
+            f"{file}: this is neither text nor a workbook. Save the table as .csv or .xlsx"
+        )
     head_is_whole_file = len(head) == file.size
-    if glance:
+    if preview:
         lines = split_lines(text)
         if not head_is_whole_file:
             lines.pop()
-        return lines[:_GLANCE_ROWS]
+        return lines[:_PREVIEW_ROWS]
     if head_is_whole_file:
         text = _decode(head, file)
     else:
@@ -222,7 +231,10 @@ def _read_lines(file: File, head: bytes, glance: bool) -> list[str]:
 
 
 def _decode(data: bytes, file: File) -> str:
-    """Bytes that are not UTF-8 are read as Western letters, as in a file edited on two systems."""
+    """Decode a text file. Bytes that are not UTF-8 are read as Western letters.
+
+    A file that was edited on two systems can have both encodings.
+    """
     if marked_encoding(data):
         return decode_text(data)
     text = data.decode("utf-8", "surrogateescape")
@@ -230,7 +242,7 @@ def _decode(data: bytes, file: File) -> str:
     # Western words have few accents in a row. Other scripts have nothing else.
     other_script = rb"[\x80-\xff]{4}|([\x80-\x9f][!-~]){3}"
     if stray_byte.search(text) and re.search(other_script, data):
-        warn(f"{file}: it is not UTF-8, and some of its letters may be misread; save it as UTF-8")
+        warn(f"{file}: it is not UTF-8, and some of its letters may be misread. Save it as UTF-8")
 
     def as_western_letter(stray: re.Match[str]) -> str:
         return decode_text(stray[0].encode("utf-8", "surrogateescape"))

@@ -19,7 +19,10 @@ INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\x00"))
 
 
 def is_comment(text: str) -> bool:
-    """A spreadsheet's error, such as `#N/A`, takes up an epoch and is not a comment."""
+    """Whether a line or a first cell is a comment.
+
+    A spreadsheet's error, such as `#N/A`, stands for an epoch and is not a comment.
+    """
     error = re.match(r"#(N/A\b|NV\b|[A-Z/0]+[!?]|##+(?![# ]))", text)
     return text.startswith(("#", "//", "% ", "```")) and not error
 
@@ -47,7 +50,10 @@ def split_cells(lines: list[str]) -> Iterator[Sequence[str]]:
     else:
         rows = _split_at_separator(lines, separator)
     for comment, cells in zip(comments, rows, strict=True):
-        yield ["#"] if comment else cells
+        if comment:
+            yield ["#"]
+        else:
+            yield cells
 
 
 def _split_at_separator(lines: list[str], separator: str) -> Iterator[Sequence[str]]:
@@ -107,7 +113,10 @@ def _split_at_blanks(lines: list[str]) -> list[list[str]]:
             parts = re.split(" {2,}", line)
         else:
             parts = [line]
-        rows.append([cell for part in parts for cell in _split_values(_strip_padding(part))])
+        cells = []
+        for part in parts:
+            cells += _split_values(_strip_padding(part))
+        rows.append(cells)
 
     widths = Counter(len(row) for row in rows if row)
     usual_width = max(widths, key=widths.__getitem__, default=0)

@@ -47,8 +47,8 @@ def read_sheets(file: File, most_bytes: int, most_rows: int | None) -> list[list
         raise
     except Exception as error:  # both libraries pass on whatever their parsers raise
         raise FormatError(
-            f"{file}: cannot read this workbook; it may be damaged or locked ({error}). "
-            "Open it and save it as .xlsx or .csv"
+            f"{file}: cannot read this workbook, which may be damaged or locked ({error}). Open it "
+            "and save it as .xlsx or .csv"
         ) from error
     return sheets
 

@@ -99,7 +99,10 @@ def find_layout(table: Table, request: Request) -> ScoreTable:
     body = find_body(table, request.legend)
     if not body.rows:
         beginning = table[0][0][:40]
-        raise FormatError(f"{file}: there are no sleep stages in it; it begins {beginning!r}")
+        raise FormatError(
+            f"{file}: there are no sleep stages in it. Check that this is the file of scores: it "
+            f"begins {beginning!r}"
+        )
     body = _with_sidecar_levels(body, request)
     if request.column is not None:
         stage = find_chosen_column(body, request.column, file)

@@ -40,6 +40,7 @@ def show_catalogue(
 
 
 def _format_row(row: dict[str, Any]) -> list[str]:
+    """The cells that the printed table shows for one session of the catalogue."""
     start = ""
     if row["start_time"] is not None:
         start = datetime.fromisoformat(row["start_time"]).isoformat(timespec="seconds")

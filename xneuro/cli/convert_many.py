@@ -73,6 +73,7 @@ def _select_small(outputs: dict[str, Any]) -> dict[str, Source]:
 
 
 def _convert_in_threads(outputs: dict[str, Source], write: Write) -> Iterator[Outcome]:
+    """Convert several recordings at once in this process. Yield each outcome when it is known."""
     pool = ThreadPoolExecutor(_THREADS, thread_name_prefix="xneuro-batch")
     try:
         futures = []
@@ -89,6 +90,11 @@ def _convert_in_threads(outputs: dict[str, Source], write: Write) -> Iterator[Ou
 def _convert_on_cluster(
     outputs: dict[str, Source], write: Write, store_options: Any, client: Any
 ) -> Iterator[Outcome]:
+    """Convert the recordings on a dask cluster. Yield each outcome when it is known.
+
+    The workers' warnings are printed here. A store counts as written only if this machine sees the
+    same root metadata as the worker did.
+    """
     import distributed
 
     stores = list(outputs)
@@ -173,6 +179,7 @@ class _WorkerSettings:
 
     @contextmanager
     def applied(self) -> Iterator[None]:
+        """Run dask without threads and record warnings, until the last such task ends."""
         with self._lock:
             if not self._tasks:
                 self._restore.enter_context(dask.config.set(scheduler="synchronous"))

@@ -20,6 +20,8 @@ EXAMPLES = [
 
 
 class FileFormat(StrEnum):
+    """The formats that `xneuro export` writes, named as their file extensions."""
+
     NWB = "nwb"
     EDF = "edf"
     BDF = "bdf"

@@ -96,6 +96,7 @@ def say_summary(summary: dict[str, Any]) -> None:
 
 
 def _table_row(name: str, group: dict[str, Any]) -> list[str]:
+    """One group's cells: its name, kind, sizes, rate, duration, bytes and content."""
     sizes = group["sizes"]
     lengths = [f"{sizes[dim]:,} {word}" for dim, word in _ROWS.items() if dim in sizes]
     rate = duration = ""

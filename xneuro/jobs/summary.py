@@ -36,6 +36,7 @@ def summarise(tree: xr.DataTree) -> dict[str, Any]:
 
 
 def _summarise_group(dataset: xr.Dataset) -> dict[str, Any]:
+    """One group's kind, sizes, channels and time span, with counts of its clusters or labels."""
     kind = kind_of(dataset)
     # An event's label is a coordinate, so that it can be selected by, but it is data too.
     variables = list(dataset.data_vars)

@@ -68,6 +68,7 @@ def bandpass(
 
 
 def _bandpass(samples: Timed, low: float | None, high: float | None, order: int) -> Timed:
+    """`bandpass` for one dataset or array. Angles are dropped if there is a `low` edge."""
     require_numbers(samples, "bandpass")
     recursion = design_butterworth(low, high, order, clock_of(samples))
     if low is not None:

@@ -86,13 +86,17 @@ def count_spikes(spikes: Container, bin_width: float) -> Container:
 
 
 def _count_in_tree(tree: xr.DataTree, bin_width: float) -> xr.DataTree:
+    """Replace each group of spikes in a tree by its counts. The other groups stay as they are."""
     paths = [
         path
         for path, node in tree.subtree_with_keys
         if "time" in node.variables and node.variables["time"].dims == ("spike",)
     ]
     if not paths and tree.children:
-        raise ValueError("count_spikes found no group of spike times in this tree.")
+        raise ValueError(
+            "count_spikes found no group of spike times in this tree. Pass a tree or a dataset "
+            "with spikes."
+        )
 
     def count_group(group: xr.Dataset, path: str) -> xr.Dataset:
         if path not in (paths or ["."]):
@@ -105,6 +109,10 @@ def _count_in_tree(tree: xr.DataTree, bin_width: float) -> xr.DataTree:
 def _count(
     source: xr.Dataset | xr.DataArray, bin_width: float, neighbours: Iterable[xr.Dataset] = ()
 ) -> xr.Dataset:
+    """Count one group's spikes in the whole bins that fit into the time that was recorded.
+
+    If the spikes do not state that time, the samples in the `neighbours` groups give it.
+    """
     spikes = spike_dataset(source, "count_spikes")
     trains = read_spike_trains(spikes)
     recorded = intervals.recorded_intervals(spikes, neighbours)

@@ -111,6 +111,10 @@ def _cut_windows(
     before: float,
     after: float,
 ) -> Timed:
+    """Cut one dataset or array into a window around each of `seconds`, along `event` and `lag`.
+
+    `columns` are the events' own variables, which become coordinates.
+    """
     for name in ("event", "lag"):
         if name in samples.dims:
             raise ValueError(

@@ -110,6 +110,7 @@ def hilbert(obj: Any, low: float, high: float, *, order: int = 4) -> Any:
 
 
 def _hilbert(samples: xr.Dataset | xr.DataArray, low: float, high: float, order: int) -> xr.Dataset:
+    """`hilbert` for one dataset or array. With several variables, each name becomes a prefix."""
     require_numbers(samples, "hilbert")
     clock = clock_of(samples)
     recursion = design_butterworth(low, high, order, clock)

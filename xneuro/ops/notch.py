@@ -91,6 +91,7 @@ def _highest_multiple(harmonics: bool | int) -> int:
 
 
 def _notch(samples: Timed, lines: list[float], width: float, highest: int) -> Timed:
+    """`notch` for one dataset or array, with a warning if edge effects cover much of it."""
     require_numbers(samples, "notch")
     rate = design_rate(clock_of(samples), max(lines))
     recursion = _design_notches(lines, width, highest, rate)

@@ -136,6 +136,7 @@ def _psd(
     high: float | None,
     decibels: bool,
 ) -> Timed:
+    """`psd` for one dataset or array. Without `window_length`, the data decides the window."""
     samples = _skip_filled(samples, window_length, overlap)
     values = values_with_a_spectrum(samples, "psd")
     clock = clock_of(samples)
@@ -201,6 +202,7 @@ def _count_covered(welch: Welch, stretches: Positions) -> int:
 
 
 def _warn_if_windows_do_not_fit(welch: Welch, clock: Clock) -> None:
+    """Warn if many samples are left out because no window fits between their gaps."""
     stretches = clock.stretches()
     covered = _count_covered(welch, stretches)
     if covered >= _ENOUGH_USED * clock.size:

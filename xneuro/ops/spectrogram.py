@@ -196,6 +196,7 @@ def _seconds_of_lags(obj: object) -> float:
 
 
 def _spectrogram(samples: Timed, request: _Request) -> Timed:
+    """`spectrogram` for one dataset or array. With a step the epochs slide, else they abut."""
     values = values_with_a_spectrum(samples, "spectrogram")
     clock = clock_of(samples)
     estimator = request.estimator(clock.rate)

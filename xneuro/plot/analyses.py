@@ -163,14 +163,16 @@ def _draw_image(axes: Axes, values: xr.DataArray) -> None:
 
 
 def _draw_circle(axes: Any, values: xr.DataArray, period: float) -> None:
+    """Draw rates against an angle on polar axes. `period` is one turn in the angle's unit."""
     angles = values[values.dims[0]]
     radians = angles.to_numpy() * math.tau / period
     rates = values.to_numpy()
     # The curve closes only if its bins go all the way round.
-    if len(radians) > 1 and math.isclose(
-        len(radians) * np.diff(radians)[0], math.tau, rel_tol=1e-3
-    ):
-        radians, rates = np.append(radians, radians[0] + math.tau), np.append(rates, rates[0])
+    if len(radians) > 1:
+        covered = len(radians) * np.diff(radians)[0]
+        if math.isclose(covered, math.tau, rel_tol=1e-3):
+            radians = np.append(radians, radians[0] + math.tau)
+            rates = np.append(rates, rates[0])
     axes.plot(radians, rates, color=INK)
     axes.set_ylim(bottom=0)
     axes.set_thetagrids([0, 90, 180, 270])

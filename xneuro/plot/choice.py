@@ -112,6 +112,7 @@ def _draw_spectrogram(figure: Figure, data: xr.Dataset, request: PlotRequest) ->
 
 
 def _draw_path(figure: Figure, data: xr.Dataset, request: PlotRequest) -> None:
+    """Draw the animal's path, with the spikes of the request on it if there are any."""
     cell: Any = request.spikes
     if isinstance(cell, xr.DataTree):
         cell = cell.to_dataset()

@@ -30,6 +30,7 @@ def draw_object(figure: Figure, obj: Any, group: str | None, request: PlotReques
 
 
 def _draw_single(figure: Figure, obj: Any, request: PlotRequest) -> None:
+    """Draw anything but a tree: a clock map, a pulse train, an array or a dataset."""
     if isinstance(obj, ClockMap):
         request.allow_only((), "a clock map")
         sync.draw_fit(figure, obj, request.window)
@@ -113,6 +114,7 @@ def _is_night(tree: xr.DataTree, request: PlotRequest) -> bool:
 
 
 def _draw_night(figure: Figure, tree: xr.DataTree, request: PlotRequest) -> None:
+    """Draw a night's hypnogram with its EEG: the channels asked for, or else scalp EEG."""
     request.allow_only(("channels",), "a night")
     path, scores = next(iter(groups_of(tree, "hypnogram").items()))
     channels = request.channels

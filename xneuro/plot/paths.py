@@ -101,6 +101,7 @@ def _path_points(path: xr.DataArray, clock: Clock) -> NDArray[Any]:
 
 
 def _draw_leds(axes: Axes, leds: xr.DataArray, clock: Clock) -> None:
+    """Draw the raw path of each LED that was ever tracked."""
     names: Any = [""]
     if "led" in leds.coords or "led" in leds.dims:
         names = np.ravel(leds["led"])
@@ -113,7 +114,10 @@ def _draw_leds(axes: Axes, leds: xr.DataArray, clock: Clock) -> None:
             (line,) = axes.plot(*path.T, linewidth=0.4, alpha=0.7)
             lines[f"LED {short_text(name)}"] = line
 
-    axes.set_title("raw" if lines else "raw: never tracked")
+    if lines:
+        axes.set_title("raw")
+    else:
+        axes.set_title("raw: never tracked")
     if len(lines) > 1:
         legend = axes.legend(lines.values(), lines, ncols=len(lines), **LEGEND_ABOVE)
         for line in legend.get_lines():

@@ -98,6 +98,7 @@ def _in_decibels(values: Floats, channel: xr.DataArray) -> tuple[Floats, str]:
 def _draw_image(
     figure: Figure, axes: Axes, edges: Floats, values: Floats, channel: xr.DataArray
 ) -> None:
+    """Draw one channel's spectrogram in decibels. `edges` are the bounds of its time columns."""
     values, unit = _in_decibels(values, channel)
     finite = values[np.isfinite(values)]
     limits: Any = (0, 1)

@@ -148,7 +148,7 @@ def _read_traces(data: xr.Dataset) -> list[_Trace]:
         for label, trace_values in zip(label_traces(array), values.T[:room], strict=False):
             traces.append(_Trace(name, label, times, trace_values))
     if not traces:
-        raise ValueError("There are no channels to draw.")
+        raise ValueError("There are no channels to draw. Select at least one.")
     return traces
 
 

@@ -121,6 +121,7 @@ def _epochs_as_signal(epochs: xr.Dataset) -> xr.Dataset:
 
 
 def _add_signals(contents: ViewerContents, name: str, group: xr.Dataset) -> None:
+    """Add a group's traces to what the viewer shows, with their time span and a row of gaps."""
     clock = clock_of(group)
     can_filter = kind_of(group) != "position" and "frequency" not in group.dims
     arrays = [group[variable] for variable in trace_variables(group) if group[variable].size]
@@ -176,6 +177,7 @@ def _include_events(contents: ViewerContents, first: float, last: float) -> None
 
 
 def _describe_traces(signal: ShownSignal) -> list[dict[str, Any]]:
+    """What the page needs to know of each trace. Voltages get a `factor` that gives volts."""
     rate = max(part.rate for _, part in signal.parts)
     traces = []
     for label in signal.labels:

@@ -71,6 +71,8 @@ async def _listen(contents: ViewerContents, port: int) -> AsyncIterator[str]:
 
 
 def _make_app(contents: ViewerContents, token: str) -> web.Application:
+    """Make the web application. It answers only local host names, and URLs that have `token`."""
+
     @web.middleware
     async def guard(request: web.Request, handler: _Handler) -> web.StreamResponse:
         # The port is not checked, since an SSH tunnel may use another one.

@@ -32,7 +32,7 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class AnnotationRecords:
-    """The annotation signal: each record's own start, and then its share of the annotations."""
+    """The annotation signal: each record's own start, and then its part of the annotations."""
 
     first_onset: Decimal
     record_seconds: Decimal

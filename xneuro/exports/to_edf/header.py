@@ -143,12 +143,14 @@ def header_bytes(
     for text, width in fields:
         if len(text) > width:
             raise ValueError(
-                f"The data is too large for EDF: {text} does not fit its header field."
+                f"The data is too large for EDF: {text} does not fit its header field. Export a "
+                "shorter part, or fewer channels."
             )
     return flavour.version + "".join(text.ljust(width) for text, width in fields).encode("ascii")
 
 
 def _channel_fields(channel: Channel, per_record: int) -> tuple[str, ...]:
+    """The ten header fields of one signal, in the order that EDF stores them."""
     limits = channel.range
     return (
         channel.label,

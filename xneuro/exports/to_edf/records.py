@@ -139,6 +139,7 @@ def _find_obstacle(data: xr.Dataset) -> str | None:
 
 
 def _with_gaps_filled(group: Group) -> SignalGroup:
+    """Pair a group's recorded samples with their physical values, with zeros in the gaps."""
     array = _samples_of(group.data)
     assert array is not None
     recorded = samples.with_channel_dim(array.assign_attrs(group.data.attrs | array.attrs))

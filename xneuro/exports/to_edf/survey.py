@@ -58,6 +58,7 @@ class Survey:
             self._add_lanes(start + first, lanes)
 
     def _add_lanes(self, start: int, lanes: NDArray[np.float64]) -> None:
+        """Add a block, with a row for each channel, to the ranges, steps and NaN runs."""
         is_missing = ~np.isfinite(lanes)
         nan_runs = start + true_runs(np.logical_or.reduce(is_missing, axis=0))
         if len(nan_runs):

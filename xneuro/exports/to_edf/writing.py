@@ -99,6 +99,7 @@ class _GroupWriter:
             self._pieces.add(start, np.broadcast_to(np.zeros((), signal.filled.dtype), shape))
 
     def _write_whole_records(self, first: int, values: NDArray[Any]) -> None:
+        """Convert physical values to stored integers, and write the records from sample `first`."""
         per_record = self._signal.per_record
         by_record = values.reshape(-1, per_record, values.shape[1]).transpose(0, 2, 1)
         digital = np.array(by_record, np.float64, order="C")

@@ -88,8 +88,8 @@ def _require_short_gaps(signal: xr.DataArray) -> None:
     padding = int(clock_of(signal).gaps().missing.sum()) * signal.sizes["channel"]
     if padding > max(_MOST_PADDING, 10 * signal.size):
         raise ValueError(
-            f"MNE has no gaps, and these would take {padding * 8 / 1e9:,.1f} GB of zeros. "
-            "Hand over a part at a time, with sel(time=slice(a, b))."
+            f"MNE cannot hold gaps, and filling these would take {padding * 8 / 1000000000.0:,.1f} "
+            "GB of zeros. Convert one part at a time, with sel(time=slice(a, b))."
         )
 
 

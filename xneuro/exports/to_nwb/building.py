@@ -46,6 +46,7 @@ class Builder:
             self._contents.arrays.fill()
 
     def _add_group(self, group: Group) -> None:
+        """Add a group as the NWB type that its dimensions suggest, or note that it is left out."""
         contents, data = self._contents, group.data
         time_dims = _time_dims(data)
         if time_dims and data["time"].size == 0 and not has_artifact_marks(data):

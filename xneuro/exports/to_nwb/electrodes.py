@@ -82,6 +82,7 @@ class Electrodes:
             self._file.add_electrode_column(heading, description, data=column)
 
     def _add_row(self, group: Group, bundle: str, channel: str) -> None:
+        """Add a channel to the electrodes table, and remember its row number."""
         if not self._rows:
             self._file.add_electrode_column("channel_name", "The channel's name in the recording.")
         self._names.update([channel, bundle, group.name])

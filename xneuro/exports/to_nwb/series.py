@@ -162,6 +162,7 @@ class _SeriesWriter:
             self._add_time_series(_select(array, np.array(columns)), name_parts)
 
     def _add_voltages(self, array: xr.DataArray, to_volts: NDArray[np.float64]) -> None:
+        """Add channels of voltages as one `ElectricalSeries`. `to_volts` has a factor for each."""
         contents = self._contents
         series = self._new_series(
             ElectricalSeries,
@@ -215,6 +216,7 @@ class _SeriesWriter:
     def _new_series(
         self, series_type: type, array: xr.DataArray, name_parts: list[Any], **fields: Any
     ) -> Any:
+        """Make a series of `series_type` with this group's name, comments and timing."""
         series = series_type(
             name=self._contents.new_name(self._group, *name_parts),
             description=describe_array(array),

@@ -133,6 +133,7 @@ def _is_voltage(waveforms: xr.DataArray) -> bool:
 def _add_series(
     contents: FileContents, group: Group, waveforms: xr.DataArray, name_parts: list[Any]
 ) -> None:
+    """Add spike waveforms to the file's acquisition, as one `SpikeEventSeries` in volts."""
     waveforms = samples.with_channel_dim(waveforms.transpose("spike", ...))
     if "channel" not in waveforms.coords:
         waveforms = waveforms.assign_coords(channel=np.arange(waveforms.sizes["channel"]))

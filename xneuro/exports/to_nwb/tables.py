@@ -130,6 +130,7 @@ def ragged_column(
 def _time_intervals(
     name: str, description: str, bounds: NDArray[np.float64], columns: list[VectorData]
 ) -> TimeIntervals:
+    """Make an NWB table of intervals. `bounds` has a start and a stop in seconds for each row."""
     starts = VectorData(name="start_time", description="In seconds.", data=bounds[:, 0])
     stops = VectorData(name="stop_time", description="In seconds.", data=bounds[:, 1])
     return TimeIntervals(

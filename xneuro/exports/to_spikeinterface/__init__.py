@@ -61,8 +61,8 @@ def to_spikeinterface(
     is_opened = isinstance(obj, xr.Dataset | xr.DataArray | xr.DataTree)
     if is_opened and open_options:
         raise TypeError(
-            f"{next(iter(open_options))}= is not an argument of to_spikeinterface. "
-            "Options for opening go only with a path."
+            f"{next(iter(open_options))}= is not an argument of to_spikeinterface. Options for "
+            "opening apply only if you pass a path."
         )
     if is_opened:
         data = _choose_dataset(obj, group)
@@ -76,7 +76,9 @@ def to_spikeinterface(
             recording = recordings.DatasetRecording(_choose_dataset(recording, None))
         return sortings.as_sorting(data, recording, unsorted)
     if recording is not None or unsorted:
-        raise ValueError("recording= and unsorted= go only with spikes, and this is a signal.")
+        raise ValueError(
+            "recording= and unsorted= apply only to spikes, and this is a signal. Leave them out."
+        )
     recordings.warn_of_doubts(data)
     if not isinstance(obj, str | os.PathLike):
         return recordings.DatasetRecording(data)
@@ -125,7 +127,7 @@ def _choose_dataset(obj: xr.Dataset | xr.DataArray | xr.DataTree, group: str | N
     """The dataset that the user means."""
     if not isinstance(obj, xr.DataTree):
         if group is not None:
-            raise ValueError("group= goes only with a tree or a path.")
+            raise ValueError("group= applies only to a tree or a path. Leave it out.")
         return as_dataset(obj) if isinstance(obj, xr.DataArray) else obj
     if group is not None:
         return group_at(obj, group)

@@ -205,9 +205,12 @@ def _describe_signals(
 
     count, spare = divmod(rows, trials.length)
     if not count:
-        raise FormatError(f"{file}: its {rows} samples make no whole trial of {trials.length}")
+        raise FormatError(
+            f"{file}: its {rows} samples are too few for one whole trial of {trials.length}. The "
+            "file may be cut short"
+        )
     if spare:
-        warn(f"{file}: the last {spare} samples make no whole trial and are left out.")
+        warn(f"{file}: the last {spare} samples are too few for a whole trial, and are left out.")
     channels["trial"] = Values("trial", np.arange(count))
     clock = Clock.regular(header.rate, trials.length, first=-trials.zero)
     return kinds.signal(Trials(reader, trials.length), clock, channels, scale, attrs)

@@ -46,7 +46,10 @@ def make_binary_reader(header: BrainVisionHeader, file: File, vectorized: bool) 
     offset = header.count(_BINARY, "DataOffset")
     size = file.size - offset - header.count(_BINARY, "TrailerSize")
     if size < 0:
-        raise FormatError(f"{file}: the file is shorter than its DataOffset and TrailerSize")
+        raise FormatError(
+            f"{file}: the file is shorter than its DataOffset and TrailerSize. It is cut short, or "
+            "belongs to another header"
+        )
     row_bytes = (channels + header.extra_columns) * stored.itemsize
     rows, spare = divmod(size, row_bytes)
 

@@ -114,7 +114,9 @@ class BrainVisionHeader(Sections):
         rows = self._read_by_channel("Channel Infos")
         limits.require_at_most(count, limits.CHANNELS, "NumberOfChannels", self.file)
         if not count:
-            raise FormatError(f"{self.file}: NumberOfChannels is missing or 0")
+            raise FormatError(
+                f"{self.file}: NumberOfChannels is missing or 0. The header is cut short or damaged"
+            )
         numbers = range(1, count + 1)
         if missing := [number for number in numbers if number not in rows]:
             raise FormatError(

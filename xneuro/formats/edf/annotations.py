@@ -34,6 +34,8 @@ _EXACT = Context(prec=40)
 
 
 class _Annotation(NamedTuple):
+    """One EDF+ annotation, with its exact onset in seconds and its text not yet decoded."""
+
     onset: Decimal
     duration: float
     text: bytes

@@ -35,7 +35,10 @@ def describe(
     named = source.require_file("a .set file")
     set_file = _find_set_file(source, named)
     if set_file is None:
-        raise FormatError(f"{named}: the samples cannot be read without {named.stem}.set beside it")
+        raise FormatError(
+            f"{named}: the samples cannot be read without {named.stem}.set beside it. Put both "
+            "files in one folder"
+        )
     named_fdt = None
     if set_file is not named:
         named_fdt = named

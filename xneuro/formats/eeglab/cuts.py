@@ -34,7 +34,8 @@ def find_parts(table: EventTable, header: EeglabHeader, keep_pauses: bool | None
     if is_unknown.any():
         warn(
             f"{header.file}: the file does not give the length of {is_unknown.sum()} cuts. Each "
-            f"becomes a gap of {_UNKNOWN_CUT_SECONDS:g} s, so later times are not true ones."
+            f"becomes a gap of {_UNKNOWN_CUT_SECONDS:g} s, so later times may differ from those of "
+            "the original recording."
         )
     lengths[is_unknown] = np.ceil(_UNKNOWN_CUT_SECONDS * header.rate)
     delays = np.cumsum(lengths) / header.rate

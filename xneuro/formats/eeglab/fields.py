@@ -40,7 +40,9 @@ def _choose_struct(variables: Mapping[str, Node], pages: PagedFile) -> Node:
     """The dataset named `EEG`, or else the only one."""
     found = {name: node for name, node in variables.items() if _is_dataset(node.fields)}
     if not found:
-        raise FormatError(f"{pages}: this MAT file holds no EEGLAB dataset")
+        raise FormatError(
+            f"{pages}: this MAT file holds no EEGLAB dataset. Open a .set file that EEGLAB saved"
+        )
     structs = list(found.values())
     if "EEG" in found:
         structs = [found["EEG"]]

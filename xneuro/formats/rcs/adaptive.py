@@ -85,6 +85,8 @@ _QUANTITIES = {
 
 
 class _QuantityReader(PacketReader):
+    """Reads one quantity of the adaptive stream, such as a detector's output, from each packet."""
+
     def __init__(self, file: File, spans: Spans, quantity: _Quantity) -> None:
         self.quantity = quantity
         row_shape = [len(_LABELS[dim]) for dim in quantity.dims]
@@ -98,6 +100,7 @@ class _QuantityReader(PacketReader):
         return values.reshape(-1, *self.shape[1:])[..., columns]
 
     def _read_values(self, outline: Outline, fields: Offsets) -> NDArray[Any]:
+        """Parse the quantity's JSON fields: as flags, as vectors or as single numbers."""
         quantity = self.quantity
         if quantity.bits:
             return _split_into_flags(outline.read_scalars(fields), quantity.bits)

@@ -52,6 +52,11 @@ def catalogue_sessions(folder: Folder, identifying: bool = False) -> list[dict[s
 
 
 def _summarise_session(found: FoundSession, identifying: bool) -> dict[str, Any]:
+    """Make a session's row of the catalogue, from its settings and the ends of its streams.
+
+    The time domain gives the start and the duration, if there is one. Files that cannot be read are
+    listed under `damaged`.
+    """
     damaged: list[str] = []
     settings_log = _read_settings(found.files.get(session.SETTINGS), damaged)
     ends = _read_all_ends(found.files, damaged)

@@ -117,6 +117,7 @@ def find_therapy_changes(
 def _make_table(
     clock: LogClock, times_ms: list[float], label: Any, value: Any, duration: Any, extras: Any
 ) -> Contents:
+    """Make an events group from log entries that the host computer stamped in milliseconds."""
     stamps = np.array(times_ms, np.float64)
     seconds = clock.host.to_nominal_seconds(stamps) + clock.shift
     table = kinds.events(seconds, label, value, duration, extras)

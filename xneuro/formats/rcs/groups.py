@@ -112,6 +112,7 @@ class SessionGroups:
         return HostClock(session.parse_unix_ms(self.header.get("SessionId")))
 
     def _list_stream_groups(self, name: str, stream: Stream) -> dict[str, Group]:
+        """Time a stream's packets, and make a group for each of its parts."""
         placed = self._timeline.place_stream(stream)
         for fault in placed.faults:
             warn(fault)
@@ -125,6 +126,7 @@ class SessionGroups:
         return groups
 
     def _describe_part(self, part: Part) -> Contents:
+        """Describe one part of a stream, with its settings, and warn of its faults."""
         for fault in part.faults:
             warn(fault)
         part = replace(part, origin=part.origin + self._shift)
@@ -148,6 +150,7 @@ class SessionGroups:
         return {name: Group(partial(self._describe_log, stem, records), listed=bool(records))}
 
     def _describe_log(self, stem: str, records: list[logs.Record]) -> Contents:
+        """Describe a log of stimulation or of events, on the time axis of the streams."""
         # The logs go on while packets are lost, so the gaps in the streams do not count.
         duration = self._timeline.duration
         recorded = None
@@ -165,6 +168,7 @@ class SessionGroups:
         return table
 
     def _warn_of_distant_entries(self, stem: str, table: Contents) -> None:
+        """Warn if some entries of a log are too many days away to belong to this session."""
         seconds = in_memory(table.coords["time"]).values
         days = np.abs(seconds - self._shift) / 86_400
         distant = np.count_nonzero(days > _LONGEST_SESSION_DAYS)

@@ -60,6 +60,10 @@ def _batch_parts(parts: list[Part]) -> list[list[Part]]:
 
 
 def _place_together(parts: list[Part], short_gaps_by_ticks: bool) -> Iterator[tuple[float, Part]]:
+    """Time the packets of several parts as one sequence, then divide them among the parts again.
+
+    Yields the sequence's base time with each part that still has packets.
+    """
     counts = [len(part.packets) for part in parts]
     packets = np.concatenate([part.packets for part in parts])
     sizes = np.concatenate([part.rows for part in parts])

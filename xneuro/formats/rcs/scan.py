@@ -55,6 +55,8 @@ class PacketIndex(NamedTuple):
 
 
 class _ScannedBlock(NamedTuple):
+    """The packets that begin in one block of a stream's file."""
+
     packets: Packets
     damaged: NDArray[np.int64]
     """The offsets of the packets that could not be read."""
@@ -64,6 +66,8 @@ class _ScannedBlock(NamedTuple):
 
 
 class _ParsedPacket(NamedTuple):
+    """A packet that had to be read with a JSON parser."""
+
     compact: bytes
     """The packet as the device would have written it."""
     length: int
@@ -91,6 +95,10 @@ def read_index(file: File, stream: Stream) -> PacketIndex:
 
 
 def _scan(file: File, stream: Stream) -> Arrays:
+    """Index the packets of a stream's file, a block at a time in several threads.
+
+    The result has the `packets`, the offsets of `damaged` ones, and whether the file is `closed`.
+    """
     head = file.head(HEAD_BYTES).lstrip(_BYTE_ORDER_MARKS).decode("latin-1")
     block_bytes, threads = LOCAL_BLOCK_BYTES, None
     if not file.local:

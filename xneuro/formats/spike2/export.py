@@ -53,7 +53,10 @@ def describe(pages: PagedFile, identifying: bool) -> Recording:
     with matlab.open_mat(pages, salvage=True) as variables:
         kinds = _find_channels(variables)
         if not kinds:
-            raise FormatError(f"{pages}: this MAT file holds no channel exported from Spike2")
+            raise FormatError(
+                f"{pages}: this MAT file holds no channel exported from Spike2. Export the "
+                "channels again, or open the .smr or .smrx file"
+            )
         attrs = _describe_file(variables, kinds, identifying)
 
         for variable, number in _number_channels(kinds).items():

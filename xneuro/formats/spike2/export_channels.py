@@ -51,6 +51,8 @@ class ExportedWaveReader(SpanReader):
         return part
 
     def _fetch(self, requests: list[SpanRequest]) -> list[NDArray[Any]]:
+        """Read each requested span from its MATLAB array. Remote spans are read in threads."""
+
         def fetch_one(request: SpanRequest) -> NDArray[Any]:
             column, span, first, count = request
             _, _, source, _ = span
@@ -121,7 +123,10 @@ def _find_runs(fields: _Fields, interval: float, count: int) -> tuple[NDArray[An
     in_range = np.all(np.abs(start_times) < 2**48 * interval)
     if not in_range or _runs_overlap(start_times, first_samples, interval):
         node = fields["values"]
-        raise FormatError(f"{node.file}: the start or the times of {node.name} are impossible")
+        raise FormatError(
+            f"{node.file}: the start or the times of {node.name} are impossible. Export the "
+            "channel again from Spike2"
+        )
     return start_times, first_samples
 
 
@@ -285,7 +290,10 @@ def _read_gain_and_offset(fields: _Fields) -> tuple[float, float]:
     gain = as_number(fields.get("scale", 1))
     offset = as_number(fields.get("offset", 0))
     if not math.isfinite(gain + offset):
-        raise FormatError(f"{values.file}: the scale or offset of {values.name} is not a number")
+        raise FormatError(
+            f"{values.file}: the scale or offset of {values.name} is not a number. Export the "
+            "channel again from Spike2"
+        )
     if "scale" not in fields and "units" in fields:
         warn(f"{values.file}: {values.name} has no scale, so its values are the stored counts")
     return gain, offset

@@ -138,6 +138,8 @@ class Son(ABC):
         return found
 
     def _scan_with_cache(self, channels: Sequence[Channel]) -> Arrays:
+        """Find the pieces and any fault of each channel, from the scan cache if it has them."""
+
         def scan_to_arrays() -> Arrays:
             arrays: Arrays = {}
             for number, scan in self._scan(channels).items():

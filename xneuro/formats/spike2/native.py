@@ -65,6 +65,7 @@ def describe(son: Son, identifying: bool) -> Recording:
 
 
 def _describe_header(son: Son, identifying: bool) -> dict[str, Any]:
+    """The `header` attribute of a Spike2 file. Its creator is kept only with `identifying`."""
     header: dict[str, Any] = {
         "version": son.version,
         "tick": son.tick,
@@ -125,6 +126,7 @@ def _group_signals(son: Son, channels: list[Channel], header: dict[str, Any]) ->
 
 
 def _make_wave(son: Son, channel: Channel, pieces: NDArray[np.void]) -> Wave:
+    """Describe a waveform channel from its header and its `pieces`, without reading samples."""
     gain, offset = _gain_and_offset(son, channel)
     return Wave(
         name=_name_channel(channel),
@@ -172,6 +174,7 @@ def _read_events(
     item: np.dtype[Any],
     attrs: dict[str, Any],
 ) -> Contents:
+    """Read all items of an event, level or marker channel into an events group."""
     items = _read_all(ItemReader(son.file, pieces, item))
     time = _ticks_to_seconds(son, channel, items["tick"])
     if channel.kind is Kind.EventBoth:

@@ -36,6 +36,7 @@ class NativeWaveReader(SpanReader):
         super().__init__([file], spans, rows, self.sample_types)
 
     def _fetch(self, requests: list[SpanRequest]) -> list[NDArray[Any]]:
+        """Read the samples, and check the head of each block whose length was inferred."""
         starts = []
         stops = []
         unchecked = []

@@ -133,6 +133,7 @@ class Son32(Son):
                 self.channels.append(self._parse_channel(number, kind, record, header))
 
     def _parse_channel(self, number: int, kind: Kind, record: Any, header: Any) -> Channel:
+        """Decode a channel's record, whose fields depend on the version of the file."""
         # `divide` gave the sampling interval until version 6, and the traces from then on.
         divide = int(record["divide"])
         traces = 1
@@ -192,6 +193,7 @@ class Son32(Son):
         return wanted
 
     def _scan(self, channels: Sequence[Channel]) -> dict[int, ChannelScan]:
+        """Follow the channels' chains of blocks together, nearest block first, to avoid seeking."""
         read_head: _ReadHead
         if self._should_read_whole_file(channels):
             read_head = _make_bulk_head_reader(self.file)
@@ -229,6 +231,7 @@ def _count_points(kind: Kind, extra_bytes: int, traces: int) -> int:
 
 
 def _count_item_bytes(kind: Kind, extra_bytes: int, is_aligned: bool) -> int:
+    """The size of one stored item. `is_aligned` files pad marks with data to a multiple of 4."""
     if kind is Kind.Adc:
         return 2
     if kind is Kind.Marker:
@@ -326,6 +329,7 @@ class _HeadPrefetcher:
         self._hits = 0
 
     def read_head(self, position: int, block_bytes: int) -> bytes:
+        """Read a block's head. From a local file, also read the heads that probably follow it."""
         if position in self._heads:
             self._hits += 1
             return self._heads[position]

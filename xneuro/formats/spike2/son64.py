@@ -86,7 +86,10 @@ class Son64(Son):
         self._pages = pages
         header = np.frombuffer(pages.read(0, HEADER.itemsize), HEADER)[0]
         if pages.head(len(MAGIC)) != MAGIC or header["channel_bytes"] != CHANNEL.itemsize:
-            raise FormatError(f"{pages}: the blocks or the channel records have an unknown size")
+            raise FormatError(
+                f"{pages}: the blocks or the channel records have an unknown size. The file is "
+                "damaged, or is of a version that xneuro does not know"
+            )
 
         self.version = int(header["version"])
         self.tick = self._check_tick(float(header["tick"]))

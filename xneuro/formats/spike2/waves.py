@@ -211,6 +211,10 @@ def _build_signal(
     make_reader: MakeReader,
     attrs: dict[str, Any],
 ) -> Contents:
+    """Describe the waveform channels of one time axis as one signal.
+
+    A channel may start a little after the axis does. Its `time_offset` gives that in seconds.
+    """
     clock = axis.make_clock(waves[0].rate, ticks_per_second)
     coords = kinds.channel_coords(
         [wave.name for wave in waves],

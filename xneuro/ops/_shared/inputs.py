@@ -72,6 +72,7 @@ def _has_no_value_code(array: xr.DataArray) -> bool:
 
 
 def _masked_array(array: xr.DataArray) -> xr.DataArray:
+    """`array` with NaN in place of the codes that its attributes declare as missing."""
     if stored.has_gain(array) and array.dtype.kind in "fiu":
         array = array.copy(deep=False)
         array.attrs = stored.attrs_as_type(array, float_type(array.dtype))
@@ -223,6 +224,12 @@ def _changed_variables(dataset: xr.Dataset, change: Change) -> dict[Any, xr.Vari
 def _changed_coordinates(
     obj: xr.Dataset | xr.DataArray, time: Clock | xr.Coordinates | None, change: Change | None
 ) -> xr.Coordinates:
+    """The coordinates of `obj` after an operation along time.
+
+    `time` replaces the time coordinate, if it is given. Each other coordinate along time goes
+    through `change`, and is dropped if that gives None, or if `time` is new and there is no
+    `change`.
+    """
     variables = dict(obj.coords.variables)
     indexes = dict(obj.xindexes)
     if change is None and time is None:

@@ -79,6 +79,7 @@ def _keep_along(
 def _keep_in_variable(
     variable: xr.Variable, dim: Hashable, starts: Positions, stops: Positions
 ) -> xr.Variable:
+    """Keep some ranges of positions along `dim`. With dask, each chunk needs one task at most."""
     if variable.chunks is None or len(starts) <= 1:
         return variable.isel({dim: _as_index(starts, stops)})
     ordered = variable.transpose(dim, ...)

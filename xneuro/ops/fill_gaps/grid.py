@@ -73,6 +73,11 @@ def grid_of(clock: Clock, max_gap: float) -> Grid:
 def _place_runs(
     clock: Clock, is_gap: NDArray[np.bool_], stays_open: NDArray[np.bool_]
 ) -> _Placement:
+    """Find each run's nearest place on the sample grid of its part of the recording.
+
+    A gap that `stays_open` starts a new part. The runs of a part are moved only if some are off its
+    grid, and all fit within half a period without overlapping.
+    """
     sizes = clock.runs["size"]
     part = np.r_[0, np.cumsum(stays_open)]
     first_run = np.flatnonzero(np.r_[True, stays_open])[part]

@@ -1,8 +1,8 @@
 """The passes over a track that all position operations share.
 
-mTint's filters need figures of the whole trial, such as each LED's mean pixel count. So the first
-pass adds those up, block by block, and the later passes use them. A short track stays in memory
-between the passes. A long one is read again for each pass, so that memory stays bounded.
+mTint's filters need statistics of the whole trial, such as each LED's mean pixel count. So the
+first pass adds those up, block by block, and the later passes use them. A short track stays in
+memory between the passes. A long one is read again for each pass, so that memory stays bounded.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -135,7 +135,10 @@ def _change_time_domains(
     groups = {path: node.to_dataset() for path, node in tree.subtree_with_keys}
     wanted = {path: group for path, group in groups.items() if _is_time_domain(group)}
     if not wanted:
-        raise ValueError("rcs_band_power found no time-domain signal in this tree.")
+        raise ValueError(
+            "rcs_band_power found no time-domain signal in this tree. Check that the session has "
+            "a RawDataTD.json."
+        )
     only_wanted = xr.DataTree.from_dict(wanted, name=tree.name)
     changed = apply_to_samples(only_wanted, change, "rcs_band_power", arguments)
 

@@ -78,11 +78,11 @@ def resample(
     """
     arguments: dict[str, Any] = {"rate": rate}
     if like is None:
-        change = partial(_to_rate, rate=checked_number("rate", rate))
+        change = partial(_resample_to_rate, rate=checked_number("rate", rate))
     else:
         model = lag_as_time(single_group(like, "resample(like=)"))
         grid = _grid_of(model, rate)
-        change = partial(_to_times_of, model=model, grid=grid)
+        change = partial(_resample_like, model=model, grid=grid)
         arguments["like"] = f"{grid.size} samples at {grid.rate:g} Hz"
 
     result = apply_to_samples(obj, change, "resample", arguments, signals_only=False)
@@ -103,16 +103,16 @@ def _grid_of(model: xr.Dataset | xr.DataArray, rate: float | None) -> Clock:
     return grid
 
 
-def _to_rate(samples: Timed, rate: float) -> Timed:
+def _resample_to_rate(samples: Timed, rate: float) -> Timed:
     grid = regular_grid(clock_of(samples), rate, through_zero=time_is_lag(samples))
-    return _onto_grid(samples, grid)
+    return _resample_to_grid(samples, grid)
 
 
-def _to_times_of(samples: Timed, model: xr.Dataset | xr.DataArray, grid: Clock) -> Timed:
+def _resample_like(samples: Timed, model: xr.Dataset | xr.DataArray, grid: Clock) -> Timed:
     """`samples` at the times of `model`, whose clock is `grid`."""
     if time_is_lag(samples) != time_is_lag(model):
         raise ValueError("Only one of the data and `like` runs along `lag`. Pass two of one kind.")
-    result = _onto_grid(samples, grid)
+    result = _resample_to_grid(samples, grid)
     if not isinstance(model.xindexes.get("time"), xr.indexes.PandasIndex):
         return result
 
@@ -125,7 +125,7 @@ def _to_times_of(samples: Timed, model: xr.Dataset | xr.DataArray, grid: Clock) 
     return result.assign_coords(time=("time", exact, time.attrs))
 
 
-def _onto_grid(samples: Timed, grid: Clock) -> Timed:
+def _resample_to_grid(samples: Timed, grid: Clock) -> Timed:
     """`samples` at those times of `grid` at which they were recorded."""
     require_numbers(samples, "resample")
     old = clock_of(samples)
@@ -140,30 +140,36 @@ def _onto_grid(samples: Timed, grid: Clock) -> Timed:
     def change_coordinate(variable: xr.Variable) -> xr.Variable:
         role = role_of(variable)
         if role == MEASUREMENT:
-            return _pick(plan, codes.hold, variable)
+            return _pick_old_values(plan, codes.hold, variable)
         return _resample_variable(plan, variable, role)
 
     values = mask_missing(without_filled(samples))
     change = change_by_role(values, partial(_resample_variable, plan))
     result = map_time_variables(values, change, clock, change_coordinate)
-    return carry_filled(samples, result, partial(_pick, plan, codes.keep_true))
+    return carry_filled(samples, result, partial(_pick_old_values, plan, codes.keep_true))
 
 
 def _resample_variable(plan: Plan, variable: xr.Variable, role: Role) -> xr.Variable:
+    """Resample one variable in the way that suits its role.
+
+    Measurements are interpolated, and angles too, on the circle. Codes keep their pulses. Anything
+    else holds its last value.
+    """
+
     def interpolate(values: da.Array) -> da.Array:
         return map_blocks(plan, sinc.resample_block, values, float_type(values.dtype))
 
     if role == CODE:
-        return _pick(plan, codes.keep_pulses, variable)
+        return _pick_old_values(plan, codes.keep_pulses, variable)
     if role.period is not None:
         return apply_along_time(
             variable, partial(on_the_circle, smooth=interpolate, period=role.period)
         )
     if role == MEASUREMENT and is_numeric(variable):
         return apply_along_time(variable, interpolate)
-    return _pick(plan, codes.hold, variable)
+    return _pick_old_values(plan, codes.hold, variable)
 
 
-def _pick(plan: Plan, kernel: Kernel, variable: xr.Variable) -> xr.Variable:
+def _pick_old_values(plan: Plan, kernel: Kernel, variable: xr.Variable) -> xr.Variable:
     """Resample with a kernel that chooses among the old values, and so keeps their type."""
     return apply_along_time(variable, lambda values: map_blocks(plan, kernel, values, values.dtype))

@@ -78,13 +78,15 @@ class ClockMap:
         for name in _ARRAYS:
             times = np.array(getattr(self, name), np.float64)
             if times.ndim != 1 or not np.all(np.isfinite(times)) or np.any(np.diff(times) <= 0):
-                raise ValueError(f"{name} must be a rising list of finite seconds")
+                raise ValueError(f"{name} must be an increasing list of finite seconds")
             times.flags.writeable = False
             object.__setattr__(self, name, times)
         if not 2 <= len(self.source_knots) == len(self.target_knots):
             raise ValueError("a clock map needs two knots or more, each on both clocks")
         if len(self.source_times) != len(self.target_times):
-            raise ValueError("source_times and target_times must be pairs")
+            raise ValueError(
+                "source_times and target_times must be pairs, so they need the same length"
+            )
 
     def forward(self, times: Any) -> Any:
         """Source seconds as target seconds: a number, an array or a `DataArray`."""
@@ -155,14 +157,17 @@ class ClockMap:
             content = json.loads(text)
         except (ValueError, RecursionError) as error:
             raise FormatError(
-                f"the text is not whole JSON, so it may be cut off ({error})"
+                f"the text is not valid JSON, so it may be cut off ({error}). Save the clock map "
+                "again"
             ) from None
         if not isinstance(content, dict) or content.get("format") != FORMAT:
-            raise FormatError("this is JSON, but not a clock map")
+            raise FormatError(
+                "this is JSON, but not a clock map. Use a file that ClockMap.save wrote"
+            )
         if content.get("version") != _VERSION:
             raise FormatError(
                 f"the clock map has version {content.get('version')!r}, and this xneuro reads "
-                f"version {_VERSION}; upgrade xneuro"
+                f"version {_VERSION}. To read it, upgrade xneuro"
             )
         names = [field.name for field in fields(cls) if field.name in content]
         try:

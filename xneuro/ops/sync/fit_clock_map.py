@@ -39,7 +39,7 @@ def fit_clock_map(
     ----------
     source_times, target_times
         Pulse times in seconds: arrays, results of `find_pulses`, or events datasets. Of events
-        whose `value` alternates between 0 and 1, the rises are taken.
+        whose `value` alternates between 0 and 1, the rising edges are taken.
     method
         `"line"` is a least-squares line without the outliers. `"piecewise"` follows a clock that
         wanders or steps, with a knot every 20 pairs and on each side of a pause. `"two_point"`
@@ -136,7 +136,7 @@ def times_of(pulses: Any, side: str) -> Floats:
 
 
 def _event_times(events: xr.Dataset, side: str) -> Floats:
-    """The times of all events, or only of the rises if they are the edges of a level."""
+    """The times of all events, or only of the rising edges if their values alternate."""
     if "time" not in events.variables or "time" in events.dims:
         raise ValueError(
             f"The {side} is not a dataset of events. To get a signal's pulses, use find_pulses."
@@ -218,6 +218,7 @@ def _fit_line(source: Floats, target: Floats) -> Knots:
     """A least-squares line. Only differences are fitted, so Unix times lose no precision."""
     lags = source - source.mean()
     gains = (target - target[0]) - (source - source[0])
+    # A gain is how far the target's clock has run ahead since the first pair.
     end_gains = gains.mean() + lags[[0, -1]] * (lags @ gains) / (lags @ lags)
     ends = source[[0, -1]]
     return ends, target[0] + (ends - source[0] + end_gains)
@@ -234,10 +235,13 @@ def _fit_pieces(source: Floats, target: Floats, steps: list[Step]) -> Knots:
         if len(part):
             pieces = max(round(len(part) / _PAIRS_PER_PIECE), 1)
             places.append(np.linspace(part[0], part[-1], pieces + 1).round())
-    knots = source[np.unique(np.concatenate(places)).astype(np.intp)]
+    knot_places = np.unique(np.concatenate(places)).astype(np.intp)
+    knots = source[knot_places]
 
     knot_lags = knots - source[0]
     lags = source - source[0]
     gains = (target - target[0]) - lags
-    spline = make_lsq_spline(lags, gains, np.r_[0, knot_lags, knot_lags[-1]], k=1)
+    # A spline of degree 1 needs its first and last knot twice.
+    spline_knots = np.r_[0, knot_lags, knot_lags[-1]]
+    spline = make_lsq_spline(lags, gains, spline_knots, k=1)
     return knots, target[0] + (knot_lags + spline(knot_lags))

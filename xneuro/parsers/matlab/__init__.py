@@ -88,6 +88,10 @@ def outline(file: File, most: int = 256) -> list[tuple[str, tuple[str, ...]]]:
 
 @contextmanager
 def _walk_variables(file: File, only: Collection[str] | None = None) -> Iterator[Iterator[Node]]:
+    """Open a MAT file of version 5 or 7.3, and give an iterator over its variables.
+
+    `only` limits it to some names. The nodes can be used until the context ends.
+    """
     if isinstance(file, PagedFile):
         pages = file
     else:
@@ -109,4 +113,7 @@ def _walk_variables(file: File, only: Collection[str] | None = None) -> Iterator
     elif file.size == 0:
         raise FormatError(f"{file}: the file is empty")
     else:
-        raise FormatError(f"{file}: this is not a MAT file of version 5 or later")
+        raise FormatError(
+            f"{file}: this is not a MAT file of version 5 or later. If MATLAB can load it, save it "
+            "again with -v7"
+        )

@@ -47,6 +47,11 @@ def _arrange_shape(sizes: Sequence[int], axes: Sequence[int]) -> list[int]:
 
 
 class _ArrayReader(Reader):
+    """Reads a stored MATLAB array with its axes in the order `axes`.
+
+    A subclass knows how the file lays the array out, and implements `_read_block`.
+    """
+
     def __init__(
         self,
         file: File,

@@ -109,6 +109,7 @@ class InflatedFile(File):
                 yield fetched[position : position + _ZLIB_INPUT_BYTES]
 
     def _fetch(self, ranges: Sequence[Range]) -> list[bytes]:
+        """Read inflated ranges: from memory if the data is small, else from a copy on disk."""
         if self.source.local:
             self.source.require_unchanged()
         if self.size <= IN_MEMORY_BYTES:
@@ -127,6 +128,7 @@ class InflatedFile(File):
         return self._read_or_make_copy(folder / name, ranges)
 
     def _read_or_make_copy(self, path: Path, ranges: Sequence[Range]) -> list[bytes]:
+        """Read ranges from the copy at `path`. Write it first if it is missing or damaged."""
         with suppress(OSError):
             return _read_copy(path, ranges)
         with _lock_copy(path):
@@ -221,6 +223,7 @@ def _read_copy(path: Path, ranges: Sequence[Range]) -> list[bytes]:
 
 
 def _read_checked_range(stream: IO[bytes], start: int, stop: int) -> bytes:
+    """Read a range of an inflated copy. Raises `OSError` if a block fails its checksum."""
     first_block = start // _BLOCK
     last_block = (stop - 1) // _BLOCK
     stream.seek(first_block * (_CHECKSUM_BYTES + _BLOCK))

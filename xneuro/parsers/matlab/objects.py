@@ -106,6 +106,7 @@ def _load_excerpt(path: str) -> Any:
 
 
 def _load_excerpt_in_subprocess(path: str) -> Any:
+    """Run mat-io on an excerpt in another process, so that a crash or a hang is only an error."""
     code = (
         f"import pickle, sys; from {__name__} import _load_excerpt; "
         "sys.stdout.buffer.write(pickle.dumps(_load_excerpt(sys.argv[1])))"

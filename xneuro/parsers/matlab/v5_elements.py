@@ -188,6 +188,7 @@ class ElementParser:
         return head._replace(fields=tuple(fields), start=position)
 
     def _locate_values(self, head: MatrixHead) -> MatrixHead:
+        """Narrow `head` to the bytes of the array's values, and check their type and size."""
         code, start, stop, _ = self._read_tag(head.start, head.stop)
         if code not in STORED_TYPES:
             raise damage_error(self.file, f"an array has the unknown data type {code}")
@@ -276,6 +277,7 @@ class ValueLoader(ElementParser):
         return np.frombuffer(self.read(head.start, head.stop), stored, count)
 
     def _load_text(self, head: MatrixHead, count: int) -> str | list[str]:
+        """Load a character array of `count` characters, whichever encoding it is stored in."""
         if count == 0:
             return ""
         width = _ITEM_BYTES[head.type_code]

@@ -77,6 +77,7 @@ def open_variables(pages: PagedFile, only: Collection[str] | None) -> Iterator[I
 
 
 def _iter_variables(root: Any, file: File, only: Collection[str] | None) -> Iterator[Node]:
+    """Yield the file's variables, without MATLAB's own groups, whose names begin with `#`."""
     with _calling_h5py(file):
         group = h5g.open(root, b"/")
         names = [name for name in _list_names(group) if not name.startswith("#")]
@@ -152,6 +153,7 @@ class _Hdf5Node(Node):
             raise damage_error(file, f"{name} is neither a group nor a dataset")
 
     def _describe_group(self, stated: str | None) -> None:
+        """Set the class, shape and fields of an HDF5 group, whose `MATLAB_class` is `stated`."""
         self.shape = (1, 1)
         if stated in NUMERIC or stated in ("char", "cell"):
             self.matlab_class = "sparse"
@@ -171,6 +173,7 @@ class _Hdf5Node(Node):
             self.shape = self._read_shape(first)
 
     def _describe_dataset(self, stated: str | None) -> None:
+        """Set the class and shape of an HDF5 dataset. An empty array stores its shape as data."""
         item = self._item
         self.shape = self._read_shape(item)
         self.matlab_class = stated or _CLASS_OF.get(item.dtype, "unknown")
@@ -220,6 +223,7 @@ class _Hdf5Node(Node):
         return properties, dtype, filters
 
     def _read_flat(self, dataset: Any, kinds: str) -> NDArray[Any]:
+        """Read a whole dataset as a vector. `kinds` are the numpy type kinds that are allowed."""
         properties, dtype, _ = self._check_storage(dataset, kinds)
         shape = dataset.shape or ()
         what = f"the size in bytes of {self.name}"
@@ -293,6 +297,7 @@ class _Hdf5Node(Node):
         return []
 
     def _load_columns(self, fields: Sequence[str]) -> dict[str, list[Any]]:
+        """Load some fields of a struct. Each gives a list with a value for each element."""
         budget = self._get_budget()
         columns = {}
         with _calling_h5py(self.file):
@@ -354,6 +359,7 @@ class _Hdf5Node(Node):
             return _Hdf5Node(item, self.file, f"{self.name}.{field}", self._depth + 1)
 
     def _make_reader(self, axes: tuple[int, ...]) -> Reader:
+        """Make a reader that fetches the array's bytes directly, without h5py, if it can."""
         sizes = self.shape[::-1]
         dtype = NUMERIC[self.matlab_class]
         with _calling_h5py(self.file):

@@ -86,8 +86,8 @@ class ScoreTable:
         pace = _steady_pace(clocks, epochs)
         if pace and asked and abs(pace - asked) > _PACE_TOLERANCE:
             warn(
-                f"{request.file}: its times give epochs of {pace:g} s, "
-                f"but epoch_length is {asked:g}"
+                f"{request.file}: its times give epochs of {pace:g} s, but epoch_length is "
+                f"{asked:g}. Check that value, or leave out epoch_length="
             )
         length = asked or pace or USUAL_EPOCH
         return length, float(clocks[0] - epochs[0] * length) % DAY

@@ -39,7 +39,9 @@ def rows_below(table: Table, header: Row, file: object) -> Table:
         if any(map(str.isdigit, last.text)):
             warn(f"{file}, line {last.line}: this row is incomplete, and is skipped")
     if not rows:
-        raise FormatError(f"{file}: there are no sleep stages in it, only a header")
+        raise FormatError(
+            f"{file}: there are no sleep stages in it, only a header. Export the scores again"
+        )
     return rows
 
 

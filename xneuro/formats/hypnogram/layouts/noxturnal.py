@@ -47,7 +47,10 @@ def read(table: Table, request: Request) -> Entries:
     others = [column for column in range(len(units.cells)) if column not in (*clocks, date)]
     texts = [column for column in others if column not in columns_of(rows, parse_number)]
     if not clocks or not texts:
-        raise FormatError(f"{request.file}: export the columns for start time and event too")
+        raise FormatError(
+            f"{request.file}: a column is missing. In Noxturnal, export the columns for start time "
+            "and event too"
+        )
     clocks = _start_before_end(rows, clocks)
     times = read_clock_times(rows, clocks[0], request.file, date)
     durations = _read_durations(rows, units, clocks)

@@ -40,7 +40,10 @@ def read(table: Table, request: Request) -> Entries:
     for row in table[1:]:
         match = _ROW.match(row.text)
         if match is None or int(match[1]) < max([1, *epochs[-1:]]):
-            raise FormatError(f"{file}, line {row.line}: expected a later epoch and its stage")
+            raise FormatError(
+                f"{file}, line {row.line}: expected a later epoch and its stage. Correct or remove "
+                "this line"
+            )
         epochs.append(int(match[1]))
         if match[2].lower() == "e":
             break

@@ -8,7 +8,7 @@ import typer
 
 from xneuro.cli.batch import plan_outputs, report_outcomes
 from xneuro.cli.cluster import compute_on
-from xneuro.cli.options import Engine, EngineOptions, StorageOptions, open_options, pairs
+from xneuro.cli.options import Engine, EngineOptions, StorageOptions, open_options, parse_key_values
 from xneuro.cli.terminal import say
 from xneuro.core.errors import warn
 from xneuro.core.files.remote import without_secrets
@@ -88,7 +88,9 @@ def command(
     if group is not None:
         opening["group"] = group
     source_access = opening["storage_options"]
-    store_access = pairs(store_options) or options_for_store(sources[0], store, source_access)
+    store_access = parse_key_values(store_options) or options_for_store(
+        sources[0], store, source_access
+    )
     writing = {
         "raw": raw,
         "write_time": write_time,

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from xneuro.cli.batch import plan_outputs, write_all
-from xneuro.cli.options import Engine, EngineOptions, StorageOptions, open_options, pairs
+from xneuro.cli.options import Engine, EngineOptions, StorageOptions, open_options, parse_key_values
 from xneuro.cli.terminal import dask_progress, say
 from xneuro.core.files.remote import without_secrets
 
@@ -90,7 +90,7 @@ def command(
     if group:
         opening["groups"] = group
     access = opening["storage_options"]
-    own_access = pairs(out_options) or options_for_store(sources[0], out, access)
+    own_access = parse_key_values(out_options) or options_for_store(sources[0], out, access)
 
     outputs = plan_outputs(sources, out, suffix, access, engine)
     if list(outputs) == [out] and not out.lower().endswith(suffix):

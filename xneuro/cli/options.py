@@ -24,7 +24,7 @@ StorageOptions = Annotated[
 _TEXT_KEYS = ("key", "secret", "token", "password", "username", "cut_suffix", "sort", "tag")
 
 
-def pairs(items: list[str] | None) -> dict[str, Any]:
+def parse_key_values(items: list[str] | None) -> dict[str, Any]:
     """Parse `KEY=VALUE` flags into keywords. A value is read as JSON if it can be, else as text."""
     parsed: dict[str, Any] = {}
     for item in items or ():
@@ -67,4 +67,8 @@ def open_options(
 ) -> dict[str, Any]:
     """The keywords of `open_dataset` that the shared flags stand for."""
     _require_engine(engine)
-    return {"engine": engine, "storage_options": pairs(storage_options), **pairs(options)}
+    return {
+        "engine": engine,
+        "storage_options": parse_key_values(storage_options),
+        **parse_key_values(options),
+    }

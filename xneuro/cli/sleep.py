@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from xneuro.cli.options import StorageOptions, pairs
+from xneuro.cli.options import StorageOptions, parse_key_values
 from xneuro.cli.terminal import say, say_table
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def command(
         stages=_parse_stages(stages),
         column=column,
         scores_start=_parse_time(scores_start),
-        storage_options=pairs(storage_options),
+        storage_options=parse_key_values(storage_options),
     )
     hypnogram = night["hypnogram"].to_dataset()
     if in_bed:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from xneuro.cli.options import StorageOptions, pairs
+from xneuro.cli.options import StorageOptions, parse_key_values
 from xneuro.cli.terminal import say_table
 
 EXAMPLES = [
@@ -46,7 +46,7 @@ def command(
     """Fit an Enobio's clock to a CED 1401's from their shared pulses, and save the map."""
     from xneuro.jobs.sync_enobio import sync_enobio
 
-    storage_options = pairs(storage_option)
+    storage_options = parse_key_values(storage_option)
     _refuse_to_replace_data(output, storage_options)
     eeg, clock_map = sync_enobio(
         folder,

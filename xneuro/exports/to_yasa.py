@@ -11,7 +11,7 @@ from xneuro.core.extras import require_extra
 from xneuro.core.model.stages import UNSTAGED
 from xneuro.core.time.index import clock_of
 from xneuro.ops._shared.trees import group_at, main_signals
-from xneuro.ops.sleep.scored import Hypnogram, scored
+from xneuro.ops.sleep.scored import Hypnogram, read_epochs
 
 _YASA_STAGES = ("WAKE", "N1", "N2", "N3", "N3", "REM", "ART", "UNS")
 """YASA's name for each of our codes. It has no N4, which AASM's rules count as N3."""
@@ -47,7 +47,7 @@ def to_yasa(obj: Hypnogram) -> Any:
     require_extra("yasa", "yasa")
     import yasa
 
-    night = scored(obj)
+    night = read_epochs(obj)
     codes = night.codes
     first = night.first
     first_sample = _time_of_first_sample(obj)

@@ -13,7 +13,7 @@ from xneuro.core.errors import warn
 from xneuro.core.files.output import OutputFile
 from xneuro.core.files.remote import raising_os_errors, without_secrets
 from xneuro.core.model.stages import MOST_EPOCHS, UNSTAGED, USUAL_EPOCH, stage_code
-from xneuro.ops.sleep.scored import Hypnogram, Scored, scored
+from xneuro.ops.sleep.scored import Hypnogram, Scored, read_epochs
 from xneuro.parsers.tables.clocks import format_clock, parse_clock
 
 _LABELS = ("wake", "N1", "N2", "N3", "N4", "REM", "MT", "?")
@@ -67,7 +67,7 @@ def write_scores(
         raise ValueError(
             "labels are for text files, and a .mat file holds danalyzer's codes. Leave out labels="
         )
-    night = scored(hypnogram)
+    night = read_epochs(hypnogram)
     codes = _codes_from_time_zero(night)
     if suffix == ".mat":
         content = _as_sleepstages(codes, night, _sampling_rate(hypnogram))

@@ -18,17 +18,17 @@ from xneuro.core.model.recording import Contents, Group, Recording, Values
 from xneuro.core.model.trials import EventTimes, Trials
 from xneuro.core.time.clock import Clock
 from xneuro.formats.brainvision.binary import make_binary_reader
-from xneuro.formats.brainvision.companions import (
+from xneuro.formats.brainvision.events import describe_events, place_samples
+from xneuro.formats.brainvision.header import COMMON, BrainVisionHeader
+from xneuro.formats.brainvision.markers import Markers, TrialShape
+from xneuro.formats.brainvision.sections import identify_file
+from xneuro.formats.brainvision.sibling_files import (
     DATA_SUFFIXES,
     HEADER_SUFFIXES,
     MARKER_SUFFIXES,
     find_named_file,
     header_of,
 )
-from xneuro.formats.brainvision.events import describe_events, place_samples
-from xneuro.formats.brainvision.header import COMMON, BrainVisionHeader
-from xneuro.formats.brainvision.markers import Markers, TrialShape
-from xneuro.formats.brainvision.sections import identify_file
 from xneuro.formats.brainvision.text import make_text_reader
 from xneuro.parsers.bids import add_sidecars
 

@@ -20,7 +20,7 @@ from xneuro.formats.danalyzer.saved import (
 from xneuro.parsers.matlab import Node, mat_version, objects, open_mat, outline
 from xneuro.parsers.scoring.labels import Legend, Stages
 from xneuro.parsers.tables.clocks import clock_argument
-from xneuro.parsers.tables.rows import Table, passes, read_first
+from xneuro.parsers.tables.rows import Table, is_matching_table, read_first
 
 __all__ = ["count_scorers", "describe", "describe_mat", "recognises"]
 
@@ -34,7 +34,7 @@ def recognises(source: Source) -> bool:
     if file is None:
         return False
     if mat_version(file) is None:
-        return passes(file, _is_text_export)
+        return is_matching_table(file, _is_text_export)
     found = outline(file, 16)
     names = [name for name, _ in found]
     has_struct = any(identify_struct(name, fields) for name, fields in found)

@@ -10,7 +10,7 @@ from xneuro.core.errors import FormatError
 from xneuro.core.model import kinds, roles
 from xneuro.core.model.recording import Contents, Values, Variable
 from xneuro.formats.danalyzer.stages import field_of
-from xneuro.parsers.scoring.scores import fitted
+from xneuro.parsers.scoring.scores import cut_or_pad
 from xneuro.parsers.tables.rows import Table, heading, parse_number
 
 FIELDS = ("badchans", "badepochs", "badsegments")
@@ -83,7 +83,7 @@ def fitted_flags(flags: NDArray[Any], count: int, file: object, unit: str) -> ND
     """A flag for each of `count` channels or epochs. No flags at all mean that none is bad."""
     if not len(flags):
         return np.zeros(count, bool)
-    return fitted(flags, count, 0, f"{file}: the artefact marks", unit)
+    return cut_or_pad(flags, count, 0, f"{file}: the artefact marks", unit)
 
 
 def _read_numbers(saved: Mapping[str, Any], name: str, file: object) -> NDArray[np.float64]:

@@ -245,7 +245,7 @@ def _time_by_clock(
         start_rows = [row for row, label in enumerate(labels) if landmark(label) == "start"]
         start = float(of_day[min(start_rows, default=0)])
     dates = [clocks.parse_date(stamp) for stamp in stamps]
-    seconds = clocks.elapsed(of_day.tolist(), start, dates)
+    seconds = clocks.elapsed_seconds(of_day.tolist(), start, dates)
     offset_changes = of_day - clocks.remove_offset_changes(of_day.tolist(), stamps)
     return seconds - offset_changes, start
 
@@ -276,7 +276,7 @@ def _time_by_seconds(
         # The row nearest the start lost least if its clock time was rounded.
         nearest_to_start = np.abs(time[sure]).argmin()
         zero = round(float(zeros[nearest_to_start]), 3) % clocks.DAY
-        if any(abs(clocks.apart(other, zero)) > 60 for other in zeros):
+        if any(abs(clocks.clock_difference(other, zero)) > 60 for other in zeros):
             warn(
                 f"{file}: its clock times and its Seconds disagree by more than a minute. Seconds "
                 "is used. Check both columns"
@@ -290,5 +290,5 @@ def _time_by_seconds(
                 f"{file}: {labels[row]!r} has no Seconds. To place it by its time of day, pass "
                 "start="
             )
-        time[row] = clocks.since(of_day[row], start)
+        time[row] = clocks.seconds_since(of_day[row], start)
     return time, start

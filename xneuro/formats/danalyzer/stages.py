@@ -171,4 +171,4 @@ def _read_codes(stages: Any, file: object, legend: Legend) -> NDArray[np.int8]:
         labels = ["?" if math.isnan(code) else repr(code) for code in values.ravel().tolist()]
     if not labels:
         return np.empty(0, np.int8)
-    return legend.settled(labels, file).codes(labels, file)
+    return legend.with_numbering(labels, file).codes(labels, file)

@@ -29,7 +29,7 @@ from xneuro.formats.hypnogram.plausibility import warn_if_too_long, warn_of_ligh
 from xneuro.parsers.matlab import mat_version, open_mat, outline
 from xneuro.parsers.scoring.labels import Legend, Stages
 from xneuro.parsers.tables.clocks import parse_clock
-from xneuro.parsers.tables.rows import Table, passes, read_first
+from xneuro.parsers.tables.rows import Table, is_matching_table, read_first
 
 __all__ = ["describe", "read_events", "recognises"]
 
@@ -54,7 +54,7 @@ def recognises(source: Source) -> bool:
             return True
         return general.is_scores(table, Request(source))
 
-    return passes(file, holds_scores)
+    return is_matching_table(file, holds_scores)
 
 
 def describe(
@@ -105,7 +105,9 @@ def read_events(source: Source, stages: Stages = None) -> Contents | None:
     document = _find_document_layout(_read_head(request.file))
     if document is not None:
         entries = document.read(request)
-    elif passes(request.file, lambda table: find_table_layout(table, source) is not None):
+    elif is_matching_table(
+        request.file, lambda table: find_table_layout(table, source) is not None
+    ):
         entries = read_first(request.file, partial(_read_known_table, request=request))
     else:
         return None

@@ -17,14 +17,14 @@ from xneuro.core.model.stages import N1, REM
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
 from xneuro.formats import brainvision, danalyzer, edf, eeglab, hypnogram
-from xneuro.formats.brainvision.companions import header_of
+from xneuro.formats.brainvision.sibling_files import header_of
 from xneuro.formats.edf.header import EdfHeader
 from xneuro.formats.hypnogram import spans
 from xneuro.formats.hypnogram.model import Start
 from xneuro.parsers.matlab import mat_version
 from xneuro.parsers.scoring.event_tables import find_onset_table, read_onset_table
 from xneuro.parsers.scoring.labels import Legend, Stages, known_stage, says_stage
-from xneuro.parsers.tables.rows import Table, column_named, passes, read_first
+from xneuro.parsers.tables.rows import Table, column_named, is_matching_table, read_first
 from xneuro.parsers.tables.timestamps import find_clock_columns
 
 
@@ -216,7 +216,7 @@ def _read_onsets(file: File) -> Contents | None:
             return None
         return read_onset_table(found, file)
 
-    if not passes(file, lambda table: find_onset_table(table) is not None):
+    if not is_matching_table(file, lambda table: find_onset_table(table) is not None):
         return None
     return read_first(file, read)
 

@@ -16,8 +16,8 @@ from xneuro.core.time.intervals import merged, sampled_in_any, with_intervals
 from xneuro.formats.danalyzer.artifacts import fitted_flags
 from xneuro.jobs.load_night.inputs import Signals
 from xneuro.ops._shared.removal import epoch_edges
-from xneuro.ops.sleep.scored import scored
-from xneuro.parsers.scoring.scores import epochs_in, fitted, scores
+from xneuro.ops.sleep.scored import read_epochs
+from xneuro.parsers.scoring.scores import cut_or_pad, epochs_in, scores
 
 
 def fit_scores(
@@ -35,7 +35,7 @@ def fit_scores(
         length = attrs.get("epoch_length") or epoch_length or USUAL_EPOCH
         count = epochs_in(span or 0, length, "the night")
         return build_dataset(scores(np.full(count, UNSTAGED), length, attrs))
-    night = scored(hypnogram)
+    night = read_epochs(hypnogram)
     length = night.epoch_length
     if span is None:
         return build_dataset(scores(night.codes, length, attrs, night.first))
@@ -51,7 +51,7 @@ def fit_scores(
     unstaged_before = np.full(np.clip(late, 0, count), UNSTAGED, np.int8)
     too_early = max(-late, 0)
     codes = np.r_[unstaged_before, night.codes[too_early:]]
-    codes = fitted(codes, count, UNSTAGED, "the scores", "epochs")
+    codes = cut_or_pad(codes, count, UNSTAGED, "the scores", "epochs")
     return build_dataset(scores(codes, length, attrs, first))
 
 

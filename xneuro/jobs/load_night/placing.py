@@ -8,7 +8,13 @@ import xarray as xr
 from xneuro.core.errors import warn
 from xneuro.jobs.load_night.timeline import AGREEMENT, Timeline, start_clock, start_moment
 from xneuro.parsers.scoring.landmarks import LIGHTS
-from xneuro.parsers.tables.clocks import DAY, apart, clock_argument, format_clock, since
+from xneuro.parsers.tables.clocks import (
+    DAY,
+    clock_argument,
+    clock_difference,
+    format_clock,
+    seconds_since,
+)
 
 _ANONYMOUS_DATE = datetime.date(1985, 1, 1)
 """The date that an anonymised EDF file has."""
@@ -63,7 +69,7 @@ def _start_is_corrected(timeline: Timeline, scores: xr.Dataset) -> bool:
     own = start_clock(scores.attrs)
     if not timeline.by_user or not own or timeline.clock is None or _has_times_of_day(scores):
         return False
-    if abs(apart(own, timeline.clock)) < AGREEMENT:
+    if abs(clock_difference(own, timeline.clock)) < AGREEMENT:
         return False
     if timeline.span is None:
         return True
@@ -82,7 +88,7 @@ def _find_shift(timeline: Timeline, part: xr.Dataset, what: str) -> float:
         shift = _shift_by_date(timeline, part, what)
         if shift is not None:
             return shift
-    if abs(apart(own, timeline.clock)) < AGREEMENT:
+    if abs(clock_difference(own, timeline.clock)) < AGREEMENT:
         return 0.0
     if _has_times_of_day(part) and (own or dated):
         return _shift_by_clock(timeline, part, own, what)
@@ -96,7 +102,7 @@ def _shift_by_stated_start(timeline: Timeline, part: xr.Dataset, own: float, wha
     """The shift of a file that counts seconds or epochs from the time of day `own`."""
     assert timeline.clock is not None
     header = timeline.header_clock
-    if header is not None and abs(apart(own, header)) < AGREEMENT:
+    if header is not None and abs(clock_difference(own, header)) < AGREEMENT:
         # The file counts from the first sample, whose time was corrected.
         return 0.0
     # Midnight in a header usually stands for a start that is not known.
@@ -113,14 +119,14 @@ def _shift_by_clock(timeline: Timeline, part: xr.Dataset, own: float, what: str)
     assert timeline.clock is not None
     span = timeline.span
     if span is None:
-        return apart(own, timeline.clock)
+        return clock_difference(own, timeline.clock)
     length = _length_of(part)
 
     def overlap(shift: float) -> float:
         return min(span, shift + length) - max(0, shift)
 
     def best_shift(clock: float) -> float:
-        nearest = apart(clock, timeline.clock or 0)
+        nearest = clock_difference(clock, timeline.clock or 0)
         return max((nearest, nearest + DAY), key=overlap)
 
     if overlap(best_shift(own)) > 0:
@@ -166,11 +172,11 @@ def _shift_by_header(timeline: Timeline, part: xr.Dataset, what: str) -> float:
     if start_moment(part.attrs) is None or own is None or timeline.clock is None:
         return 0.0
     if timeline.stated is None:
-        return apart(own, timeline.clock)
+        return clock_difference(own, timeline.clock)
     shift = _shift_by_date(timeline, part, what)
     if shift is not None:
         return shift
-    return apart(own, clock_argument(timeline.stated, "start"))
+    return clock_difference(own, clock_argument(timeline.stated, "start"))
 
 
 def _shift_by_date(timeline: Timeline, part: xr.Dataset, what: str) -> float | None:
@@ -209,7 +215,7 @@ def _place_times_of_day(timeline: Timeline, events: xr.Dataset, zero: float) -> 
         return events
     times = events["time"].to_numpy()
     if times.max(initial=0) >= DAY:
-        return _shift(events, since(zero, timeline.clock, 0))
+        return _shift(events, seconds_since(zero, timeline.clock, 0))
     placed = np.array([timeline.since_start(zero + time) for time in times], np.float64)
     if timeline.span and len(placed):
         within = (placed > -_EVENT_SLACK) & (placed <= timeline.span + _EVENT_SLACK)

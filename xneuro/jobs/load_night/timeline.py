@@ -20,7 +20,7 @@ from xneuro.parsers.scoring.landmarks import (
     warn_if_lights_outside,
 )
 from xneuro.parsers.tables import clocks
-from xneuro.parsers.tables.clocks import DAY, EARLY, apart, format_clock, since
+from xneuro.parsers.tables.clocks import DAY, EARLY, clock_difference, format_clock, seconds_since
 
 LANDMARK_ATTRS = ("start_time", "start_clock", *LIGHTS, *(f"{name}_clock" for name in LIGHTS))
 
@@ -125,7 +125,7 @@ class Timeline:
     def since_start(self, clock: float) -> float:
         """The seconds from the first sample to a time of day."""
         assert self.clock is not None
-        return since(clock, self.clock, self.span or 0)
+        return seconds_since(clock, self.clock, self.span or 0)
 
     def seconds_of(self, value: Any, name: str) -> float:
         """The seconds from the first sample to a time that the user passed as `name`."""
@@ -213,7 +213,7 @@ def _corrected_date(stated: datetime.datetime, clock: float | None) -> datetime.
     if clock is None:
         return stated
     stated_clock = clocks.clock_argument(stated, "start_time")
-    correction = apart(clock, stated_clock)
+    correction = clock_difference(clock, stated_clock)
     if abs(correction) >= EARLY:
         return stated
     days = round((stated_clock - clock) / DAY)
@@ -237,13 +237,13 @@ def _choose_start(header: float | None, logged: float, span: float | None) -> fl
     """
     if header is None:
         return logged
-    if abs(apart(logged, header)) < AGREEMENT:
+    if abs(clock_difference(logged, header)) < AGREEMENT:
         return header
     # Exactly midnight stands for a start that is not known.
     if header == 0:
         return logged
     chosen = logged
-    if -EARLY < since(logged, header, 0) < (span or EARLY):
+    if -EARLY < seconds_since(logged, header, 0) < (span or EARLY):
         chosen = header
     warn(
         f"the recording starts at {format_clock(header)} by its header and at "

@@ -29,7 +29,7 @@ class Scored:
         return self.first + np.arange(len(self.codes) + 1) * self.epoch_length
 
 
-def scored(hypnogram: Hypnogram) -> Scored:
+def read_epochs(hypnogram: Hypnogram) -> Scored:
     """The epochs of `hypnogram`. Those that were cut from its middle count as unstaged."""
     if isinstance(hypnogram, xr.DataTree):
         hypnogram = hypnogram.children.get("hypnogram", hypnogram).to_dataset()

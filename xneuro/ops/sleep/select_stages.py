@@ -12,7 +12,7 @@ from xneuro.core.model.stages import N1, N4, UNSTAGED, stage_code
 from xneuro.core.time.intervals import complement, merged
 from xneuro.ops._shared.containers import Container
 from xneuro.ops._shared.removal import epoch_edges, remove_intervals
-from xneuro.ops.sleep.scored import scored
+from xneuro.ops.sleep.scored import read_epochs
 
 _ROUNDING = 1e-7
 """A sample that rounding puts this many seconds before an epoch's edge is on that edge."""
@@ -49,7 +49,7 @@ def select_stages(night: Container, stages: str | int | Iterable[str | int]) -> 
     hypnogram = _hypnogram_of(night)
     codes = _stage_codes(stages)
     names = [STAGES[code] for code in codes]
-    epochs = scored(hypnogram)
+    epochs = read_epochs(hypnogram)
     if "time" in hypnogram.coords:
         starts, stops = epoch_edges(hypnogram.assign_attrs(epoch_length=epochs.epoch_length))
         stage = np.nan_to_num(_stage_of(hypnogram), nan=UNSTAGED)

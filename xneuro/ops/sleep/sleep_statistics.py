@@ -13,7 +13,7 @@ from xneuro.core.errors import warn
 from xneuro.core.model.attributes import with_history
 from xneuro.ops.sleep import definitions
 from xneuro.ops.sleep.event_indices import count_events
-from xneuro.ops.sleep.scored import Hypnogram, Scored, scored
+from xneuro.ops.sleep.scored import Hypnogram, Scored, read_epochs
 
 
 def sleep_statistics(
@@ -63,7 +63,7 @@ def sleep_statistics(
     (3.0, 0.5, 1.5)
     """
     _check_options(definition, onset_rule, lights_off, lights_on)
-    night = scored(hypnogram)
+    night = read_epochs(hypnogram)
     off = _light_time(night, "lights_off", lights_off)
     on = _light_time(night, "lights_on", lights_on)
     arguments: dict[str, Any] = {"definition": definition}

@@ -118,7 +118,9 @@ class Legend:
         legend.given = self.given
         return legend
 
-    def settled(self, labels: Iterable[str], file: object, *, flagged: bool = False) -> "Legend":
+    def with_numbering(
+        self, labels: Iterable[str], file: object, *, flagged: bool = False
+    ) -> "Legend":
         """A legend for bare numbers too, with a warning that states how they are read.
 
         Numbers that have no usual reading are refused. `flagged` is the layout with a second

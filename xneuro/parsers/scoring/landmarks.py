@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any
 
 from xneuro.core.errors import warn
-from xneuro.parsers.tables.clocks import DAY, EARLY, format_clock, since
+from xneuro.parsers.tables.clocks import DAY, EARLY, format_clock, seconds_since
 
 LIGHTS = ("lights_off", "lights_on")
 
@@ -58,7 +58,9 @@ def attrs_from_clocks(clocks: Mapping[str, float], span: float) -> dict[str, Any
         return {f"{name}_clock": format_clock(clock) for name, clock in clocks.items()}
     reach = {"lights_off": span, "lights_on": DAY}
     start = clocks["start"]
-    lights = {name: since(clocks[name], start, reach[name]) for name in LIGHTS if name in clocks}
+    lights = {
+        name: seconds_since(clocks[name], start, reach[name]) for name in LIGHTS if name in clocks
+    }
     return landmark_attrs(start, lights)
 
 

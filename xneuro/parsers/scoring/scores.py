@@ -29,7 +29,7 @@ def scores(
     return contents
 
 
-def fitted(values: NDArray[Any], count: int, fill: int, what: str, unit: str) -> NDArray[Any]:
+def cut_or_pad(values: NDArray[Any], count: int, fill: int, what: str, unit: str) -> NDArray[Any]:
     """`values`, cut or padded to one for each of `count` epochs or channels, with a warning."""
     mismatch = f"{what} cover {len(values)} {unit}, but the signals have {count}"
     if len(values) > count:

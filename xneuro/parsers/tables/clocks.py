@@ -139,7 +139,7 @@ def format_clock(clock: float) -> str:
     return f"{hour:02}:{minute:02}:{second:02}.{milliseconds:03}"
 
 
-def since(clock: float, start: float, span: float = DAY) -> float:
+def seconds_since(clock: float, start: float, span: float = DAY) -> float:
     """The seconds from `start` to `clock`, over midnight if need be.
 
     The result is negative for a time just before `start` that a recording of `span` seconds does
@@ -151,12 +151,12 @@ def since(clock: float, start: float, span: float = DAY) -> float:
     return round(seconds, 6)
 
 
-def apart(clock: float, other: float) -> float:
+def clock_difference(clock: float, other: float) -> float:
     """Return `clock - other` in seconds, between -12 and +12 hours."""
     return round((clock - other + DAY / 2) % DAY - DAY / 2, 6)
 
 
-def elapsed(
+def elapsed_seconds(
     clocks: Sequence[float], start: float, dates: Sequence[datetime.date | None] = ()
 ) -> NDArray[np.float64]:
     """The seconds from the time of day `start` to each row of a log, over midnight if need be.
@@ -164,12 +164,12 @@ def elapsed(
     If the rows have different `dates`, these give the day. Otherwise the first rows may lie up to
     an hour before `start`, and then get negative times.
     """
-    seconds = np.array([since(clock, start) for clock in clocks], np.float64)
+    seconds = np.array([seconds_since(clock, start) for clock in clocks], np.float64)
     days = np.array([date.toordinal() for date in dates if date is not None])
     # One date on every row may be a spreadsheet's filling, which takes no notice of midnight.
     if len(days) == len(seconds) and len(set(days)) > 1:
         moments = (days - days.min()) * DAY + np.asarray(clocks)
-        first = since(clocks[int(moments.argmin())], start, span=0)
+        first = seconds_since(clocks[int(moments.argmin())], start, span=0)
         return np.round(moments - moments.min() + first, 6)
     leading = np.logical_and.accumulate(seconds > DAY - EARLY)
     return np.round(seconds - DAY * leading, 6)

@@ -174,7 +174,7 @@ def read_first(file: File, parse: Callable[[Table], T]) -> T:
     raise FormatError(f"{file}: the file is empty")
 
 
-def passes(file: File, test: Callable[[Table], bool]) -> bool:
+def is_matching_table(file: File, test: Callable[[Table], bool]) -> bool:
     """Whether the file is a table whose beginning passes `test`, on any sheet."""
     with suppress(FormatError):
         for table in _read_tables(file, preview=True):

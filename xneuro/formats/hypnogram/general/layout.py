@@ -17,7 +17,7 @@ from xneuro.formats.hypnogram.general.units import settle_units
 from xneuro.formats.hypnogram.model import Mask, Request, Seconds
 from xneuro.parsers.scoring.labels import Legend
 from xneuro.parsers.tables import bids
-from xneuro.parsers.tables.clocks import DAY, apart, parse_clock, remove_offset_changes
+from xneuro.parsers.tables.clocks import DAY, clock_difference, parse_clock, remove_offset_changes
 from xneuro.parsers.tables.rows import Table, column_values, parse_number
 from xneuro.parsers.tables.timestamps import find_clock_columns
 
@@ -130,7 +130,7 @@ def is_wake_or_sleep(label: str, legend: Legend) -> bool:
 
 def _steady_pace(clocks: Seconds, epochs: Seconds) -> float | None:
     """The seconds per epoch, if most pairs of rows agree on them. Rounded times do not."""
-    steps = np.array([apart(after, before) for before, after in pairwise(clocks)])
+    steps = np.array([clock_difference(after, before) for before, after in pairwise(clocks)])
     counts = np.diff(epochs)
     paces = steps[counts != 0] / counts[counts != 0]
     if not len(paces):

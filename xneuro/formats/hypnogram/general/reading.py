@@ -16,7 +16,7 @@ from xneuro.formats.hypnogram.spans import build_scoring
 from xneuro.parsers.scoring.labels import Legend, known_stage
 from xneuro.parsers.scoring.landmarks import find_landmarks
 from xneuro.parsers.scoring.scores import scores
-from xneuro.parsers.tables.clocks import DAY, apart, parse_clock
+from xneuro.parsers.tables.clocks import DAY, clock_difference, parse_clock
 from xneuro.parsers.tables.headings import TimeColumn, columns_headed
 from xneuro.parsers.tables.rows import Table, column_values, parse_number
 from xneuro.parsers.tables.splitting import is_comment
@@ -111,7 +111,7 @@ def _settle_numbers(layout: ScoreTable, request: Request) -> Legend:
     if 2 * len(numbers) <= len(labels) and not only_numbers_for_nrem:
         return request.legend
     flagged = layout.body.width == 2 and layout.stage == 0
-    return request.legend.settled(labels, request.file, flagged=flagged)
+    return request.legend.with_numbering(labels, request.file, flagged=flagged)
 
 
 def _read_entries(layout: ScoreTable, request: Request) -> Entries:
@@ -187,7 +187,7 @@ def _start_beside_onsets(layout: ScoreTable, onsets: Seconds) -> Start:
     if layout.times.clock is None:
         return Start()
     starts = (column_values(layout.rows, layout.times.clock, parse_clock) - onsets) % DAY
-    agreeing = [abs(apart(start, starts[0])) <= 1 for start in starts[:50].tolist()]
+    agreeing = [abs(clock_difference(start, starts[0])) <= 1 for start in starts[:50].tolist()]
     if np.mean(agreeing) < 0.8:
         return Start()
     return Start(round(float(starts[0]), 3) % DAY)

@@ -9,7 +9,7 @@ from xneuro.formats.hypnogram.general.layout import ScoreTable
 from xneuro.formats.hypnogram.model import Entries, Item, Request, Start
 from xneuro.parsers.scoring.labels import says_stage
 from xneuro.parsers.scoring.landmarks import landmark
-from xneuro.parsers.tables.clocks import DAY, parse_clock, since, why_no_clock
+from xneuro.parsers.tables.clocks import DAY, parse_clock, seconds_since, why_no_clock
 
 
 def read_twin(layout: ScoreTable, request: Request) -> Entries:
@@ -38,7 +38,7 @@ def read_twin(layout: ScoreTable, request: Request) -> Entries:
         onset = float(onsets[row])
         if start is not None and clock is not None:
             # The epoch tells the day, and the clock the second.
-            seconds = since(clock, start)
+            seconds = seconds_since(clock, start)
             onset = seconds + DAY * round((onset - seconds) / DAY)
         items.append(Item(labels[row], onset, np.nan, False))
     return Entries.of_items(items, start=Start(start), epoch_length=length)

@@ -13,7 +13,7 @@ from xneuro.core.errors import FormatError
 from xneuro.core.files.sources import Source
 from xneuro.core.model.stages import MOVEMENT, WAKE
 from xneuro.formats.hypnogram.model import Entries, Request, Start
-from xneuro.parsers.tables.clocks import DAY, parse_clock, since
+from xneuro.parsers.tables.clocks import DAY, parse_clock, seconds_since
 from xneuro.parsers.tables.rows import Row, Table, column_values, heading, parse_number
 from xneuro.parsers.tables.timestamps import read_clock_times
 
@@ -84,7 +84,7 @@ def _read_events(rows: Table, settings: dict[str, str], request: Request) -> Ent
     stated = parse_clock(settings["starttime"])
     first_onset = 0.0
     if stated is not None:
-        first_onset = since(times.first_clock, stated, span=0)
+        first_onset = seconds_since(times.first_clock, stated, span=0)
     start = Start.at(times, -first_onset, from_rows=stated is None)
     onsets = (times.seconds + first_onset).round(6)
     labels = [row[2] or row[1] for row in rows]

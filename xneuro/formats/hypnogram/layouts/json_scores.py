@@ -63,7 +63,7 @@ def read(request: Request) -> Entries:
     labels = _read_labels(content, file)
     meanings = {}
     if 2 * sum(parse_number(label) is not None for label in labels) > len(labels):
-        meanings = _number_meanings(labels, request.legend.settled(labels, file))
+        meanings = _number_meanings(labels, request.legend.with_numbering(labels, file))
     length = request.epoch_length or USUAL_EPOCH
     assumed = request.epoch_length is None
     return Entries.of_epochs(labels, length, meanings=meanings, length_is_assumed=assumed)

@@ -13,7 +13,7 @@ from xneuro.core.errors import FormatError, warn
 from xneuro.core.files.sources import Source
 from xneuro.core.model.stages import USUAL_EPOCH
 from xneuro.formats.hypnogram.model import Entries, Request, Seconds, Start
-from xneuro.parsers.tables.clocks import DAY, parse_clock, parse_elapsed, since
+from xneuro.parsers.tables.clocks import DAY, parse_clock, parse_elapsed, seconds_since
 from xneuro.parsers.tables.rows import Row, Table, heading, parse_number
 from xneuro.parsers.tables.timestamps import read_clock_times
 
@@ -178,7 +178,7 @@ def _read_times_of_day(
     times = read_clock_times(rows, _START, request.file)
     zero = float(times.seconds.min())
     if stated is not None:
-        zero -= since(times.first_clock + zero, stated, span=0)
+        zero -= seconds_since(times.first_clock + zero, stated, span=0)
     return (times.seconds - zero).round(6), Start.at(times, zero, from_rows=stated is None)
 
 

@@ -38,9 +38,9 @@ def test_saving_loses_nothing(tmp_path):
     ("old", "new", "message"),
     [
         ('"version": 1', '"version": 2', "upgrade"),
-        ("}", "", "not whole JSON"),
+        ("}", "", "not valid JSON"),
         ("xneuro clock", "other", "not a clock map"),
-        ("102.504", "1", "rising"),
+        ("102.504", "1", "increasing"),
         ("102.504", "{}", "damaged"),
         ("source_knots", "knots", "damaged"),
     ],

@@ -89,7 +89,7 @@ def _require_short_gaps(signal: xr.DataArray) -> None:
     if padding > max(_MOST_PADDING, 10 * signal.size):
         raise ValueError(
             f"MNE cannot hold gaps, and filling these would take {padding * 8 / 1000000000.0:,.1f} "
-            "GB of zeros. Convert one part at a time, with sel(time=slice(a, b))."
+            "GB of zeros. Convert a part at a time, with sel(time=slice(a, b))."
         )
 
 

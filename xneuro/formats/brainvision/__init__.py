@@ -206,8 +206,8 @@ def _describe_signals(
     count, spare = divmod(rows, trials.length)
     if not count:
         raise FormatError(
-            f"{file}: its {rows} samples are too few for one whole trial of {trials.length}. The "
-            "file may be cut short"
+            f"{file}: its {rows} samples hold no whole trial of {trials.length} samples. The file "
+            "may be cut short"
         )
     if spare:
         warn(f"{file}: the last {spare} samples are too few for a whole trial, and are left out.")

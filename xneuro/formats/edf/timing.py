@@ -137,7 +137,7 @@ def _find_run_starts(header: EdfHeader, delays: NDArray[np.float64], period: flo
             run_delay = delay
     if has_bad_stamps:
         warn(
-            f"{header.file}: some records have no time stamp, or one that overlaps earlier "
-            "records. Each of them is placed directly after the record before it."
+            f"{header.file}: some records have no stamp with their start time, or one that "
+            "overlaps earlier records. Each of them is placed directly after the record before it."
         )
     return firsts

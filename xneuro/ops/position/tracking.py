@@ -68,7 +68,7 @@ class Tracking:
         if scale is None:
             scale = self.dataset.attrs.get("pixels_per_metre")
         if scale is None:
-            raise ValueError("The dataset does not state its scale. Pass pixels_per_metre=.")
+            raise ValueError("The dataset does not state its scale, so pass pixels_per_metre=.")
         return checked_number("pixels_per_metre", scale)
 
     def pixels_per_frame(self, max_speed: float, pixels_per_metre: float) -> float:

@@ -182,7 +182,7 @@ def _band_power(samples: Timed, request: Request) -> Timed:
         last_rows, is_whole = find_windows(clock, request.times, width)
     if not is_whole.any():
         warn_about_group(
-            f"There is no power to give: no window has {width} samples without a gap. Pass a "
+            f"Cannot calculate the power: no window has {width} samples without a gap. Pass a "
             'smaller fft_size, or close short gaps first with fill_gaps(obj, "linear").'
         )
 

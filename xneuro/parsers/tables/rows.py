@@ -242,7 +242,10 @@ def _decode(data: bytes, file: File) -> str:
     # Western words have few accents in a row. Other scripts have nothing else.
     other_script = rb"[\x80-\xff]{4}|([\x80-\x9f][!-~]){3}"
     if stray_byte.search(text) and re.search(other_script, data):
-        warn(f"{file}: it is not UTF-8, and some of its letters may be misread. Save it as UTF-8")
+        warn(
+            f"{file}: it is not UTF-8, and some of its letters may be misread. To avoid that, save "
+            "it as UTF-8"
+        )
 
     def as_western_letter(stray: re.Match[str]) -> str:
         return decode_text(stray[0].encode("utf-8", "surrogateescape"))

@@ -103,9 +103,10 @@ def _find_doubtful(table: Table, rows: Table) -> list[Row]:
     """The neighbours of `rows` that only their length made into a title or a footer."""
     if parse_number(rows[0][0]) is not None:
         return []
-    before = [row for row in table if row.line < rows[0].line][-1:]
-    after = [row for row in table if row.line > rows[-1].line][:1]
-    return [row for row in before + after if not _TITLE_WORDS.search(row.text)]
+    above = [row for row in table if row.line < rows[0].line]
+    below = [row for row in table if row.line > rows[-1].line]
+    neighbours = above[-1:] + below[:1]
+    return [row for row in neighbours if not _TITLE_WORDS.search(row.text)]
 
 
 def _count_leading(rows: Table, test: Callable[[Row], bool]) -> int:
@@ -143,6 +144,7 @@ class _RowJudge:
         return any(parse(cell) is not None for parse in parsers)
 
     def is_data(self, row: Row) -> bool:
+        """Whether any cell of a row is a stage, a number or a clock time."""
         # "No" is a label for an epoch without a stage, but also a heading for numbers.
         if self.width > 1 and heading(row[0]) == "no":
             cells = row.cells[1:]

@@ -33,10 +33,10 @@ def warn_of_doubts(
     for row in layout.body.doubtful:
         warn(
             f"{file}, line {row.line}: {row[0][:40]!r} is taken for a remark, and not for an "
-            "epoch. If it is one, say what it means with stages={label: stage, ...}"
+            "epoch. If it is an epoch, say what it means with stages={label: stage, ...}"
         )
     if request.column is None:
-        _warn_of_rivals(layout, request)
+        _warn_of_other_stage_columns(layout, request)
     _warn_of_ambiguous_times(layout, file)
     _warn_of_unused_times(layout, entries, hypnogram.attrs["epoch_length"], request)
     warn_of_lights(hypnogram, file)
@@ -52,7 +52,7 @@ def warn_of_doubts(
             warn_if_too_long(hypnogram, file, per_row=not timed)
 
 
-def _warn_of_rivals(layout: ScoreTable, request: Request) -> None:
+def _warn_of_other_stage_columns(layout: ScoreTable, request: Request) -> None:
     """Warn if another column could be the stages."""
     rivals = find_rivals(layout.body, layout.stage, request.legend)
     if rivals:
@@ -69,14 +69,14 @@ def _warn_of_ambiguous_times(layout: ScoreTable, file: object) -> None:
     if times.end is not None and times.end_is_a_guess:
         warn(
             f"{file}: column {layout.body.name_of(times.end.column)} is read as the end of each "
-            "stage in seconds, but it could be an onset or a duration. To settle it, head the "
+            "stage in seconds, but it could be an onset or a duration. To make it clear, name the "
             "column 'end' or 'onset'"
         )
     if times.onset is not None and times.onset_is_a_guess and times.end is None:
         warn(
             f"{file}: column {layout.body.name_of(times.onset.column)} is read as the onset of "
-            "each epoch, but it could be the end. Then all stages are one epoch too late. To "
-            "settle it, head the column 'onset' or 'end'"
+            "each epoch, but it could be the end. Then all stages are one epoch too late. To make "
+            "it clear, name the column 'onset' or 'end'"
         )
     if times.clock is None or times.onset is not None or times.epoch is not None:
         return
@@ -84,7 +84,7 @@ def _warn_of_ambiguous_times(layout: ScoreTable, file: object) -> None:
     if re.fullmatch(r"0?0:00", texts[0]) and all(text.count(":") == 1 for text in texts):
         warn(
             f"{file}: its times, such as {texts[-1]!r}, are read as hours and minutes, but they "
-            "could be minutes and seconds. Write them as hh:mm:ss, or head the column 'elapsed'"
+            "could be minutes and seconds. Write them as hh:mm:ss, or name the column 'elapsed'"
         )
 
 
@@ -100,8 +100,8 @@ def _warn_of_unused_times(
     onsets = entries.onsets[is_stage]
     ends = onsets + entries.durations[is_stage]
     times = layout.times
-    length_is_assumed = request.epoch_length is None and not (times.onset or times.has_lengths)
-    length_is_assumed &= times.clock is None
+    states_seconds = times.onset or times.has_lengths or times.clock is not None
+    length_is_assumed = request.epoch_length is None and not states_seconds
 
     clocks = columns_of(rows, parse_clock)
     unused = []
@@ -132,7 +132,9 @@ def _warn_of_unused_times(
 def _could_be_times(layout: ScoreTable, column: int, values: Seconds) -> bool:
     """Whether a column of numbers could time the rows, by its heading or by its values."""
     header = layout.body.header
-    content = content_of(header[column]) if header else None
+    content = None
+    if header:
+        content = content_of(header[column])
     if content in ("onset", "end", "duration", "sample", "epoch", "end epoch"):
         return True
     if content is not None:
@@ -191,7 +193,8 @@ def _warn_of_blank_lines(layout: ScoreTable, request: Request) -> None:
         line = rows[int(np.argmax(blanks > 0))].line - 1
         warn(
             f"{request.file}: {blanks.sum()} blank lines between the epochs are skipped, first "
-            f"near line {line}. If they are epochs, all later ones are too early: write ? in them"
+            f"near line {line}. If they are epochs, all later epochs are too early. To keep them, "
+            "write ? in them"
         )
 
 
@@ -227,7 +230,8 @@ def _warn_of_epoch_length(
     length = hypnogram.attrs["epoch_length"]
     if _SHORTEST_USUAL_EPOCH <= length <= _LONGEST_USUAL_EPOCH:
         return
-    row_for_each_epoch = np.mean(np.abs(np.diff(entries.onsets) - length) < 0.06) > 0.9
+    is_one_epoch_later = np.abs(np.diff(entries.onsets) - length) < 0.06
+    row_for_each_epoch = np.mean(is_one_epoch_later) > 0.9
     if length == 1 and row_for_each_epoch and _states_its_unit(layout):
         return
     warn(

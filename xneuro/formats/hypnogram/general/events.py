@@ -53,7 +53,8 @@ def mark_events(entries: Entries, layout: ScoreTable, request: Request) -> Entri
         raise events_refusal(notes.tolist(), request.file)
     # Without a stage, the note is the row's label. It is an event if its epoch has another row.
     only_note = has_note & ~has_stage
-    is_event |= only_note & np.isin(entries.onsets, entries.onsets[has_stage & ~is_event])
+    stage_onsets = entries.onsets[has_stage & ~is_event]
+    is_event |= only_note & np.isin(entries.onsets, stage_onsets)
     labels = np.where(is_event | only_note, notes, labels)
     return replace(entries, labels=labels.tolist(), is_event=is_event)
 

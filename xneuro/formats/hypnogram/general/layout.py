@@ -170,7 +170,10 @@ def _stage_names(levels: dict[str, str], legend: Legend) -> dict[str, str]:
         # Such as "N2 (light sleep)" and "Non-REM 1: drowsy".
         parts = [description, *re.split(r"[(),:;]| - ", description)]
         stages = [part.strip() for part in parts if legend.code(part.strip()) is not None]
-        names[value] = (*stages, description)[0]
+        if stages:
+            names[value] = stages[0]
+        else:
+            names[value] = description
     if not any(legend.code(name) is not None for name in names.values()):
         return {}
     return names

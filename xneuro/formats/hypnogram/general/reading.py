@@ -70,10 +70,10 @@ def read_scores(table: Table, request: Request) -> Scoring:
         _refuse_several_runs(entries, request)
         entries = events.mark_events(entries, layout, request)
         events.refuse_detections(entries, request)
-        legend = _settle_numbers(layout, request)
+        legend = _choose_legend(layout, request)
         scoring = build_scoring(entries, legend, request.epoch_length, file)
     else:
-        legend = _settle_numbers(layout, request)
+        legend = _choose_legend(layout, request)
         length = request.epoch_length or USUAL_EPOCH
         entries = Entries.of_epochs(layout.labels, length)
         scoring = Scoring(scores(legend.codes(layout.labels, file), length, {}))
@@ -101,7 +101,7 @@ def _length_in_title(table: Table, layout: ScoreTable, request: Request) -> floa
     return units.find_stated_length(lines)
 
 
-def _settle_numbers(layout: ScoreTable, request: Request) -> Legend:
+def _choose_legend(layout: ScoreTable, request: Request) -> Legend:
     """The legend for the column of stages, which may hold bare numbers."""
     labels = layout.labels
     numbers = [label for label in labels if parse_number(label) is not None]
@@ -125,7 +125,7 @@ def _read_entries(layout: ScoreTable, request: Request) -> Entries:
         onsets = _read_seconds(layout, times.onset, file)
         onsets = units.undo_rounding(onsets, times.onset, layout.rows, usual_length)
         start = _start_beside_onsets(layout, onsets)
-    elif times.epoch is not None and not _numbers_bouts(layout):
+    elif times.epoch is not None and not _epoch_column_counts_bouts(layout):
         epochs = layout.read_epochs(file)
         length, clock = layout.read_pace(epochs, np.ones(len(epochs), bool), request)
         length = _stated_length(layout, request) or length
@@ -155,7 +155,7 @@ def _read_seconds(
     return seconds
 
 
-def _numbers_bouts(layout: ScoreTable) -> bool:
+def _epoch_column_counts_bouts(layout: ScoreTable) -> bool:
     """Whether the column of epochs only numbers the rows, which last for different times."""
     times = layout.times
     if times.epoch is None or not times.has_lengths or times.last_epoch is not None:
@@ -198,7 +198,8 @@ def _read_times_of_day(layout: ScoreTable, file: object) -> tuple[Seconds, Start
     assert layout.times.clock is not None
     times = read_clock_times(layout.rows, layout.times.clock, file, layout.times.date)
     times = _spread_over_minutes(times)
-    zero = find_landmarks(layout.labels, times.seconds).get("start", float(times.seconds.min()))
+    landmarks = find_landmarks(layout.labels, times.seconds)
+    zero = landmarks.get("start", float(times.seconds.min()))
     return times.seconds - zero, Start.at(times, zero)
 
 
@@ -256,10 +257,12 @@ def _read_durations(
             return ends - onsets
     if times.end_clock is not None and times.clock is not None:
         starts = column_values(layout.rows, times.clock, parse_clock)
-        durations = (column_values(layout.rows, times.end_clock, parse_clock) - starts) % DAY
+        ends = column_values(layout.rows, times.end_clock, parse_clock)
+        durations = (ends - starts) % DAY
         # Over a change of daylight saving, the clock's difference is an hour off.
         steps = np.diff(onsets, append=np.nan)
-        shifted = np.isin((durations - steps).round() % DAY, (3600, DAY - 3600))
+        mismatch = (durations - steps).round() % DAY
+        shifted = np.isin(mismatch, (3600, DAY - 3600))
         return np.where(shifted, steps, durations).round(6)
     return np.full(len(onsets), np.nan)
 

@@ -90,9 +90,10 @@ def find_rivals(body: Body, stage: int, legend: Legend) -> list[int]:
     """The other columns that could be the stages, and would give other scores."""
     sample = sample_rows(body.rows, _SAMPLE_SIZE)
     headed = columns_headed(body.header, "stage")
-    # A column of numbers competes only with another that nothing but its numbers speaks for.
-    stage_is_a_guess = stage not in headed and not _count_stages(sample, stage, legend)[0]
-    stage_is_a_guess &= stage in columns_of(sample, parse_number)
+    # A column of numbers with no telling heading is a rival only if the chosen one is a guess too.
+    stage_words, _ = _count_stages(sample, stage, legend)
+    stage_is_numeric = stage in columns_of(sample, parse_number)
+    stage_is_a_guess = stage not in headed and not stage_words and stage_is_numeric
     rivals = []
     for column in range(body.width):
         if column == stage or _says_the_same(sample, stage, column, legend):
@@ -103,7 +104,8 @@ def find_rivals(body: Body, stage: int, legend: Legend) -> list[int]:
             is_named = column in headed or _names_a_scorer(body, column)
             could_be = (is_named or open_to_it) and _looks_like_codes(sample, column)
         else:
-            could_be = 2 * _count_stages(sample, column, legend)[0] > len(sample) / 2
+            words, _ = _count_stages(sample, column, legend)
+            could_be = words > len(sample) / 4
         if could_be:
             rivals.append(column)
     return rivals
@@ -175,7 +177,10 @@ def _choose_by_elimination(
 
 
 def _refuse_epochs_across(rows: Sequence[Row], legend: Legend, file: object) -> None:
-    """A few columns of stages may be a few scorers. Many are epochs, written along the lines."""
+    """Refuse a table whose epochs are written along its lines, and not down a column.
+
+    A few columns of stages are accepted, since they may be those of a few scorers.
+    """
     staged = set(columns_of(rows, legend.code))
     if legend.given:
         staged -= set(columns_of(rows, parse_number))

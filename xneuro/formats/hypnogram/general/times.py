@@ -98,7 +98,7 @@ def find_times(body: Body, stage: int, stage_rows: Table, file: object) -> Times
 
 def increases(rows: Sequence[Row], column: int) -> bool:
     """Whether a column could count rows or time: stages repeat, and go down as well as up."""
-    values = _numbers(rows, column)
+    values = _numeric_cells(rows, column)
     steps = np.diff(values)
     distinct = len(np.unique(values))
     if distinct > 16:
@@ -111,19 +111,20 @@ def increases(rows: Sequence[Row], column: int) -> bool:
     return bool(np.all(steps > 0))
 
 
-def _numbers(rows: Sequence[Row], column: int) -> Seconds:
+def _numeric_cells(rows: Sequence[Row], column: int) -> Seconds:
     """The cells of a column that are numbers."""
     values = column_values(rows, column)
     return np.clip(values[~np.isnan(values)], -1e15, 1e15)
 
 
 def _is_unnamed(body: Body, column: int) -> bool:
+    """Whether a column has no heading, or one whose meaning is not known."""
     return body.header is None or content_of(body.header[column]) is None
 
 
 def _counts_epochs(rows: Sequence[Row], column: int) -> bool:
     """Whether an increasing column numbers epochs, and not seconds."""
-    values = np.unique(_numbers(rows, column))
+    values = np.unique(_numeric_cells(rows, column))
     return bool(np.all(values % 1 == 0) and np.any(np.diff(values) == 1))
 
 
@@ -135,6 +136,7 @@ def _are_whole_epochs(seconds: Seconds) -> bool:
 
 
 def _mostly_equal(first: Seconds, second: Seconds) -> bool:
+    """Whether at least 80% of the pairs agree to about half a second."""
     return len(first) > 0 and bool(np.mean(np.abs(first - second) < 0.51) >= 0.8)
 
 
@@ -145,7 +147,7 @@ def _is_length(body: Body, column: int) -> bool:
     text = body.header[column]
     if not is_unit_name(text) and heading(text) != "epochs":
         return False
-    values = _numbers(body.rows, column)
+    values = _numeric_cells(body.rows, column)
     falls = np.diff(values) < 0
     # Rows in reverse order always fall, and a second run falls once.
     return bool(len(falls) > 2 and 0.2 < np.mean(falls) < 0.8 and np.all(values > 0))
@@ -235,7 +237,7 @@ def _add_unnamed_starts(
     for column in unnamed:
         if not increases(stage_rows, column):
             continue
-        values = _numbers(stage_rows, column)
+        values = _numeric_cells(stage_rows, column)
         leads_the_row = column < stage and not has_known_heading
         if _counts_epochs(body.rows, column) or _begins_ranges(stage_rows, column, unnamed):
             if column < stage or np.all(np.diff(values) == 1):
@@ -253,7 +255,8 @@ def _add_unnamed_starts(
             times.onset = TimeColumn(column)
             times.onset_is_a_guess = ends_epochs
             is_offset = body.header is not None and heading(body.header[column]) == "offset"
-            _reconsider_onsets(times, values, is_offset or (stage < column and len(unnamed) == 1))
+            could_be_ends = is_offset or (stage < column and len(unnamed) == 1)
+            _reconsider_onsets(times, values, could_be_ends)
             return
 
 
@@ -305,13 +308,15 @@ def _add_unnamed_lengths(times: Times, stage_rows: Table, unnamed: Collection[in
             times.duration = TimeColumn(column)
         elif times.onset and np.all(values > onsets) and _are_whole_epochs(values - onsets):
             times.end = TimeColumn(column)
-        elif times.epoch is None and _are_whole_epochs(values) and not _overlap(values, steps):
+        elif (
+            times.epoch is None and _are_whole_epochs(values) and not _would_overlap(values, steps)
+        ):
             times.duration = TimeColumn(column)
         if times.has_lengths:
             return
 
 
-def _overlap(durations: Seconds, steps: Seconds) -> bool:
+def _would_overlap(durations: Seconds, steps: Seconds) -> bool:
     """Whether most rows would reach into the next with these durations."""
     return len(steps) > 0 and bool(np.mean(durations[:-1] > steps) > 0.5)
 

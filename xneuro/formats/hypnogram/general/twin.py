@@ -26,7 +26,8 @@ def read_twin(layout: ScoreTable, request: Request) -> Entries:
     items = []
     for row, following in pairwise(changes):
         if onsets[following] > onsets[row]:
-            items.append(Item(labels[row], onsets[row], onsets[following] - onsets[row], True))
+            duration = onsets[following] - onsets[row]
+            items.append(Item(labels[row], onsets[row], duration, is_stage=True))
     if not items:
         raise FormatError(f"{file}: the log has no stage that lasts for an epoch")
 

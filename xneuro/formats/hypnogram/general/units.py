@@ -67,7 +67,8 @@ def undo_rounding(seconds: Seconds, column: TimeColumn, rows: Table, length: flo
     """Move times in minutes or hours onto the epochs, if only their rounding misses them."""
     if column.unit not in (60, 3600):
         return seconds
-    decimals = max(len(re.sub(r"^[^.,]*.?", "", row[column.column])) for row in rows)
+    fractions = [re.sub(r"^[^.,]*.?", "", row[column.column]) for row in rows]
+    decimals = max(map(len, fractions))
     rounding = 0.51 * column.unit * 10.0 ** -min(decimals, 12)
     nearest = np.rint(seconds / length) * length
     if 2 * rounding < length and np.all(np.abs(nearest - seconds) <= rounding):
@@ -76,6 +77,7 @@ def undo_rounding(seconds: Seconds, column: TimeColumn, rows: Table, length: flo
 
 
 def _states_unit(body: Body, column: TimeColumn) -> bool:
+    """Whether the unit of a column of times is known from its heading or its colons."""
     if column.has_colons or column.unit != 1:
         return True
     return body.header is not None and stated_unit(body.header[column.column]) is not None

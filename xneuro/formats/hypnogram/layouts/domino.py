@@ -32,13 +32,13 @@ _MEANINGS = {
 
 def recognises(table: Table, source: Source) -> bool:
     """Whether the file begins with Domino's settings."""
-    settings, _ = _split(table)
+    settings, _ = _split_settings(table)
     return "starttime" in settings and bool({"signalid", "signaltype"} & settings.keys())
 
 
 def read(table: Table, request: Request) -> Entries:
     """Read a sleep profile, or a list of events."""
-    settings, rows = _split(table)
+    settings, rows = _split_settings(table)
     if not rows:
         return Entries.of_items([])
     if _RANGE.fullmatch(rows[0][0]):
@@ -59,7 +59,7 @@ def read(table: Table, request: Request) -> Entries:
     )
 
 
-def _split(table: Table) -> tuple[dict[str, str], Table]:
+def _split_settings(table: Table) -> tuple[dict[str, str], Table]:
     """Return the settings by their `heading`, and the rows that follow them."""
     settings = {}
     body = 0
@@ -88,7 +88,8 @@ def _read_events(rows: Table, settings: dict[str, str], request: Request) -> Ent
     start = Start.at(times, -first_onset, from_rows=stated is None)
     onsets = (times.seconds + first_onset).round(6)
     labels = [row[2] or row[1] for row in rows]
-    return Entries(labels, onsets, durations.round(6), np.zeros(len(rows), bool), start=start)
+    is_stage = np.zeros(len(rows), bool)
+    return Entries(labels, onsets, durations.round(6), is_stage, start=start)
 
 
 def _split_range(row: Row, request: Request) -> Row:

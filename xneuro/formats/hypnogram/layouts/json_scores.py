@@ -62,8 +62,10 @@ def read(request: Request) -> Entries:
         return _read_scoring_hero(content[0], content[1], file)
     labels = _read_labels(content, file)
     meanings = {}
-    if 2 * sum(parse_number(label) is not None for label in labels) > len(labels):
-        meanings = _number_meanings(labels, request.legend.with_numbering(labels, file))
+    number_count = sum(parse_number(label) is not None for label in labels)
+    if 2 * number_count > len(labels):
+        legend = request.legend.with_numbering(labels, file)
+        meanings = _number_meanings(labels, legend)
     length = request.epoch_length or USUAL_EPOCH
     assumed = request.epoch_length is None
     return Entries.of_epochs(labels, length, meanings=meanings, length_is_assumed=assumed)
@@ -111,7 +113,7 @@ def _read_yasa(content: dict[str, Any], request: Request) -> Entries:
     except (ValueError, OverflowError) as error:
         raise FormatError(f"{file}: cannot read its freq or its start ({error})") from None
     if not 0.1 <= length < 1e6:
-        raise FormatError(f"{file}: its freq is {length:g} s. It must be an epoch's length")
+        raise FormatError(f"{file}: its freq is {length:g} s. It must be the length of an epoch")
     return Entries.of_epochs(labels, length, start=start)
 
 

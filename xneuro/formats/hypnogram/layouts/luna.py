@@ -48,7 +48,8 @@ def recognises(table: Table, source: Source) -> bool:
         if _is_stop(stop) and _runs_backward(start, stop) and not has_dots:
             # The second number is a duration.
             return False
-        fitting += _is_stop(stop) and (named_annot or has_dots)
+        if _is_stop(stop) and (named_annot or has_dots):
+            fitting += 1
     return 2 * fitting > len(rows)
 
 
@@ -95,7 +96,8 @@ def read(table: Table, request: Request) -> Entries:
 def _seconds_to_next(onsets: Seconds, others: Seconds, epoch_length: float) -> Seconds:
     """The seconds from each onset to the next of the `others`, or one epoch after the last."""
     ordered = np.sort(others)
-    following = np.r_[ordered, np.nan][np.searchsorted(ordered, onsets, side="right")]
+    next_places = np.searchsorted(ordered, onsets, side="right")
+    following = np.r_[ordered, np.nan][next_places]
     return np.where(np.isnan(following), epoch_length, following - onsets)
 
 
@@ -138,8 +140,14 @@ def _in_standard_columns(table: Table) -> Table:
         width = min(len((header or row).cells), 6)
         cells = dict(zip(_COLUMNS[width], row.cells, strict=False))
         texts = [cells.get(name, "") for name in _COLUMNS[5]]
-        standard.append(Row(row.line, tuple("" if text == "." else text for text in texts)))
+        standard.append(Row(row.line, tuple(map(_blank_if_dot, texts))))
     return standard
+
+
+def _blank_if_dot(cell: str) -> str:
+    if cell == ".":
+        return ""
+    return cell
 
 
 def _label(row: Row) -> str:

@@ -59,7 +59,8 @@ def read(table: Table, request: Request) -> Entries:
     legend = request.legend.with_defaults(meanings)
     labels = _read_labels(rows, texts, legend)
     codes = label_codes(labels, legend)
-    is_stage = _find_stages(labels, (codes >= WAKE) & (codes < MOVEMENT), times.seconds, durations)
+    is_wake_or_sleep = (codes >= WAKE) & (codes < MOVEMENT)
+    is_stage = _find_stages(labels, is_wake_or_sleep, times.seconds, durations)
 
     zero = float(times.seconds[is_stage.argmax()])
     onsets = (times.seconds - zero).round(6)

@@ -52,4 +52,6 @@ def _without_unknown_epochs(entries: Entries) -> Mask:
         return entries.is_event
     like_a_stage = np.isin(entries.durations, entries.durations[is_stage]) & (entries.durations > 1)
     on_grid = fits_grid(onsets - onsets[is_stage][0], USUAL_EPOCH)
-    return entries.is_event & ~(like_a_stage & on_grid & ~np.isin(onsets, onsets[is_stage]))
+    epoch_is_free = ~np.isin(onsets, onsets[is_stage])
+    is_unknown_stage = like_a_stage & on_grid & epoch_is_free
+    return entries.is_event & ~is_unknown_stage

@@ -28,7 +28,7 @@ _EVENT_AND_DURATION = re.compile(r"(.+?) (\d[\d.,]*)(?: (.*))?")
 def recognises(table: Table, source: Source) -> bool:
     """Whether the table has RemLogic's header, and its title or its labels."""
     table = _split_at_blanks(table)
-    if _header(table) is None:
+    if _find_column_headings(table) is None:
         return False
     titled = any(heading(row.text).startswith("remlogic") for row in table[:5])
     return titled or any(_is_stage(cell) for row in table[:2000] for cell in row.cells)
@@ -37,7 +37,7 @@ def recognises(table: Table, source: Source) -> bool:
 def read(table: Table, request: Request) -> Entries:
     """Read the rows. Time zero is the first epoch."""
     table = _split_at_blanks(table)
-    header = _header(table)
+    header = _find_column_headings(table)
     assert header is not None
     rows = rows_below(table, header, request.file)
     headings = [heading(cell) for cell in header.cells]
@@ -47,8 +47,9 @@ def read(table: Table, request: Request) -> Entries:
     labels = [row[headings.index("event")] for row in rows]
     is_stage = np.array([_is_stage(label) or request.legend.defines(label) for label in labels])
     durations = np.full(len(rows), np.nan)
-    for column in columns_headed(header, "duration")[:1]:
-        durations = column_values(rows, column)
+    duration_columns = columns_headed(header, "duration")
+    if duration_columns:
+        durations = column_values(rows, duration_columns[0])
     channels = None
     location = column_named(header, ["location"])
     if location is not None:
@@ -81,7 +82,7 @@ def _split_at_blanks(table: Table) -> Table:
     return rows
 
 
-def _header(table: Table) -> Row | None:
+def _find_column_headings(table: Table) -> Row | None:
     """The row with the headings `Time [hh:mm:ss]` and `Event`."""
 
     def is_header(headings: list[str]) -> bool:

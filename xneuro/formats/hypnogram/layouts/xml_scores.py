@@ -70,6 +70,7 @@ def _parse(file: File) -> Element:
 
 
 def _text(element: Element, path: str) -> str:
+    """The text of the child element at `path`, with single blanks. Empty if there is none."""
     return " ".join(element.findtext(path, "").split())
 
 
@@ -90,7 +91,9 @@ def _epoch_length(root: Element, file: File) -> float | None:
     if length == 0:
         return None
     if not 0.1 <= length < 1e6:
-        raise FormatError(f"{file}: <EpochLength> is {length:g}. It must be an epoch's seconds")
+        raise FormatError(
+            f"{file}: <EpochLength> is {length:g}. It must be the length of an epoch in seconds"
+        )
     return length
 
 
@@ -123,7 +126,8 @@ def _read_nsrr(root: Element, file: File) -> Entries:
         concept = _text(element, "EventConcept")
         name, _, code = concept.partition("|")
         if name.lower() == "recording start time":
-            start = Start(parse_clock(_text(element, "ClockTime").rpartition(" ")[2]))
+            _, _, time_of_day = _text(element, "ClockTime").rpartition(" ")
+            start = Start(parse_clock(time_of_day))
             continue
         is_stage = _is_nsrr_stage(concept, _text(element, "EventType"))
         number = parse_number(code)
@@ -159,7 +163,8 @@ def _read_wonambi(root: Element, request: Request) -> Entries:
             duration = _seconds(event, "event_end", file) - onset
             channel = _text(event, "event_chan")
             items.append(Item(kind.get("type", ""), onset, duration, False, channel))
-    return Entries.of_items(items, start=Start(parse_clock(_text(root, "dataset/start_time"))))
+    start = Start(parse_clock(_text(root, "dataset/start_time")))
+    return Entries.of_items(items, start=start)
 
 
 def _choose_rater(raters: list[Element], request: Request) -> Element:

@@ -121,7 +121,9 @@ def _read_segments(saved: Mapping[str, Any], file: object) -> NDArray[np.float64
     start, end, duration, start_sample, end_sample, duration_samples = range(3, width)
     backward = rows[:, end] < rows[:, start]
     for first, second in ((start, end), (start_sample, end_sample)):
-        rows[np.ix_(backward, [first, second])] = rows[np.ix_(backward, [second, first])]
+        firsts = rows[backward, first]
+        rows[backward, first] = rows[backward, second]
+        rows[backward, second] = firsts
     lengths = [duration, duration_samples]
     rows[:, lengths] = np.abs(rows[:, lengths])
     return rows

@@ -136,8 +136,8 @@ class Timeline:
         clock = clocks.clock_argument(value, name)
         if self.clock is None:
             raise ValueError(
-                f"{name} is a time of day, but the start is not known. Pass start=, or give {name} "
-                "in seconds"
+                f"{name} is a time of day, but the start is not known. Give {name} in seconds, or "
+                "pass start="
             )
         return self.since_start(clock - self._offset_change(value))
 

@@ -129,7 +129,9 @@ def _choose_sizes(
     defaults = default_sizes(track, over)
     if defaults is None:
         if bin_size is None:
-            raise ValueError(f"There is no usual bin for {over!r}. Pass bin_size, in its unit.")
+            raise ValueError(
+                f"xneuro has no default bin size for {over!r}. Pass bin_size, in its unit."
+            )
         defaults = bin_size, 2 * checked_number("bin_size", bin_size)
     if bin_size is None:
         bin_size = defaults[0]
@@ -188,6 +190,7 @@ def _warn_if_clocks_differ(track: xr.Dataset, spikes: xr.Dataset) -> None:
 
 
 def _warn_if_empty(is_used: NDArray[np.bool_], frames: NDArray[np.int64]) -> None:
+    """Warn if no frame of the track counts, or if no spike falls on a frame."""
     if not is_used.any():
         warn(
             "Every rate is NaN, because no frame of the track counts. Check that the animal was "

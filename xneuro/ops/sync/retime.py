@@ -78,15 +78,15 @@ def retime(obj: Container, clock_map: ClockMap) -> Container:
         raise ValueError("retime needs a `time` coordinate in seconds.")
 
     results = {}
-    doubts = []
+    messages = []
     for path, (group, zero) in groups.items():
         own_map = _map_from_zero_of(zero, clock_map)
         results[path] = _retime_group(group, own_map, _fingerprint(clock_map))
-        doubts.append(_find_doubt(group, clock_map, own_map))
+        messages.append(_find_warning(group, clock_map, own_map))
     # The groups of a tree have the same problem, so one warning is enough.
-    doubt = next(filter(None, doubts), None)
-    if doubt:
-        warn(doubt)
+    message = next(filter(None, messages), None)
+    if message:
+        warn(message)
 
     if isinstance(obj, xr.DataTree):
         return xr.DataTree.from_dict(results, name=obj.name)
@@ -163,12 +163,13 @@ def _fingerprint(clock_map: ClockMap) -> str:
     return hashlib.sha256(knots.tobytes()).hexdigest()[:12]
 
 
-def _find_doubt(group: Any, clock_map: ClockMap, own_map: ClockMap) -> str | None:
+def _find_warning(group: Any, clock_map: ClockMap, own_map: ClockMap) -> str | None:
     """The warning that retiming `group` needs, if any. `own_map` counts from the group's zero."""
     if _was_last_retimed_by(group, clock_map):
         return (
             "This data was already retimed by this clock map, and has now been moved a second "
-            "time. Use the data as it was: sync_enobio, for example, returns retimed EEG."
+            "time. Use the data as it was: for example, sync_enobio returns EEG that is already "
+            "retimed."
         )
     if not len(own_map.source_times):
         return None  # The map was given, not fitted, so it holds wherever its author says.
@@ -298,7 +299,8 @@ def _map_values(array: xr.DataArray, clock_map: ClockMap) -> xr.Variable:
     mapped = clock_map.forward(values)
     if not _is_instant(array):
         mapped = mapped.where(roles.is_role(array, roles.INSTANT), values)
-    return xr.Variable(values.dims, mapped.data, map_interval_attrs(array.attrs, clock_map.forward))
+    attrs = map_interval_attrs(array.attrs, clock_map.forward)
+    return xr.Variable(values.dims, mapped.data, attrs)
 
 
 def _map_clock(clock: Clock, clock_map: ClockMap) -> Clock:

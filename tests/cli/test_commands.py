@@ -49,6 +49,8 @@ def lossy(tmp_path):
 def test_demo(run, tmp_path):
     out, err = run("demo", tmp_path / "demo")
     assert ("simulated" in out, "cm/s" in out, err) == (True, True, "")
+    assert "\n\n2. Opening" in out
+    assert "\\n" not in out.replace(str(tmp_path / "demo"), "")
     assert "speed" in xr.open_zarr(tmp_path / "demo" / "trial.zarr", group="position")
     assert "empty folder" in run("demo", tmp_path / "demo", status=1)[1]
 

@@ -22,7 +22,8 @@ def command(
     if folder is None:
         with tempfile.TemporaryDirectory(prefix="xneuro-demo-") as temporary:
             _run_demo(Path(temporary))
-        say("\nThese files were temporary. To keep them, run: xneuro demo FOLDER")
+        say()
+        say("These files were temporary. To keep them, run: xneuro demo FOLDER")
     elif folder.exists() and any(folder.iterdir()):
         raise FileExistsError(f"{folder}: the demo needs a new or empty folder")
     else:
@@ -40,10 +41,12 @@ def _run_demo(folder: Path) -> None:
     say("1. Writing a simulated Axona trial. No animal was recorded: all of it is made up.")
     path = axona_trial(folder / "trial")
 
-    say("\n2. Opening it lazily, which reads headers and no samples.")
+    say()
+    say("2. Opening it lazily, which reads headers and no samples.")
     say_summary({"source": str(path), **summarise(xneuro.open_datatree(path))})
 
-    say("\n3. Filtering the tracked position, as dask operations.")
+    say()
+    say("3. Filtering the tracked position, as dask operations.")
     trial = xneuro.load_trial(path, tetrodes=[1, 2], waveforms=True, eeg=True)
     track = trial["position"].to_dataset()[["swapped", "jumpy", "speed"]].compute()
     swaps = int(track["swapped"].sum())
@@ -51,7 +54,8 @@ def _run_demo(folder: Path) -> None:
     speed = float(track["speed"].mean())
     say(f"{swaps} LED swaps mended, {jumps} jumps removed, mean speed {speed:.1f} cm/s")
 
-    say("\n4. Writing it to Zarr, and reading that with plain xarray.")
+    say()
+    say("4. Writing it to Zarr, and reading that with plain xarray.")
     store = folder / "trial.zarr"
     xneuro.to_zarr(trial, store)
     stored = xr.open_datatree(store, engine="zarr")

@@ -17,7 +17,7 @@ from xneuro.core.errors import warn
 from xneuro.core.lazy.datasets import build_dataset
 from xneuro.core.model.attributes import with_history
 from xneuro.core.model.kinds import SECONDS
-from xneuro.core.model.recording import Contents, Values
+from xneuro.core.model.recording import Contents, Values, Variable
 from xneuro.core.time import intervals
 from xneuro.core.time.clock import Clock
 from xneuro.core.time.index import clock_of
@@ -111,7 +111,7 @@ def as_spikes(sorting: BaseSorting, recording: BaseRecording | xr.Dataset) -> xr
     filled = samples.runs_in_seconds(samples.filled_runs(signal), clock).round(9)
     recorded = intervals.subtract(intervals.sampled_intervals(clock), intervals.merged(filled))
     time_attrs = SECONDS | intervals.interval_attrs(recorded)
-    coords = {
+    coords: dict[str, Variable] = {
         "time": Values("spike", clock.times(rows[order]), time_attrs),
         "cluster": Values("spike", (units + 1).astype(np.int32)),
         "unit_id": Values("spike", np.asarray(sorting.unit_ids)[units]),

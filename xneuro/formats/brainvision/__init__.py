@@ -132,10 +132,12 @@ def _find_data_file(source: Source, header: BrainVisionHeader, default_group: st
     """The file of samples."""
     if file := find_named_file(header, source.folder, "DataFile"):
         return file
-    message = (
-        f"{header.file}: the DataFile {header.text(COMMON, 'DataFile')!r} is not beside the "
-        f"header, and neither is {header.file.stem}.eeg. Put it into the header's folder"
-    )
+    stated_name = header.text(COMMON, "DataFile")
+    usual_name = f"{header.file.stem}.eeg"
+    message = f"{header.file}: the DataFile {stated_name!r} is not beside the header"
+    if usual_name != stated_name:
+        message += f", and neither is {usual_name}"
+    message += ". Put it into the header's folder"
     if default_group == "events":
         # Markers are often passed around without the samples, and must then still open as a tree.
         raise FormatError(message)

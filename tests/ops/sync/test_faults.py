@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xneuro
 from tests.ops.sync.trains import random_train, seen, spoiled, truth
 from xneuro import DataWarning, find_pulses, fit_clock_map
+from xneuro.ops.sync.pairing import _running_median
 from xneuro.synthetic.enobio import pulse_train
 
 TRAIN = pulse_train(600)
@@ -175,3 +176,11 @@ def test_pulses_in_every_container():
         assert_allclose(find_pulses(obj, "threshold", channel="TTL"), np.arange(0.5, 20))
     with pytest.raises(ValueError, match="Several groups"):
         find_pulses(tree, "threshold")
+
+
+@pytest.mark.parametrize(
+    ("values", "medians"),
+    [([], []), ([7], [7]), ([1, 2, 3, 9], [3, 3, 2, 2]), (range(7), [2, 2, 2, 3, 4, 4, 4])],
+)
+def test_the_running_median_mirrors_an_array_shorter_than_its_window(values, medians):
+    assert _running_median(np.array(values, float), 9).tolist() == medians

@@ -170,10 +170,8 @@ def _merge_pairings(trains: Trains, first: Pairs, second: Pairs) -> Pairs:
 
 def _supported_pairs(trains: Trains, pairs: Pairs) -> Floats:
     """The pairs in or beside a well-paired stretch, as rows of source, target and error."""
-    from scipy.ndimage import median_filter
-
     offsets = pairs.target - pairs.source
-    errors = np.abs(offsets - median_filter(offsets, 9, mode="mirror"))
+    errors = np.abs(offsets - _running_median(offsets, 9))
     is_paired = np.isin(trains.source, pairs.source)
     window = np.ones(6)
     starts_full_window = np.convolve(is_paired, window, "valid") >= 5
@@ -181,6 +179,19 @@ def _supported_pairs(trains: Trains, pairs: Pairs) -> Floats:
     is_supported = np.convolve(is_in_full_window, np.ones(7), "same") > 0
     rows = np.c_[pairs.source, pairs.target, errors]
     return rows[is_supported[is_paired]]
+
+
+def _running_median(values: Floats, width: int) -> Floats:
+    """The median of the `width` values around each one, with the ends mirrored.
+
+    scipy's `median_filter` gives wrong values for an array that is much shorter than the window,
+    and in scipy 1.15.0 it can crash the process.
+    """
+    if len(values) == 0:
+        return values
+    padded = np.pad(values, width // 2, mode="reflect")
+    windows = np.lib.stride_tricks.sliding_window_view(padded, width)
+    return np.median(windows, axis=1)
 
 
 def _warn_of_lost_pulses(trains: Trains, pairs: Pairs) -> None:

@@ -78,7 +78,7 @@ def test_the_grid_covers_every_stream_and_follows_the_rate(tmp_path):
     frame = xneuro.unravel(tmp_path, streams="all", chunks=1000).to_dataframe()
     assert_each_sample_once(frame, tmp_path)
     assert frame.x.iloc[[0, -1]].tolist() == [0, 1197]
-    np.testing.assert_allclose(np.diff(frame.index), 1 / frame.sampling_rate[:-1])
+    np.testing.assert_allclose(np.diff(frame.index), 1 / frame.sampling_rate.iloc[:-1])
     second = xneuro.unravel(tmp_path, streams="all", group="time_domain_2").to_dataframe()
     pd.testing.assert_frame_equal(second, frame[frame.part == 2])
 

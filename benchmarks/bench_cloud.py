@@ -1,8 +1,4 @@
-"""Sequential round trips to S3 and to a web server, with 30 ms added to each request.
-
-Run it on an idle machine. If a busy CPU sends parallel requests more than 30 ms apart, they count
-as sequential.
-"""
+"""Sequential round trips to S3 and to a web server, with 30 ms added to each request."""
 
 import contextlib
 import io
@@ -17,6 +13,10 @@ from benchmarks.harness import Row, measure
 from benchmarks.slow_proxy import HOST, serving, slow_proxy
 
 DELAY = 0.03
+LONG_DELAY = 1.5
+"""The test server needs CPU time for each request, so at 30 ms it answers the first of many
+parallel requests before the last has arrived. They then count as sequential. With this delay,
+only the requests that really wait for each other count."""
 IMPORTS = ("s3fs", "aiohttp", "h5py", "dask.array", "xneuro.jobs.convert", "xneuro.store.opening")
 
 
@@ -82,12 +82,12 @@ def run_command(*arguments):
         assert not main([str(argument) for argument in arguments])
 
 
-def list_jobs(folder, options, web_url):
+def list_jobs(folder, options, web_url, output):
     device = next(folder.glob("rcs/**/RawDataTD.json")).parent.relative_to(folder).as_posix()
     trial = "s3://lab/axona/rat.set"
     night = "s3://lab/night.zarr"
     flags = [f"--storage-option={name}={value}" for name, value in options.items()]
-    convert = partial(run_command, "convert", "s3://lab/edfs", "s3://lab/out", *flags)
+    convert = partial(run_command, "convert", "s3://lab/edfs", f"s3://lab/{output}", *flags)
     return [
         Job("Open one Axona group", partial(open_group, trial, options, "eeg")),
         Job("Open one RC+S group", partial(open_group, f"s3://lab/{device}", options)),
@@ -128,14 +128,24 @@ def slow_servers(folder, delay):
         yield [stack.enter_context(slow_proxy(port, delay)) for port in (s3_port, web_port)]
 
 
+def run_job(job, proxies, delay):
+    """The job's time and memory, its sequential round trips, and its requests."""
+    for proxy in proxies:
+        proxy.delay = delay
+        proxy.requests.clear()
+    result = measure(job.work, repeats=1, imports=IMPORTS)
+    round_trips = sum(proxy.count_round_trips() for proxy in proxies)
+    return result, round_trips, sum(len(proxy.requests) for proxy in proxies)
+
+
 def run(folder, scale):
     write_inputs(folder)
-    with slow_servers(folder, DELAY) as (s3, web):
-        for job in list_jobs(folder, s3_options(s3.url), web.url):
-            s3.requests.clear()
-            web.requests.clear()
-            result = measure(job.work, repeats=1, imports=IMPORTS)
-            round_trips = s3.count_round_trips() + web.count_round_trips()
-            requests = len(s3.requests) + len(web.requests)
-            note = f"{round_trips} sequential round trips, {requests} requests"
+    with slow_servers(folder, DELAY) as proxies:
+        s3, web = proxies
+        jobs = list_jobs(folder, s3_options(s3.url), web.url, "out")
+        repeated_jobs = list_jobs(folder, s3_options(s3.url), web.url, "again")
+        for job, repeated in zip(jobs, repeated_jobs, strict=True):
+            result, seen, requests = run_job(job, proxies, DELAY)
+            _, needed, _ = run_job(repeated, proxies, LONG_DELAY)
+            note = f"{needed} sequential round trips, {seen} at 30 ms; {requests} requests"
             yield Row(job.name, result, note=note)

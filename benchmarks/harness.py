@@ -85,6 +85,7 @@ def measure(work, repeats=4, imports=()):
     The first call pays for the imports, so the best is without them. Work that is called only
     once names its heavy `imports`.
     """
+    os.sync()  # Writing the inputs to disk would take a core from whoever comes first.
     return in_new_process(_run, work, repeats, imports)
 
 

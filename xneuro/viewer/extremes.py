@@ -28,6 +28,9 @@ _BINS_IF_CALCULATED = 6
 _WIDE_ROW = 8
 """From this many traces on, it is faster to reduce one column of pixels at a time."""
 
+_SHORT_COLUMN = 64
+"""Up to this many rows in a column of pixels, it is faster to reduce all columns together."""
+
 
 @dataclass(frozen=True)
 class ViewSpan:
@@ -113,8 +116,11 @@ def column_extremes(values: NDArray[Any], edges: NDArray[np.int64]) -> NDArray[A
     starts = edges[:-1][has_rows]
     stops = edges[1:][has_rows]
     extremes = np.full((len(has_rows), 2, values.shape[1]), np.nan, values.dtype)
-    if values.flags.c_contiguous and values.shape[1] >= _WIDE_ROW:
-        # `reduceat` would go down one trace at a time, which is slow if rows are contiguous.
+    # `reduceat` goes down one trace at a time, which is slow if long rows are contiguous.
+    has_long_rows = values.flags.c_contiguous and values.shape[1] >= _WIDE_ROW
+    if has_long_rows and 0 < np.max(stops - starts, initial=0) <= _SHORT_COLUMN:
+        extremes[has_rows, 0], extremes[has_rows, 1] = _extremes_by_row(values, starts, stops)
+    elif has_long_rows:
         for column, start, stop in zip(np.flatnonzero(has_rows), starts, stops, strict=True):
             np.fmin.reduce(values[start:stop], out=extremes[column, 0])
             np.fmax.reduce(values[start:stop], out=extremes[column, 1])
@@ -123,6 +129,19 @@ def column_extremes(values: NDArray[Any], edges: NDArray[np.int64]) -> NDArray[A
         extremes[has_rows, 0] = np.fmin.reduceat(in_view, starts)
         extremes[has_rows, 1] = np.fmax.reduceat(in_view, starts)
     return extremes.reshape(-1, values.shape[1])
+
+
+def _extremes_by_row(
+    values: NDArray[Any], starts: NDArray[np.int64], stops: NDArray[np.int64]
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The minima and maxima of short ranges of rows. Step k takes row k of every range at once."""
+    lowest = values[starts]
+    highest = lowest.copy()
+    for step in range(1, int(np.max(stops - starts))):
+        rows = values.take(np.minimum(starts + step, stops - 1), axis=0)
+        np.fmin(lowest, rows, out=lowest)
+        np.fmax(highest, rows, out=highest)
+    return lowest, highest
 
 
 def _read_filtered(

@@ -38,6 +38,14 @@ def base_name(path: str) -> str:
     return posixpath.basename(path.rstrip("/"))
 
 
+def pick_spans(data: bytes, offsets: NDArray[np.int64], size: int) -> NDArray[np.uint8]:
+    """`size` bytes from each offset in `data`, along a new last axis."""
+    # Row i of this view is the `size` bytes from byte i on. Nothing is copied.
+    shape = (len(data) - size + 1, size)
+    windows = np.ndarray(shape, np.uint8, buffer=data, strides=(1, 1))
+    return windows[offsets]
+
+
 class File(ABC):
     """A file as it was when first seen. It is picklable and holds no handle between reads."""
 
@@ -124,11 +132,8 @@ class File(ABC):
         spans, owners, places = self._read_merged(starts, starts + size)
         joined = b"".join(spans)
         span_offsets = np.cumsum([0, *map(len, spans)])
-        # Row i of this view is the `size` bytes from byte i on. Nothing is copied.
-        shape = (len(joined) - size + 1, size)
-        windows = np.ndarray(shape, np.uint8, buffer=joined, strides=(1, 1))
-        rows = span_offsets[owners] + places
-        return windows[rows.reshape(offsets.shape)]
+        joined_offsets = span_offsets[owners] + places
+        return pick_spans(joined, joined_offsets.reshape(offsets.shape), size)
 
     def open(self, buffer_size: int = 2**16) -> IO[bytes]:
         """A seekable stream of checked reads, for libraries such as gzip and h5py."""

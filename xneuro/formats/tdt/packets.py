@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError, warn
 from xneuro.core.files import limits
-from xneuro.core.files.reading import File
+from xneuro.core.files.reading import File, pick_spans
 from xneuro.core.lazy.array import CHUNK_BYTES
 from xneuro.core.model.readers import Columns, Reader
 from xneuro.formats.tdt import layout
@@ -19,8 +19,6 @@ ABSENT = -(2**63)
 """The offset of a packet that has no record."""
 
 MOST_PACKET_BYTES = 2**20
-
-_PIECE_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -143,14 +141,17 @@ class _PacketReader(Reader):
         """The samples at each offset, along a new last axis."""
         if not self.whole:
             return self._gather_in_batches(offsets)
-        span = int(np.ptp(offsets))
+        first = int(offsets.min())
+        span = int(offsets.max()) - first
         if span > CHUNK_BYTES:
             return self._gather_in_batches(offsets)
         tev = self.files[0]
         packet = self.packet
         are_close = span <= offsets.size * 2 * self.reach
         if tev.local and packet.bytes and are_close:
-            return _read_through(tev, offsets, packet, span)
+            # It is quicker to read everything between them than to ask for each packet.
+            data = tev.read(first, first + span + packet.bytes)
+            return pick_spans(data, offsets - first, packet.bytes).view(packet.dtype)
         return tev.gather(offsets, packet.bytes).view(packet.dtype)
 
     def _gather_in_batches(self, offsets: NDArray[np.int64]) -> NDArray[Any]:
@@ -186,32 +187,6 @@ class _PacketReader(Reader):
                 f"{where}: {self.files[0].name} is cut short. {count:,} of {lost.size:,} packets "
                 "lie beyond its end, and their samples are NaN"
             )
-
-
-def _read_through(
-    tev: File, offsets: NDArray[np.int64], packet: PacketFormat, span: int
-) -> NDArray[Any]:
-    """The samples of packets that lie close together, whose last axis is in order of time.
-
-    It is quicker to read everything between them, in pieces that fit the CPU's cache, than to ask
-    for each packet.
-    """
-    whole_packet = np.dtype(f"V{packet.bytes}")
-    packets = np.empty(offsets.shape, whole_packet)
-    steps = offsets.shape[-1]
-    steps_per_piece = max(steps * _PIECE_BYTES // (span + 1), 1)
-    for first in range(0, steps, steps_per_piece):
-        piece = slice(first, first + steps_per_piece)
-        wanted = offsets[..., piece]
-        start = int(wanted.min())
-        last = int(wanted.max())
-        if last - start > 4 * _PIECE_BYTES:  # The packets are not in the file's order.
-            return tev.gather(offsets, packet.bytes).view(packet.dtype)
-        data = tev.read(start, last + packet.bytes)
-        # Item i of this view is the packet that begins at byte i. Nothing is copied.
-        at_each_byte = np.ndarray(last - start + 1, whole_packet, data, strides=(1,))
-        packets[..., piece] = at_each_byte[wanted - start]
-    return packets[..., np.newaxis].view(packet.dtype)
 
 
 class StreamReader(_PacketReader):

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from xneuro.core.errors import FormatError
 from xneuro.core.files.reading import File
 from xneuro.core.files.sources import Folder
-from xneuro.core.model.readers import Columns, Reader
+from xneuro.core.model.readers import Columns, Reader, as_slice
 from xneuro.formats.enobio import names
 from xneuro.formats.enobio.info import Info, read_info
 from xneuro.formats.enobio.part import (
@@ -89,11 +89,12 @@ class _SampleReader(Reader):
         shape = (table.shape[0], len(columns))
         super().__init__(table.files, shape, table.dtype, table.row_bytes)
         self.block_bytes = table.block_bytes
+        self.column_major = table.column_major
 
     def read(self, start: int, stop: int, columns: Columns) -> NDArray[Any]:
         chosen = self.first + np.arange(self.shape[1])[columns]
         if not self.any_lost:
-            return self.table.read(start, stop, chosen)
+            return self.table.read(start, stop, as_slice(chosen))
         marker_column = self.table.shape[1] - 2
         with_marker = np.r_[chosen, marker_column]
         values = self.table.read(start, stop, with_marker).astype(float)

@@ -1,11 +1,8 @@
-"""Text of integers and white space, checked and parsed with array operations.
+"""Text of integers and white space, parsed with array operations.
 
-The parsers of numpy and pandas convert every column, but a scan needs only the last ones. There
-are three steps here, and none loops over lines:
+The parsers of numpy and pandas convert every column, but a scan needs only the last ones. The
+text must have passed `checking.integer_line_ends`. Neither function here loops over lines:
 
-- `line_ends` checks the text. It makes one bit for each byte that is a digit, a minus, a blank or a
-  line end, and packs them 64 to a word. Shifting these bits finds misplaced signs and the start of
-  each field. Counting the starts between line ends gives the fields in each line.
 - `last_columns` uses that most lines end alike, such as in a marker and a 13-digit timestamp. It
   takes one line's end as a model, and reads the digits at the same places in every line.
 - `any_columns` finds the end of every field. It then builds all numbers at once, two digits at a
@@ -22,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.model.readers import Columns, as_slice
+from xneuro.parsers.numeric_text.checking import Codes, as_digits
 
 _DIGITS = 15
 """The longest integer that is parsed here. float64 holds any 15 digits."""
@@ -34,107 +32,9 @@ _LEAD = 64
 
 _FIELD = re.compile(rb"(?<=\s)(?P<sign>-?)(?P<digits>\d+)")
 
-_Codes = NDArray[np.uint8]
-
-_Bits = NDArray[np.uint64]
-"""One bit for each byte of the text."""
-
-
-def line_ends(codes: _Codes, width: int) -> NDArray[np.intp] | None:
-    """Where each line that is not blank ends, if all of them are `width` integers."""
-    # The text is taken to go on with line ends, to a whole number of words.
-    scratch = np.empty(len(codes) // 64 * 64 + 64, np.uint8)
-    body = scratch[: len(codes)]
-    after = scratch[len(codes) :]
-
-    def other_than(wanted: int | _Codes, past_the_end: bool = True) -> _Bits:
-        # Packing takes any byte but zero as true, and `^` is faster than `!=`.
-        np.bitwise_xor(codes, wanted, out=body)
-        after[:] = past_the_end
-        return np.packbits(scratch, bitorder="little").view("<u8")
-
-    no_digit = other_than(_as_digits(codes, body))
-    no_minus = other_than(ord("-"))
-    no_break = other_than(ord("\n"), past_the_end=False)
-    blank = no_digit & no_minus
-    unknown = blank & no_break
-    for separator in b"\t\r ":
-        others = other_than(separator)
-        unknown &= others
-        if separator == ord("\r"):
-            no_break &= others
-        if not unknown.max():
-            break
-    else:
-        return None
-
-    filled = np.invert(blank, out=blank)
-    minus = np.invert(no_minus, out=no_minus)
-    after_filled = _shift_to_next_byte(filled)
-    # A minus must begin its field, and a digit must follow it.
-    no_digit &= _shift_to_next_byte(minus)
-    minus &= after_filled
-    if minus.max() or no_digit.max():
-        return None
-    starts = _clear_bits(filled, after_filled)
-    first_breaks = _clear_bits(_shift_to_next_byte(no_break), no_break)
-    breaks = _find_set_bits(first_breaks)
-    counts = _count_fields(starts, breaks)
-    if (counts == width).all():
-        return breaks
-    if ((counts == width) | (counts == 0)).all():
-        return breaks[counts > 0]
-    return None
-
-
-def _count_fields(starts: _Bits, breaks: NDArray[np.intp]) -> NDArray[np.uint64]:
-    """The fields in each line, from the bits that start a field and the places of line ends."""
-    # The fields before a line's end are those up to the end of its word, less the later ones.
-    word = breaks >> 6
-    bit = (breaks & 63).view(np.uint64)
-    to_end_of_word = np.bitwise_count(starts).cumsum()[word]
-    later_in_word = np.bitwise_count(starts[word] >> bit)
-    before_break = to_end_of_word - later_in_word
-    counts: NDArray[np.uint64] = before_break.copy()
-    counts[1:] -= before_break[:-1]
-    return counts
-
-
-def _as_digits(codes: _Codes, out: _Codes) -> _Codes:
-    """`codes` with a digit in place of every other character, and `0` for blanks and signs."""
-    # `maximum` with a scalar is fifteen times as slow.
-    return codes.clip(np.uint8(ord("0")), np.uint8(ord("9")), out=out)
-
-
-def _shift_to_next_byte(bits: _Bits) -> _Bits:
-    """Each bit moved to the next byte's place."""
-    moved = bits << np.uint64(1)
-    moved[1:] |= bits[:-1] >> 63
-    return moved
-
-
-def _clear_bits(bits: _Bits, unwanted: _Bits) -> _Bits:
-    """`bits & ~unwanted`, in the memory of both."""
-    bits &= np.invert(unwanted, out=unwanted)
-    return bits
-
-
-def _find_set_bits(bits: _Bits) -> NDArray[np.intp]:
-    """The places of the ones, which is quick if no two share a byte."""
-    octets = bits.astype("<u8", copy=False).view(np.uint8)
-    places = (octets != 0).nonzero()[0]
-    found = octets.take(places)
-    below = found - 1
-    if (found & below).any():  # Some byte has more than one bit set.
-        unpacked = np.unpackbits(octets, bitorder="little")
-        return unpacked.view(bool).nonzero()[0]
-    places <<= 3
-    places += np.bitwise_count(below)
-    return places
-
 
 def last_columns(
-    codes: _Codes, ends: NDArray[np.intp], width: int, columns: Columns
+    codes: Codes, ends: NDArray[np.intp], width: int, columns: Columns
 ) -> NDArray[np.float64] | None:
     """The columns, if most lines have their digits at the same few places before their `ends`."""
     from_end = np.arange(-width, 0)[columns].tolist()
@@ -174,8 +74,8 @@ def last_columns(
 
 
 def _read_tails(
-    codes: _Codes, ends: NDArray[np.intp], model: bytes
-) -> tuple[_Codes, NDArray[np.intp]]:
+    codes: Codes, ends: NDArray[np.intp], model: bytes
+) -> tuple[Codes, NDArray[np.intp]]:
     """The digits of each line's tail as `(place, line)`, and the lines that are unlike `model`."""
     size = len(model)
     windows = np.ndarray(len(codes) - size + 1, f"V{size}", codes, strides=(1,))
@@ -193,15 +93,15 @@ def _read_tails(
     return digits, np.flatnonzero(is_unlike)
 
 
-def _join_lines(codes: _Codes, ends: NDArray[np.intp], lines: NDArray[np.intp]) -> _Codes:
+def _join_lines(codes: Codes, ends: NDArray[np.intp], lines: NDArray[np.intp]) -> Codes:
     """The text of some lines only."""
     begins = np.where(lines > 0, ends[lines - 1], 0)
     texts = [codes.data[begin:end] for begin, end in zip(begins, ends[lines], strict=True)]
     return np.frombuffer(b"".join(texts), np.uint8)
 
 
-def any_columns(codes: _Codes, width: int, columns: Columns) -> NDArray[Any] | None:
-    """The columns of text that `line_ends` has passed, unless a number has too many digits."""
+def any_columns(codes: Codes, width: int, columns: Columns) -> NDArray[Any] | None:
+    """The columns of text that has passed the check, unless a number has too many digits."""
     scratch_bytes = (_LEAD + len(codes)) // 64 * 64 + 128
     first, second = np.empty((2, scratch_bytes), np.uint8)
     edges = _field_edges(codes, first, second)
@@ -230,7 +130,7 @@ def any_columns(codes: _Codes, width: int, columns: Columns) -> NDArray[Any] | N
     return values[:, kept]
 
 
-def _field_edges(codes: _Codes, first: _Codes, second: _Codes) -> NDArray[np.intp]:
+def _field_edges(codes: Codes, first: Codes, second: Codes) -> NDArray[np.intp]:
     """Zero, and the place after the blank that ends each field. Takes two scratch arrays."""
     # The text is taken to follow a field and a blank.
     filled = first.view(bool)
@@ -250,7 +150,7 @@ def _field_edges(codes: _Codes, first: _Codes, second: _Codes) -> NDArray[np.int
 
 
 def _strip_to_digits(
-    codes: _Codes, begins: NDArray[np.intp], lengths: NDArray[np.uint8]
+    codes: Codes, begins: NDArray[np.intp], lengths: NDArray[np.uint8]
 ) -> NDArray[np.bool_]:
     """Which of the fields from those places on are negative. Takes all but digits off `lengths`."""
     firsts = codes.take(begins)
@@ -279,21 +179,21 @@ def _column_maxima(table: NDArray[np.uint8]) -> NDArray[np.uint8]:
     return maxima
 
 
-def _digit_pairs(codes: _Codes, first: _Codes, second: _Codes) -> _Codes:
+def _digit_pairs(codes: Codes, first: Codes, second: Codes) -> Codes:
     """Ten times each character plus the next, from `_LEAD` before the text, in scratch memory.
 
     numpy gathers single bytes seven times as fast as unaligned words, so a byte holds two digits.
     """
     digits = first[: _LEAD + len(codes)]
     digits[:_LEAD] = ord("0")
-    _as_digits(codes, digits[_LEAD:])
+    as_digits(codes, digits[_LEAD:])
     pairs = np.multiply(digits[:-1], 10, out=second[: len(digits) - 1])
     pairs += digits[1:]
     return pairs
 
 
 def _decode(
-    pairs: _Codes, edges: NDArray[np.intp], lengths: NDArray[np.uint8], longest: int
+    pairs: Codes, edges: NDArray[np.intp], lengths: NDArray[np.uint8], longest: int
 ) -> NDArray[Any]:
     """The numbers of `lengths` digits before `edges`. Only those up to `longest` come out right."""
 

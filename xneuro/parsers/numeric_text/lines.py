@@ -30,6 +30,7 @@ from xneuro.core.files.reading import File
 from xneuro.core.files.threads import map_stream
 from xneuro.core.model.readers import Columns, Reader
 from xneuro.parsers.numeric_text.numbers import (
+    GLANCE_BYTES,
     Table,
     TableFormat,
     decimal_table,
@@ -54,7 +55,6 @@ _PIECE_BYTES = 2**18
 _BATCH_PIECES = 16
 """How many undamaged pieces are parsed at once. With fewer, threads wait for the GIL."""
 
-_GLANCE_BYTES = 2**12
 _DECIMAL_COMMA = re.compile(rb'\d,\d+"?[\t ;]+"?[-\d]')
 """A comma inside a number, which something other than a comma separates from the next."""
 _LINE_END = re.compile(rb"\r*\n|\r")
@@ -150,7 +150,7 @@ def first_rows(file: File, layout: TableFormat) -> NDArray[np.float64]:
     text = b""
     with suppress(FormatError, EOFError):
         storage = storage_of(file.head(16))
-        text = next(iter_text_spans(file, storage, _GLANCE_BYTES), b"")
+        text = next(iter_text_spans(file, storage, GLANCE_BYTES), b"")
     lines = text.removeprefix(codecs.BOM_UTF8).splitlines()
     if len(lines) > 1:
         lines.pop()  # The last line may be cut.
@@ -250,7 +250,7 @@ def _scan_batch(
     if keep:
         columns = keep.columns
     found = None
-    if b"." not in bytes(batch[:_GLANCE_BYTES]):
+    if b"." not in bytes(batch[:GLANCE_BYTES]):
         found = integer_table(batch, layout, columns)
     only_integers = found is not None
     if found is None:
@@ -339,6 +339,7 @@ class LineReader(Reader):
         self.places = index.places
         self.edges = index.edges
         self.undamaged = not index.damaged
+        self.column_major = not index.only_integers  # As pandas gives them.
         if rows is None or rows > index.rows:
             rows = index.rows
         text_bytes = int(self.places[-1] - self.places[0])

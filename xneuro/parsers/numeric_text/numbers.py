@@ -12,8 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.model.readers import Columns
-from xneuro.parsers.numeric_text import integers
-from xneuro.parsers.numeric_text.decimals import parse_decimals
+from xneuro.parsers.numeric_text import checking, integers
+from xneuro.parsers.numeric_text.decimals import parse_decimals, parse_last_fields
+
+GLANCE_BYTES = 2**12
+"""How much of a text is looked at to guess how the rest is written."""
 
 _AS_BLANKS = {".": bytes.maketrans(b',;"', b"   "), ",": bytes.maketrans(b',;".', b".  ?")}
 
@@ -44,9 +47,14 @@ class Table(NamedTuple):
 
 def with_blanks(text: bytes, decimal: str | None) -> bytes:
     """`text` with a point as its decimal mark, and white space between its fields."""
-    if decimal == "," or any(mark in text for mark in b',;"'):
+    if _needs_blanks(text, decimal):
         return text.translate(_AS_BLANKS[decimal or "."])
     return text
+
+
+def _needs_blanks(text: bytes, decimal: str | None) -> bool:
+    """Whether `with_blanks` has anything to change."""
+    return decimal == "," or any(mark in text for mark in b',;"')
 
 
 def parse_table(text: bytes, layout: TableFormat, columns: Columns = slice(None)) -> Table:
@@ -94,7 +102,7 @@ def integer_table(
     if layout.skip_columns:
         return None
     codes = np.frombuffer(text, np.uint8)
-    ends = integers.line_ends(codes, layout.width)
+    ends = checking.integer_line_ends(codes, layout.width)
     if ends is None:
         return None
     values = integers.last_columns(codes, ends, layout.width, columns)
@@ -110,6 +118,9 @@ def decimal_table(
 ) -> tuple[NDArray[np.float64], NDArray[np.intp]] | None:
     """Some columns and the place after each row's line end, if no line is damaged or blank."""
     assert layout.width is not None
+    found = _last_decimal_columns(text, layout, columns)
+    if found is not None:
+        return found
     spaced = with_blanks(bytes(text), layout.decimal)
     values = parse_decimals(spaced, layout.skip_columns + layout.width)
     if values is None:
@@ -120,6 +131,26 @@ def decimal_table(
     if has_lone_cr or len(ends) != len(values) or ends[-1] != len(text):
         return None
     return values[:, layout.skip_columns :][:, columns], ends
+
+
+def _last_decimal_columns(
+    text: bytes | memoryview, layout: TableFormat, columns: Columns
+) -> tuple[NDArray[np.float64], NDArray[np.intp]] | None:
+    """`decimal_table` for columns near the end of a line. The others are checked, not parsed."""
+    assert layout.width is not None
+    beginning = bytes(text[:GLANCE_BYTES])
+    # Most texts need no change, and are not copied. A later comma would fail the check.
+    if _needs_blanks(beginning, layout.decimal):
+        text = with_blanks(bytes(text), layout.decimal)
+    codes = np.frombuffer(text, np.uint8)
+    ends = checking.decimal_line_ends(codes, layout.skip_columns + layout.width)
+    if ends is None:
+        return None
+    from_end = np.arange(-layout.width, 0)[columns]
+    values = parse_last_fields(codes, ends, -int(from_end.min(initial=0)))
+    if values is None:
+        return None
+    return values[:, from_end], ends + 1
 
 
 def read_integers(text: memoryview, layout: TableFormat, columns: Columns) -> NDArray[Any]:

@@ -17,6 +17,9 @@ from numpy.typing import NDArray
 Codes = NDArray[np.uint8]
 """The bytes of a text."""
 
+EXACT_DIGITS = 15
+"""float64 holds any integer of so many digits."""
+
 _Bits = NDArray[np.uint64]
 """One bit for each byte of the text."""
 

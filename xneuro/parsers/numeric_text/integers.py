@@ -1,103 +1,22 @@
 """Text of integers and white space, parsed with array operations.
 
-The parsers of numpy and pandas convert every column, but a scan needs only the last ones. The
-text must have passed `checking.integer_line_ends`. Neither function here loops over lines:
-
-- `last_columns` uses that most lines end alike, such as in a marker and a 13-digit timestamp. It
-  takes one line's end as a model, and reads the digits at the same places in every line.
-- `any_columns` finds the end of every field. It then builds all numbers at once, two digits at a
-  time, from the highest place to the lowest.
+The text must have passed `checking.integer_line_ends`. `any_columns` finds the end of every field.
+It then builds all numbers at once, two digits at a time, from the highest place to the lowest.
 
 The operations are few and large, since each may make a thread wait for the GIL. They share their
 scratch memory, and never copy the text, since fresh memory takes twice as long to fill.
 """
 
-import re
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.model.readers import Columns, as_slice
-from xneuro.parsers.numeric_text.checking import Codes, as_digits
-
-_DIGITS = 15
-"""The longest integer that is parsed here. float64 holds any 15 digits."""
-
-_TAIL = 32
-"""The bytes at a line's end in which its last numbers are looked for."""
+from xneuro.parsers.numeric_text.checking import EXACT_DIGITS, Codes, as_digits
 
 _LEAD = 64
 """The room before the text in scratch memory, so that a slice can shift places over a number."""
-
-_FIELD = re.compile(rb"(?<=\s)(?P<sign>-?)(?P<digits>\d+)")
-
-
-def last_columns(
-    codes: Codes, ends: NDArray[np.intp], width: int, columns: Columns
-) -> NDArray[np.float64] | None:
-    """The columns, if most lines have their digits at the same few places before their `ends`."""
-    from_end = np.arange(-width, 0)[columns].tolist()
-    if not from_end or not len(ends):
-        return np.empty((len(ends), len(from_end)))
-    model_end = ends[len(ends) // 2]
-    if model_end < _TAIL:
-        return None
-    model = codes[model_end - _TAIL : model_end].tobytes()
-    fields = list(_FIELD.finditer(model))
-    if len(fields) < -min(from_end):
-        return None
-    wanted = [fields[place] for place in from_end]
-    if any(len(field["digits"]) > _DIGITS for field in wanted):
-        return None
-
-    # The tail begins at the blank before the first wanted field.
-    tail_start = min(field.start() for field in wanted) - 1
-    digits, unlike_model = _read_tails(codes, ends, model[tail_start:])
-    if len(unlike_model) > len(ends) // 8:
-        return None
-
-    values = np.empty((len(wanted), len(ends)))
-    for column, field in zip(values, wanted, strict=True):
-        first = field.start("digits") - tail_start
-        count = len(field["digits"])
-        powers = (10 ** np.arange(count)[::-1]).astype(np.float64)
-        if field["sign"]:
-            powers = -powers
-        np.einsum("p,pr->r", powers, digits[first : first + count], out=column)
-    if len(unlike_model):
-        rest = any_columns(_join_lines(codes, ends, unlike_model), width, columns)
-        if rest is None:
-            return None
-        values.T[unlike_model] = rest
-    return values.T
-
-
-def _read_tails(
-    codes: Codes, ends: NDArray[np.intp], model: bytes
-) -> tuple[Codes, NDArray[np.intp]]:
-    """The digits of each line's tail as `(place, line)`, and the lines that are unlike `model`."""
-    size = len(model)
-    windows = np.ndarray(len(codes) - size + 1, f"V{size}", codes, strides=(1,))
-    # A tail that is moved to lie inside the text has a line end in it, so it fails the test below.
-    starts = np.maximum(ends - size, 0)
-    tails = windows[starts].view(np.uint8).reshape(-1, size)
-
-    # Subtract the model with `0` for each digit. A matching tail leaves 0 to 9 there, and else 0.
-    zeroed_model = re.sub(rb"\d", b"0", model)
-    zeros = np.frombuffer(zeroed_model, np.uint8)[:, np.newaxis]
-    digits = tails.T.copy()
-    digits -= zeros
-    highest_allowed = np.uint8(9) * (zeros == ord("0"))
-    is_unlike = np.any(digits > highest_allowed, axis=0)
-    return digits, np.flatnonzero(is_unlike)
-
-
-def _join_lines(codes: Codes, ends: NDArray[np.intp], lines: NDArray[np.intp]) -> Codes:
-    """The text of some lines only."""
-    begins = np.where(lines > 0, ends[lines - 1], 0)
-    texts = [codes.data[begin:end] for begin, end in zip(begins, ends[lines], strict=True)]
-    return np.frombuffer(b"".join(texts), np.uint8)
 
 
 def any_columns(codes: Codes, width: int, columns: Columns) -> NDArray[Any] | None:
@@ -121,7 +40,7 @@ def any_columns(codes: Codes, width: int, columns: Columns) -> NDArray[Any] | No
         kept = slice(None)
     edges, lengths, negative = parts
     longest = int(_column_maxima(lengths)[kept].max(initial=0))
-    if longest > _DIGITS:
+    if longest > EXACT_DIGITS:
         return None
     pairs = _digit_pairs(codes, first, second)
     values = _decode(pairs, edges, lengths, longest)

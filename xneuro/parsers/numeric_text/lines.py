@@ -350,6 +350,13 @@ class LineReader(Reader):
         if self.storage == "gzip":
             self.block_bytes *= 2
 
+    @property
+    def _batch_pieces(self) -> int:
+        if self.only_integers:
+            return _BATCH_PIECES
+        # pandas then takes a block in one call, and its text and values are not copied.
+        return 2 * _BATCH_PIECES
+
     def _covering(self, start: int, stop: int) -> slice:
         """The part of `places` and `edges` that bounds the pieces with these rows."""
         first = int(np.searchsorted(self.edges, start, "right")) - 1
@@ -363,18 +370,18 @@ class LineReader(Reader):
         if self.undamaged:
             # Several pieces are joined, so that they are parsed at once.
             pieces = len(places) - 1
-            batches = max(round(pieces / _BATCH_PIECES), 1)
+            batches = max(round(pieces / self._batch_pieces), 1)
             step = math.ceil(pieces / batches)
             places = [*places[:-1:step], places[-1]]
             edges = [*edges[:-1:step], edges[-1]]
-        text = memoryview(read_characters(self.files[0], self.storage, places[0], places[-1]))
+        text = read_characters(self.files[0], self.storage, places[0], places[-1])
         parts = []
         for (begin, end), (first, last) in zip(pairwise(places), pairwise(edges), strict=True):
-            piece = text[begin - places[0] : end - places[0]]
+            piece = slice(begin - places[0], end - places[0])
             if self.only_integers:
-                values = read_integers(piece, self.layout, columns)
+                values = read_integers(memoryview(text)[piece], self.layout, columns)
             else:
-                values = parse_table(bytes(piece), self.layout, columns).values
+                values = parse_table(text[piece], self.layout, columns).values
             if len(values) != last - first:
                 raise FormatError(f"{self.files[0]}: the file has changed since it was indexed")
             parts.append(values[max(start - first, 0) : stop - first])

@@ -2,18 +2,21 @@
 
 Three parsers are tried in turn. Text of integers goes to `integers`, which is the fastest. Other
 undamaged text goes to pandas. Only text with a damaged line is parsed line by line.
+
+A scan needs only the last columns. It leaves the others to `checking`, and reads these by `tails`.
 """
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from xneuro.core.model.readers import Columns
-from xneuro.parsers.numeric_text import checking, integers
-from xneuro.parsers.numeric_text.decimals import parse_decimals, parse_last_fields
+from xneuro.parsers.numeric_text import checking, integers, tails
+from xneuro.parsers.numeric_text.decimals import parse_decimals
 
 GLANCE_BYTES = 2**12
 """How much of a text is looked at to guess how the rest is written."""
@@ -65,9 +68,9 @@ def parse_table(text: bytes, layout: TableFormat, columns: Columns = slice(None)
         found = integer_table(spaced, layout, columns)
         if found is not None:
             return Table(found[0], 0, only_integers=spaced is text)
-    decimals = parse_decimals(spaced, layout.skip_columns + layout.width)
+    decimals = _parse_decimal_columns(spaced, layout, columns)
     if decimals is not None:
-        return Table(decimals[:, layout.skip_columns :][:, columns], 0)
+        return Table(decimals, 0)
     values, damaged = _parse_line_by_line(spaced, layout)
     return Table(values[:, columns], damaged)
 
@@ -105,9 +108,10 @@ def integer_table(
     ends = checking.integer_line_ends(codes, layout.width)
     if ends is None:
         return None
-    values = integers.last_columns(codes, ends, layout.width, columns)
+    parse_fully = partial(integers.any_columns, width=layout.width, columns=columns)
+    values = tails.last_columns(codes, ends, _count_from_end(layout, columns), parse_fully)
     if values is None:
-        values = integers.any_columns(codes, layout.width, columns)
+        values = parse_fully(codes)
     if values is None:
         return None
     return np.asarray(values, np.float64), ends + 1
@@ -122,7 +126,7 @@ def decimal_table(
     if found is not None:
         return found
     spaced = with_blanks(bytes(text), layout.decimal)
-    values = parse_decimals(spaced, layout.skip_columns + layout.width)
+    values = _parse_decimal_columns(spaced, layout, columns)
     if values is None:
         return None
     ends = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")) + 1
@@ -130,7 +134,7 @@ def decimal_table(
     has_lone_cr = b"\r" in spaced and spaced.count(b"\r") != spaced.count(b"\r\n")
     if has_lone_cr or len(ends) != len(values) or ends[-1] != len(text):
         return None
-    return values[:, layout.skip_columns :][:, columns], ends
+    return values, ends
 
 
 def _last_decimal_columns(
@@ -138,19 +142,42 @@ def _last_decimal_columns(
 ) -> tuple[NDArray[np.float64], NDArray[np.intp]] | None:
     """`decimal_table` for columns near the end of a line. The others are checked, not parsed."""
     assert layout.width is not None
+    if layout.skip_columns:  # They hold names.
+        return None
     beginning = bytes(text[:GLANCE_BYTES])
     # Most texts need no change, and are not copied. A later comma would fail the check.
     if _needs_blanks(beginning, layout.decimal):
         text = with_blanks(bytes(text), layout.decimal)
     codes = np.frombuffer(text, np.uint8)
-    ends = checking.decimal_line_ends(codes, layout.skip_columns + layout.width)
+    ends = checking.decimal_line_ends(codes, layout.width)
     if ends is None:
         return None
-    from_end = np.arange(-layout.width, 0)[columns]
-    values = parse_last_fields(codes, ends, -int(from_end.min(initial=0)))
+
+    def parse_fully(lines: checking.Codes) -> NDArray[np.float64] | None:
+        return _parse_decimal_columns(lines.tobytes(), layout, columns)
+
+    values = tails.last_columns(codes, ends, _count_from_end(layout, columns), parse_fully)
     if values is None:
         return None
-    return values[:, from_end], ends + 1
+    return values, ends + 1
+
+
+def _parse_decimal_columns(
+    text: bytes, layout: TableFormat, columns: Columns
+) -> NDArray[np.float64] | None:
+    """Some columns of text with blanks between its fields, unless a line is damaged."""
+    assert layout.width is not None
+    values = parse_decimals(text, layout.skip_columns + layout.width)
+    if values is None:
+        return None
+    return values[:, layout.skip_columns :][:, columns]
+
+
+def _count_from_end(layout: TableFormat, columns: Columns) -> list[int]:
+    """The numbers of the columns, with -1 for the last."""
+    assert layout.width is not None
+    numbers: list[int] = np.arange(-layout.width, 0)[columns].tolist()
+    return numbers
 
 
 def read_integers(text: memoryview, layout: TableFormat, columns: Columns) -> NDArray[Any]:

@@ -56,7 +56,7 @@ SAVED_AGAIN = {
 
 @pytest.mark.parametrize("form", SAVED_AGAIN)
 def test_saved_again(session, whole, tmp_path, form, monkeypatch):
-    monkeypatch.setattr(scan, "LOCAL_BLOCK_BYTES", 5000)
+    monkeypatch.setattr(scan, "BLOCK_BYTES", 5000)
     for file in session.iterdir():
         (tmp_path / file.name).write_bytes(SAVED_AGAIN[form](file.read_text()))
     assert_identical(xr.open_datatree(tmp_path), whole)
@@ -64,7 +64,7 @@ def test_saved_again(session, whole, tmp_path, form, monkeypatch):
 
 @pytest.mark.parametrize("block", [97, 1164, 4096])
 def test_any_block_size(lone, block, monkeypatch):
-    monkeypatch.setattr(scan, "LOCAL_BLOCK_BYTES", block)
+    monkeypatch.setattr(scan, "BLOCK_BYTES", block)
     monkeypatch.setattr(scan, "_OVERLAP_BYTES", 600)
     np.testing.assert_array_equal(values_of(lone), VALUES)
 
@@ -301,7 +301,7 @@ def test_loss_leaves_the_other_samples_as_they_were(whole, tmp_path):
 
 
 def test_a_block_that_begins_after_a_key_still_notes_where_values_are(lone, monkeypatch):
-    monkeypatch.setattr(scan, "LOCAL_BLOCK_BYTES", lone.read_bytes().index(b'"Value"', 3000))
+    monkeypatch.setattr(scan, "BLOCK_BYTES", lone.read_bytes().index(b'"Value"', 3000))
     packets, _ = scan.read_index(locate(lone).file, TIME_DOMAIN)
     assert packets["values"][:-1, :2].all()
     np.testing.assert_array_equal(values_of(lone), VALUES)

@@ -20,10 +20,11 @@ Offsets = NDArray[np.intp]
 
 WORD_BYTES = 8
 
-PIECE_BYTES = 2**18
-"""A text is searched in pieces of this size, so that temporary arrays stay in the CPU's cache."""
+PIECE_BYTES = 2**20
+"""A text is searched in pieces of this size, so that temporary arrays stay in the CPU's cache.
+With smaller pieces, threads wait for the GIL."""
 
-_BATCH = 2**15
+_BATCH = 2**16
 """For the same reason, so many numbers are converted at once."""
 
 _HIGH_BITS = 0x8080808080808080

@@ -25,8 +25,7 @@ from xneuro.formats.rcs.outline import Flags, Outline, count_before
 from xneuro.formats.rcs.session import HEAD_BYTES, could_be_ours, stem_by_content
 from xneuro.formats.rcs.streams import PACKET, Packets, Stream
 
-LOCAL_BLOCK_BYTES = 2**22
-_REMOTE_BLOCK_BYTES = 2**23
+BLOCK_BYTES = 2**23
 _REMOTE_THREADS = 4
 
 _OVERLAP_BYTES = 2**15
@@ -100,11 +99,11 @@ def _scan(file: File, stream: Stream) -> Arrays:
     The result has the `packets`, the offsets of `damaged` ones, and whether the file is `closed`.
     """
     head = file.head(HEAD_BYTES).lstrip(_BYTE_ORDER_MARKS).decode("latin-1")
-    block_bytes, threads = LOCAL_BLOCK_BYTES, None
+    threads = None
     if not file.local:
-        block_bytes, threads = _REMOTE_BLOCK_BYTES, _REMOTE_THREADS
-    scan_block = partial(_scan_block, file, stream, _find_first_key(head, stream), block_bytes)
-    scanned = map_threads(scan_block, range(0, file.size, block_bytes), threads)
+        threads = _REMOTE_THREADS
+    scan_block = partial(_scan_block, file, stream, _find_first_key(head, stream))
+    scanned = map_threads(scan_block, range(0, file.size, BLOCK_BYTES), threads)
 
     blocks = [block for block in scanned if block is not None]
     packets = np.concatenate([np.empty(0, PACKET), *(block.packets for block in blocks)])
@@ -148,15 +147,13 @@ def _is_closed(file: File, blocks: list[_ScannedBlock]) -> bool:
     return b'"systemTick"' not in wrapper
 
 
-def _scan_block(
-    file: File, stream: Stream, first_key: str, block_bytes: int, start: int
-) -> _ScannedBlock | None:
+def _scan_block(file: File, stream: Stream, first_key: str, start: int) -> _ScannedBlock | None:
     """The packets that begin in a block, if there are any. Each reaches to the next one's start."""
     for overlap in (_OVERLAP_BYTES, limits.HEADER_BYTES):
-        read_to = min(start + block_bytes + overlap, file.size)
+        read_to = min(start + BLOCK_BYTES + overlap, file.size)
         outline = Outline(file.read(start, read_to), padded=read_to < file.size)
         edges = np.append(outline.find_objects(first_key), outline.size)
-        count = int(np.searchsorted(edges[:-1], block_bytes))
+        count = int(np.searchsorted(edges[:-1], BLOCK_BYTES))
         if not count:
             return None
         has_next_packet = count < len(edges) - 1

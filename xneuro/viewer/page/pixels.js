@@ -1,6 +1,22 @@
 // Dense traces are written straight into pixels. With 64 channels there are 100,000 columns in a
 // view, and a call to the canvas for each of them would take longer than reading the samples.
 
+/** The last image that was painted for each canvas. Clearing it is quicker than making another.
+ * @type {WeakMap<HTMLCanvasElement, ImageData>} */
+const IMAGES = new WeakMap();
+
+/** A transparent image of the size of a canvas. @param {HTMLCanvasElement} canvas */
+function blankImage(canvas) {
+  const last = IMAGES.get(canvas);
+  if (last?.width === canvas.width && last.height === canvas.height) {
+    last.data.fill(0);
+    return last;
+  }
+  const image = new ImageData(canvas.width, canvas.height);
+  IMAGES.set(canvas, image);
+  return image;
+}
+
 /** A transparent layer over a canvas, on which vertical strokes are painted. */
 export class PixelLayer {
   /** @param {CanvasRenderingContext2D} pen */
@@ -8,7 +24,6 @@ export class PixelLayer {
     this.pen = pen;
     /** Made on first use, since many views have no dense trace. @type {ImageData | null} */
     this.image = null;
-    this.pixels = new Uint32Array();
     this.width = pen.canvas.width;
     this.height = pen.canvas.height;
     this.ratio = devicePixelRatio;
@@ -21,25 +36,31 @@ export class PixelLayer {
     this.colour = red | (green << 8) | (blue << 16);
   }
 
-  /** Paint a rectangle, in CSS pixels. It is at least one pixel wide, and its ends are smoothed.
-   * @param {number} left @param {number} right @param {number} top @param {number} bottom */
-  paint(left, right, top, bottom) {
+  /** Paint strokes, in CSS pixels. Each is at least one pixel wide, and its ends are smoothed.
+   * @param {Float64Array} strokes The left edge, the top and the bottom of each, in turn.
+   * @param {number} strokeWidth */
+  paint(strokes, strokeWidth) {
     const { width, height, ratio, colour } = this;
-    const first = Math.round(left * ratio);
-    const last = Math.min(Math.max(Math.round(right * ratio), first + 1), width);
-    if (last <= 0 || first >= width || !height) return;
-    if (!this.image) {
-      this.image = new ImageData(width, height);
-      this.pixels = new Uint32Array(this.image.data.buffer);
-    }
+    if (!width || !height) return;
+    this.image ??= blankImage(this.pen.canvas);
+    const pixels = new Int32Array(this.image.data.buffer);
 
-    const { pixels } = this;
-    const from = Math.max(top * ratio, 0);
-    const to = Math.min(bottom * ratio, height);
-    for (let y = Math.floor(from); y < to; y++) {
-      const opacity = Math.round(255 * (Math.min(to, y + 1) - Math.max(from, y)));
-      for (let at = y * width + Math.max(first, 0); at < y * width + last; at++) {
-        if (opacity > pixels[at] >>> 24) pixels[at] = colour | (opacity << 24);
+    for (let i = 0; i < strokes.length; i += 3) {
+      // `| 0` makes an integer, with which the loops below run faster.
+      const left = Math.round(strokes[i] * ratio);
+      const right = Math.max(Math.round((strokes[i] + strokeWidth) * ratio), left + 1);
+      const first = Math.min(Math.max(left, 0), width) | 0;
+      const last = Math.min(Math.max(right, 0), width) | 0;
+      const top = Math.max(strokes[i + 1] * ratio, 0);
+      const bottom = Math.min(strokes[i + 2] * ratio, height);
+      for (let y = top | 0; y < bottom; y++) {
+        let opacity = 255;
+        if (y < top || y + 1 > bottom) {
+          opacity = (255 * (Math.min(bottom, y + 1) - Math.max(top, y)) + 0.5) | 0;
+        }
+        for (let at = y * width + first; at < y * width + last; at++) {
+          if (opacity > pixels[at] >>> 24) pixels[at] = colour | (opacity << 24);
+        }
       }
     }
   }

@@ -22,8 +22,8 @@ export function summarise(lines) {
     const step = 2 * Math.floor(values.length / 600) + 1;
     for (let i = 0; i < values.length; i++) {
       if (Number.isNaN(values[i])) continue;
-      low = Math.min(low, values[i]);
-      high = Math.max(high, values[i]);
+      if (values[i] < low) low = values[i];
+      if (values[i] > high) high = values[i];
       if (i % step === 0 || !some.length) some.push(values[i]);
     }
   }

@@ -166,6 +166,13 @@ function drawExtremes(sheet, layer, { mode, times, values }, toY) {
   const width = sheet.x(times[2]) - sheet.x(times[0]);
   const isSampled = mode === "sampled";
   const painted = isSampled ? 0.75 * width : width;
+  // After a page turn, the old data is drawn until the new data comes. None of it is in view.
+  const firstLeft = sheet.x(times[0]) - width / 2;
+  const lastRight = sheet.x(times[times.length - 1]) + width / 2;
+  if (lastRight < sheet.left + 0.5 || firstLeft > sheet.right - 0.5) return;
+
+  const strokes = new Float64Array((3 * times.length) / 2);
+  let count = 0;
   for (let i = 0; i < times.length; i += 2) {
     let low = values[i];
     let high = values[i + 1];
@@ -173,9 +180,11 @@ function drawExtremes(sheet, layer, { mode, times, values }, toY) {
     // Reach to the column before, so that a steep line stays unbroken.
     if (!isSampled && values[i - 1] < low) low = values[i - 1];
     if (!isSampled && values[i - 2] > high) high = values[i - 2];
-    const left = sheet.x(times[i]) - width / 2;
-    layer.paint(left, left + painted, toY(high) - halfLine, toY(low) + halfLine);
+    strokes[count++] = sheet.x(times[i]) - width / 2;
+    strokes[count++] = toY(high) - halfLine;
+    strokes[count++] = toY(low) + halfLine;
   }
+  layer.paint(strokes.subarray(0, count), painted);
 }
 
 /** Write the names on the left. On the right, draw a scale bar wherever the scale changes.

@@ -19,7 +19,7 @@ from xarray.testing import assert_identical
 
 import xneuro
 from tests.store.samples import signal
-from xneuro.store.layout import LOCK
+from xneuro.store.layout import LOCK, UNFINISHED
 from xneuro.store.target import Target
 from xneuro.synthetic import axona
 
@@ -147,6 +147,20 @@ def test_a_folder_that_is_not_a_store_is_never_touched(place, keys):
     assert place.target.listing() == set(keys)
     with pytest.raises(FileExistsError, match="not a Zarr store"):
         Place(f"{place.url}/{keys[0]}", place.options).write(tree(), overwrite=True)
+
+
+@pytest.mark.parametrize("finished", [True, False])
+def test_replacing_a_store_keeps_the_users_files_in_its_folders(place, finished):
+    if finished:
+        place.write(tree())
+    else:
+        place.target.put(UNFINISHED, b"{}")
+    own_files = {"notes/day 1.txt": b"notes", "raw/trial.1": b"spikes", "old/c/plot.png": b"plot"}
+    place.target.put_all({**own_files, "old/c/0": b"a chunk"})
+    place.write(tree(1), overwrite=True)
+    assert_identical(place.read(), tree(1))
+    assert {key: place.target.get(key) for key in own_files} == own_files
+    assert place.target.get("old/c/0") is None
 
 
 def test_a_second_writer_is_refused(place):

@@ -206,7 +206,7 @@ def _start_again(target: Target, plan: WritePlan, *, keep_others: bool, marked: 
     folder = plan.job.folder
     if marked:
         Progress(group=plan.job.top).write(target, folder)  # The old mark vouches for old shards.
-    keys = target.listing(folder) - {LOCK, join(folder, UNFINISHED)}
+    keys = target.store_files(folder) - {LOCK, join(folder, UNFINISHED)}
     _cancel_overlapping_writes(target, folder, keys)
     if keep_others:
         arrays = {

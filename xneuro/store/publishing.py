@@ -43,7 +43,7 @@ def publish(
 
     mark = join(folder, UNFINISHED)
     kept = {fold_name(key) for key in [*plan.file_keys(), LOCK, mark]}
-    target.remove(key for key in target.listing(folder) if fold_name(key) not in kept)
+    target.remove(key for key in target.store_files(folder) if fold_name(key) not in kept)
     target.remove([mark])
     target.remove_empty_folders(folder)
 

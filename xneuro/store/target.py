@@ -3,6 +3,7 @@
 import json
 import os
 import posixpath
+import re
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -34,6 +35,8 @@ _ROOT_MARKS = {METADATA, ".zgroup"}
 _ROOT_FILES = {*_ROOT_MARKS, ".zattrs", ".zmetadata", LOCK, UNFINISHED}
 PART = ".xneuro-part"
 """The ending of a temporary file, which does not belong to the store."""
+
+_CHUNK_NAME = re.compile(r"c|(c\.)?\d+(\.\d+)*")
 
 
 @dataclass(frozen=True)
@@ -170,6 +173,10 @@ class Target:
         keys = {path[len(self.path) + 1 :] for path in found}
         return {key for key in keys if not is_system_file(posixpath.basename(key))}
 
+    def store_files(self, folder: str) -> set[str]:
+        """The keys in `folder` that Zarr or xneuro can have written. Only these may be deleted."""
+        return {key for key in self.listing(folder) if _is_store_name(posixpath.basename(key))}
+
     def folders_in(self, folder: str) -> list[str]:
         """The keys of the folders directly inside `folder`."""
         path = join(self.path, folder)
@@ -292,6 +299,13 @@ class Target:
 def _is_litter(name: str, kind: str) -> bool:
     """Whether an entry of a folder is a temporary file, or one that the operating system left."""
     return kind != "directory" and (name.endswith(PART) or is_system_file(name))
+
+
+def _is_store_name(name: str) -> bool:
+    """Whether a file is named as metadata, as a chunk or as a temporary file."""
+    if name in _ROOT_FILES or name == ".zarray" or name.endswith(PART):
+        return True
+    return _CHUNK_NAME.fullmatch(name) is not None
 
 
 def _deepest_first(keys: Iterable[str]) -> list[list[str]]:

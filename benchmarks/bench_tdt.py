@@ -119,6 +119,7 @@ def run(folder, scale):
             partial(ours, tsq, first_stream_of_neo(tsq)),
             {"neo": partial(neo, tsq)},
             limit=partial(read_and_cast, tsq.with_suffix(".tev"), "<f4", "float32"),
+            repeats=12,
             at_least=4,
         )
 

@@ -85,9 +85,7 @@ class FormatBackend(BackendEntrypoint):
         if options.pop("groups", None) is not None:
             raise TypeError("groups= is for open_datatree. To open one group, pass group=.")
         groups, common = self._open(filename_or_obj, **options)
-        dataset = groups.dataset(group, common)
-        dataset.encoding["source"] = groups.source
-        return dataset
+        return groups.dataset(group, common)
 
     def open_groups_as_dict(
         self,
@@ -98,10 +96,7 @@ class FormatBackend(BackendEntrypoint):
         **options: Any,
     ) -> dict[str, Dataset]:
         found, common = self._open(filename_or_obj, **options)
-        datasets = found.tree(group, _as_names(groups), common)
-        for dataset in datasets.values():
-            dataset.encoding["source"] = found.source
-        return datasets
+        return found.tree(group, _as_names(groups), common)
 
     def open_datatree(self, filename_or_obj: Any, **options: Any) -> DataTree:
         return DataTree.from_dict(self.open_groups_as_dict(filename_or_obj, **options))

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import xneuro
-from tests.support.corpus import CORPUS, needs_corpus
+from tests.support.corpus import CORPUS, ONE_OF_EACH_ENGINE, needs_corpus
 from tests.support.exporting import (
     RAT,
     assert_close,
@@ -59,21 +59,7 @@ def test_a_whole_trial_suits_dandi(trial, tmp_path):
 
 
 @needs_corpus
-@pytest.mark.parametrize(
-    ("engine", "path"),
-    [
-        ("axona", "axona/ucl_2018c/180306c_famBox.set"),
-        ("tdt", "tdt/photometry_stub"),
-        ("rcs", "rcs/bench_250hz"),
-        ("enobio", "enobio/easy/20260323165205_S01_Reposo Ojos Abiertos (EO).easy"),
-        ("spike2", "enobio/son/Demo.smr"),
-        ("edf", "sleep/edf/edfPlusD.edf"),
-        ("brainvision", "sleep/brainvision/test.vhdr"),
-        ("eeglab", "sleep/eeglab/test_raw_2021.set"),
-        ("danalyzer", "sleep/made/psg_with_events_v7.mat"),
-        ("hypnogram", "sleep/edf/SC4001EC-Hypnogram.edf"),
-    ],
-)
+@pytest.mark.parametrize(("engine", "path"), ONE_OF_EACH_ENGINE)
 def test_a_real_recording_of_every_engine(engine, path, tmp_path):
     with warnings.catch_warnings(action="ignore", category=xneuro.DataWarning):
         tree = xneuro.open_datatree(CORPUS / path, engine=engine)

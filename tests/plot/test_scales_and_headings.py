@@ -80,7 +80,9 @@ def test_amplitude_spectra_are_in_decibels():
 def test_the_title_names_the_recording(trial):
     tree = xneuro.open_datatree(trial)
     assert plot(tree, group="eeg").get_suptitle() == "rat7.set"
-    assert plot(tree["eeg"].signal).get_suptitle().startswith("axona recording of 20")
+    assert plot(tree["eeg"].signal).get_suptitle().startswith("rat7.set")
+    assert plot(xneuro.load_trial(trial)).get_suptitle() == "rat7.set"
+    assert plot(2 * tree["eeg"].signal).get_suptitle().startswith("axona recording of 20")
     assert source_name("https://host/a/night.edf?token=a/b") == "night.edf"
 
 

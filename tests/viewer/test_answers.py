@@ -2,6 +2,7 @@
 
 import json
 import struct
+import warnings
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import xarray as xr
 from scipy.signal import butter, sosfiltfilt
 
 import xneuro
+from tests.support.corpus import CORPUS, ONE_OF_EACH_ENGINE, needs_corpus
 from xneuro.synthetic import axona_trial, rcs_session, tdt_block
 from xneuro.viewer import answers
 from xneuro.viewer.contents import find_contents
@@ -140,6 +142,33 @@ def test_every_group_can_be_shown(writer, tmp_path):
     assert shown["errors"] == []
     sampled = {name for name, group in tree.children.items() if "time" in group.dims}
     assert {signal.group for signal in find_contents(tree).signals} == sampled
+
+
+@needs_corpus
+@pytest.mark.parametrize(("engine", "path"), ONE_OF_EACH_ENGINE)
+def test_a_real_recording_of_every_engine_keeps_its_extremes(engine, path):
+    with warnings.catch_warnings(action="ignore", category=xneuro.DataWarning):
+        tree = xneuro.open_datatree(CORPUS / path, engine=engine)
+    contents = find_contents(tree)
+    described = ask(contents, ask="contents")
+    shown = view(tree, described["start"] - 1, described["stop"] + 1)
+    assert shown["errors"] == []
+    assert shown["blocks"] or described["scores"]
+    for block in shown["blocks"]:
+        trace = described["traces"][block["traces"][0]]
+        if trace["variable"] == "signal":
+            samples = tree[trace["group"]].signal.values
+            for extreme in (np.nanmin, np.nanmax):
+                wanted = extreme(samples, axis=0)
+                np.testing.assert_allclose(extreme(block["values"], axis=0), wanted, rtol=1e-5)
+
+
+def test_a_recording_on_s3_is_shown_as_on_disk(trial, s3):
+    url = f"{s3.upload(trial.parent)}/{trial.name}"
+    remote = view(xneuro.open_datatree(url, storage_options=s3.options), 1, 3, columns=50)
+    local = view(xneuro.open_datatree(trial), 1, 3, columns=50)
+    assert remote["blocks"]
+    np.testing.assert_equal(remote, local)
 
 
 def test_epochs_are_shown_along_their_lag():

@@ -35,7 +35,9 @@ class Groups:
         if group is None:
             raise self._finder.no_such_group(name)
         self._require_channels(options.channels, {name: group})
-        return self._build(group, options)
+        dataset = self._build(group, options)
+        self._note_source(dataset)
+        return dataset
 
     def tree(
         self, root: str | None, patterns: Sequence[str] | None, options: Options
@@ -70,7 +72,15 @@ class Groups:
 
         if "" not in datasets:
             datasets[""] = self._empty_root()
+        for dataset in datasets.values():
+            self._note_source(dataset)
         return _by_path(datasets, root)
+
+    def _note_source(self, dataset: xr.Dataset) -> None:
+        """Record the path in the encodings, as xarray's own engines do. Plots take it as title."""
+        dataset.encoding["source"] = self.source
+        for name in dataset.data_vars:
+            dataset.variables[name].encoding["source"] = self.source
 
     def _empty_root(self) -> xr.Dataset:
         """The root of a tree, which holds only the recording's attributes."""

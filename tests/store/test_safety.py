@@ -163,6 +163,19 @@ def test_replacing_a_store_keeps_the_users_files_in_its_folders(place, finished)
     assert place.target.get("old/c/0") is None
 
 
+def test_an_open_group_notices_that_its_store_was_deleted_and_grew_again(place):
+    place.write(tree())
+    second = tree(1)
+    second["part"].attrs["day"] = 2
+    opened = xneuro.open_datatree(place.url, storage_options=place.options)
+    place.target.remove(place.target.listing())
+    place.target.remove_empty_folders()
+    place.write(second)
+    place.write(xr.Dataset({"count": 3}), group="added")
+    with pytest.raises(xneuro.FormatError, match="changed"):
+        opened.compute()
+
+
 def test_a_second_writer_is_refused(place):
     started, finish = threading.Event(), threading.Event()
     FAULTS[3] = lambda: (started.set(), finish.wait(30))

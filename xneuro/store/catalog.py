@@ -69,6 +69,12 @@ class Catalog:
         """How often the store was changed since it was first written."""
         return self.attrs("").get(layout.REVISION_KEY, 0)
 
+    def fingerprint_of(self, path: str) -> str | None:
+        """The fingerprint of the write that made a group. The write's topmost group holds it."""
+        while path and "fingerprint" not in self.record(path):
+            path = parent_of(path)
+        return self.record(path).get("fingerprint")
+
     def under(self, group: str) -> dict[str, Node]:
         """The nodes of `group` and of everything in it."""
         return {path: node for path, node in self.nodes.items() if is_under(path, group)}

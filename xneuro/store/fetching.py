@@ -92,6 +92,7 @@ class GroupFile(File):
         self._path = path
         self._revision = catalog.revision
         self._content = _summary(catalog, path)
+        self._fingerprint = catalog.fingerprint_of(path)
         self._identity = f"{root.identity} {path}"
 
     def __str__(self) -> str:
@@ -115,11 +116,18 @@ class GroupFile(File):
         root = locate(self._target).folder.find(layout.METADATA)
         if root is not None:
             catalog = read_catalog(self._target, root)
-            grown = catalog.revision > self._revision and self._path in catalog.groups
-            if grown and _summary(catalog, self._path) == self._content:
+            if catalog.revision > self._revision and self._is_same_in(catalog):
                 self._root, self._revision = root, catalog.revision
                 return
         raise FormatError(f"{self}: the store has changed since it was opened. Open it again.")
+
+    def _is_same_in(self, catalog: Catalog) -> bool:
+        """Whether a later catalog of the store still has this group, from the same write."""
+        if self._path not in catalog.groups:
+            return False
+        # A store that was deleted and written again counts its revisions from zero.
+        is_same_write = catalog.fingerprint_of(self._path) == self._fingerprint
+        return is_same_write and _summary(catalog, self._path) == self._content
 
 
 def _summary(catalog: Catalog, path: str) -> bytes:

@@ -123,6 +123,16 @@ def test_one_sample_shows_as_a_spike_that_follows_the_gain(page):
     assert page.browser.execute_script(INK_HEIGHT) == pytest.approx(tall / 2, abs=4)
 
 
+def test_scale_bars_have_short_numbers(page):
+    script = """
+    const [cases, done] = arguments;
+    import("./format.js").then(({formatValue}) => done(cases.map((one) => formatValue(...one))));
+    """
+    cases = [[2e7, "au"], [50000, "au"], [2e-4, "g"], [2e-4, "V"], [16777215, "", 10], [0, "g"]]
+    texts = page.browser.execute_async_script(script, cases)
+    assert texts == ["2e7 au", "50000 au", "2e-4 g", "200 \N{MICRO SIGN}V", "16777215", "0 g"]
+
+
 def test_the_url_restores_the_view(page):
     page.press("+", Keys.UP, Keys.UP)
     page.find("[name=notch]").send_keys("50", Keys.ENTER)

@@ -15,13 +15,22 @@ export function significant(value, digits) {
   return String(Number(value.toPrecision(digits)));
 }
 
+/** As `significant`, but a number with many zeros gets an exponent, as in `2e7`.
+ * @param {number} value @param {number} digits */
+function short(value, digits) {
+  const size = Math.abs(value);
+  const isLong = size >= 10 ** (digits + 2) || (size > 0 && size < 1e-3);
+  if (!isLong) return significant(value, digits);
+  return Number(value.toPrecision(digits)).toExponential().replace("e+", "e");
+}
+
 /** A value with its unit. Voltages get a prefix.
  * @param {number} value @param {string} unit @param {number} digits */
 export function formatValue(value, unit, digits = 3) {
   const size = Math.abs(value) * (1 + 1e-9);
   if (unit === "V" && size < 1e-3) return `${significant(value * 1e6, digits)} µV`;
   if (unit === "V" && size < 1) return `${significant(value * 1e3, digits)} mV`;
-  return `${significant(value, digits)} ${unit}`.trim();
+  return `${short(value, digits)} ${unit}`.trim();
 }
 
 /** @param {number} seconds */

@@ -15,6 +15,7 @@ const CODE_COLOUR = "#2b7a4b";
 const SAMPLED_COLOUR = "#8d99a8";
 const STAGE_HEIGHT = 20;
 const GROUP_HEIGHT = 15;
+const LABEL_HEIGHT = 10;
 const MOST_EVENT_LINES = 30;
 
 /** Draw the view, and return where its traces are. @param {Canvas} sheet @param {View} view */
@@ -52,7 +53,7 @@ export function drawView(sheet, view) {
 function drawRows(sheet, { contents, state, data }, top, bottom) {
   const room = (bottom - top) * (state.traces.length ? 0.42 : 1);
   const height = Math.min(room / state.rows.length, state.traces.length ? 15 : 30);
-  const labelEvery = Math.ceil(10 / height);
+  const labelEvery = Math.ceil(LABEL_HEIGHT / height);
   for (const [position, index] of state.rows.entries()) {
     const row = contents.rows[index];
     const marks = data.rows[index];
@@ -192,10 +193,11 @@ function drawExtremes(sheet, layer, { mode, times, values }, toY) {
 function labelLanes(sheet, { contents, state, data, summaries }, lanes) {
   const room = sheet.width - sheet.right - 14;
   let previousScale = "";
+  let lastLabelY = -Infinity;
   for (const [position, { index, top, height }] of lanes.entries()) {
     const trace = contents.traces[index];
     const middle = top + height / 2;
-    if (position % Math.ceil(10 / height) === 0) sheet.label(trace.name, middle, INK);
+    if (position % Math.ceil(LABEL_HEIGHT / height) === 0) sheet.label(trace.name, middle, INK);
 
     const scale = state.scales.get(index);
     const summary = summaries.get(index);
@@ -210,7 +212,12 @@ function labelLanes(sheet, { contents, state, data, summaries }, lanes) {
       const length = (value / rowValue) * height;
       sheet.pen.fillStyle = INK;
       sheet.pen.fillRect(sheet.right + 6, middle - length / 2, 2, length);
+      if (middle - lastLabelY < LABEL_HEIGHT) {
+        previousScale = ""; // There is no room for the text, so the next trace tries again.
+        continue;
+      }
       sheet.write(formatValue(value, trace.unit), sheet.right + 12, middle, INK, "left", room);
+      lastLabelY = middle;
     } else if (!scale && height >= 9) {
       const digits = trace.role === "code" ? 10 : 3;
       const low = summary.low < summary.high ? `${significant(summary.low, digits)} to ` : "";

@@ -307,7 +307,7 @@ export class Viewer {
     const longest = Math.max(8, ...names.map((name) => name.length));
     const left = Math.round(Math.min(16 + 6.4 * longest, this.canvas.clientWidth / 4.5));
     const unitLengths = state.traces.map((index) => contents.traces[index].unit.length);
-    const right = Math.round(50 + 6.6 * Math.max(4, ...unitLengths));
+    const right = Math.round(56 + 7 * Math.max(3, ...unitLengths));
     const margins = { left, right };
     this.sheet = new Sheet(this.canvas, state.start, state.start + state.duration, margins);
     this.lanes = drawView(this.sheet, this);

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from xneuro.core.errors import FormatError, warn
@@ -194,7 +195,7 @@ def _group_by_key(keys: NDArray[np.int64], file: File) -> list[tuple[int, NDArra
     """Each distinct key with its places, in the order in which the keys first occur."""
     run_starts = _find_run_starts(keys)
     run_lengths = np.diff(run_starts, append=len(keys))
-    distinct, group_of_run = np.unique(keys[run_starts], return_inverse=True)
+    group_of_run, distinct = pd.factorize(keys[run_starts])
     limits.require_at_most(len(distinct) - 1, MOST_STORES, "the number of stores", file)
 
     # numpy sorts 16-bit numbers in linear time.
@@ -202,8 +203,7 @@ def _group_by_key(keys: NDArray[np.int64], file: File) -> list[tuple[int, NDArra
     order = np.argsort(group_of_key, kind="stable")
     group_stops = np.cumsum(np.bincount(group_of_key))
     places = np.split(order, group_stops[:-1])
-    groups = zip(distinct.tolist(), places, strict=True)
-    return sorted(groups, key=lambda group: group[1][0])
+    return list(zip(distinct.tolist(), places, strict=True))
 
 
 def _store_keys(records: NDArray[np.void], start: float) -> NDArray[np.int64]:

@@ -7,20 +7,26 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks import harness
 from benchmarks.harness import Measure, Row, measure
 
 REPORT = "; from benchmarks.harness import peak_bytes; print(peak_bytes())"
 
 
-def process(program):
-    best = float("inf")
-    for _ in range(5):
-        start = time.perf_counter()
-        subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
-        best = min(best, time.perf_counter() - start)
-    return Measure(
-        best, int(subprocess.check_output([sys.executable, "-c", program + REPORT]).split()[-1])
-    )
+def time_programs(programs):
+    """The best time of each program in a new process. They take turns, as in `compare`."""
+    best = dict.fromkeys(programs, float("inf"))
+    for _ in range(4 * harness.ROUNDS):
+        for name, program in programs.items():
+            start = time.perf_counter()
+            subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
+            best[name] = min(best[name], time.perf_counter() - start)
+
+    measures = {}
+    for name, program in programs.items():
+        output = subprocess.check_output([sys.executable, "-c", program + REPORT])
+        measures[name] = Measure(best[name], int(output.split()[-1]))
+    return measures
 
 
 def counted_window(path):
@@ -38,16 +44,18 @@ def counted_window(path):
 def run(folder, scale):
     import edfio
 
-    peers = {name: process(f"import {name}") for name in ("xarray", "mne.io", "neo")}
-    yield Row("`import xneuro`", process("import xneuro"), peers)
-
     path, values = folder / "night.edf", np.random.default_rng(0).normal(size=256 * 3600)
     edfio.Edf([edfio.EdfSignal(values, 256, label=f"C{n}") for n in range(20)]).write(path)
-    ours = process(f"from xneuro.cli import main; main(['info', {str(path)!r}])")
-    mne = process(f"import mne; print(mne.io.read_raw_edf({str(path)!r}).info)")
-    extra = ours.seconds - peers["xarray"].seconds
+    peers = ("xarray", "mne.io", "neo")
+    programs = {name: f"import {name}" for name in ("xneuro", *peers)}
+    programs["info"] = f"from xneuro.cli import main; main(['info', {str(path)!r}])"
+    programs["MNE"] = f"import mne; print(mne.io.read_raw_edf({str(path)!r}).info)"
+    times = time_programs(programs)
+    yield Row("`import xneuro`", times["xneuro"], {name: times[name] for name in peers})
+    extra = times["info"].seconds - times["xarray"].seconds
     note = f"{extra:.2f} s more than importing xarray"
-    yield Row("`xneuro info` on an EDF, new process", ours, {"MNE": mne}, note=note)
+    job = "`xneuro info` on an EDF, new process"
+    yield Row(job, times["info"], {"MNE": times["MNE"]}, note=note)
 
     opens, header, reads, size = counted_window(path)
     note = (

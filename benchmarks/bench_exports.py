@@ -1,6 +1,8 @@
 """`to_nwb` beside a plain pynwb write, `to_edf` beside edfio, and a real sorter's accuracy."""
 
+import io
 import tempfile
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 
@@ -126,7 +128,8 @@ def sort_cells(source, trains):
 
     recording = xneuro.to_spikeinterface(source, channels=TETRODE)
     with tempfile.TemporaryDirectory() as folder:
-        sorting = run_sorter("mountainsort5", recording, Path(folder) / "sorted")
+        with redirect_stdout(io.StringIO()):  # The sorter would print into the table.
+            sorting = run_sorter("mountainsort5", recording, Path(folder) / "sorted")
         spikes = xneuro.from_spikeinterface(sorting, recording)
 
     accuracies = []

@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.harness import Row, compare, measure
+from benchmarks.both_calls import compare_both_calls
+from benchmarks.harness import Row, measure
 
 RATE = 500
 PACKET_SAMPLES = 25
@@ -108,12 +109,12 @@ def write_patient(folder, count):
 
 def run(folder, scale):
     path = write_session(folder / "hour", 3600 * scale)
-    peers = {"json.loads + numpy": partial(json_and_numpy, path)}
-    job = "RC+S time domain, first open and whole read"
-    row = compare(job, partial(ours, path), peers, repeats=3, at_least=10)
-    yield row
-    unchunked = measure(partial(ours, path, chunks=None))
-    yield Row("RC+S time domain, the same with chunks=None", unchunked, row.peers)
+    yield from compare_both_calls(
+        "RC+S time domain, first open and whole read",
+        partial(ours, path),
+        {"json.loads + numpy": partial(json_and_numpy, path)},
+        at_least=10,
+    )
     to_csv = measure(partial(unravel, path, folder / "table.csv"), 1, ["xneuro.jobs.unravel"])
     yield Row(f"RC+S, {scale:g} h unravelled to CSV", to_csv, most_bytes=1e9)
     shutil.rmtree(path.parent)

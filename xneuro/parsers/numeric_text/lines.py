@@ -352,6 +352,7 @@ class LineReader(Reader):
 
     @property
     def _batch_pieces(self) -> int:
+        """How many undamaged pieces a read parses at once."""
         if self.only_integers:
             return _BATCH_PIECES
         # pandas then takes a block in one call, and its text and values are not copied.

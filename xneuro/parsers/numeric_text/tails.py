@@ -106,6 +106,7 @@ def _read_tails(
     # The tail begins at the blank before the first wanted field.
     first = min(field.start() for field in fields) - 1
     size = _TAIL_BYTES - first
+    # This is `pick_spans` with one item for each tail, which is faster for so few bytes.
     windows = np.ndarray(len(codes) - size + 1, f"V{size}", codes, strides=(1,))
     # A tail that is moved to lie inside the text has a line end in it, so it fails the test below.
     starts = np.maximum(ends - size, 0)

@@ -17,7 +17,7 @@ export function significant(value, digits) {
 
 /** As `significant`, but a number with many zeros gets an exponent, as in `2e7`.
  * @param {number} value @param {number} digits */
-function short(value, digits) {
+function formatCompactly(value, digits) {
   const size = Math.abs(value);
   const isLong = size >= 10 ** (digits + 2) || (size > 0 && size < 1e-3);
   if (!isLong) return significant(value, digits);
@@ -30,7 +30,7 @@ export function formatValue(value, unit, digits = 3) {
   const size = Math.abs(value) * (1 + 1e-9);
   if (unit === "V" && size < 1e-3) return `${significant(value * 1e6, digits)} µV`;
   if (unit === "V" && size < 1) return `${significant(value * 1e3, digits)} mV`;
-  return `${short(value, digits)} ${unit}`.trim();
+  return `${formatCompactly(value, digits)} ${unit}`.trim();
 }
 
 /** @param {number} seconds */

@@ -17,6 +17,12 @@ function blankImage(canvas) {
   return image;
 }
 
+/** An integer from 0 to `highest`. `| 0` tells the compiler its type, which makes loops faster.
+ * @param {number} value @param {number} highest */
+function clampToInteger(value, highest) {
+  return Math.min(Math.max(value, 0), highest) | 0;
+}
+
 /** A transparent layer over a canvas, on which vertical strokes are painted. */
 export class PixelLayer {
   /** @param {CanvasRenderingContext2D} pen */
@@ -46,17 +52,17 @@ export class PixelLayer {
     const pixels = new Int32Array(this.image.data.buffer);
 
     for (let i = 0; i < strokes.length; i += 3) {
-      // `| 0` makes an integer, with which the loops below run faster.
       const left = Math.round(strokes[i] * ratio);
-      const right = Math.max(Math.round((strokes[i] + strokeWidth) * ratio), left + 1);
-      const first = Math.min(Math.max(left, 0), width) | 0;
-      const last = Math.min(Math.max(right, 0), width) | 0;
+      const right = Math.round((strokes[i] + strokeWidth) * ratio);
+      const first = clampToInteger(left, width);
+      const last = clampToInteger(Math.max(right, left + 1), width);
       const top = Math.max(strokes[i + 1] * ratio, 0);
       const bottom = Math.min(strokes[i + 2] * ratio, height);
       for (let y = top | 0; y < bottom; y++) {
         let opacity = 255;
         if (y < top || y + 1 > bottom) {
-          opacity = (255 * (Math.min(bottom, y + 1) - Math.max(top, y)) + 0.5) | 0;
+          const covered = Math.min(bottom, y + 1) - Math.max(top, y);
+          opacity = (255 * covered + 0.5) | 0;
         }
         for (let at = y * width + first; at < y * width + last; at++) {
           if (opacity > pixels[at] >>> 24) pixels[at] = colour | (opacity << 24);

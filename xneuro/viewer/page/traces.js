@@ -167,7 +167,7 @@ function drawExtremes(sheet, layer, { mode, times, values }, toY) {
   const width = sheet.x(times[2]) - sheet.x(times[0]);
   const isSampled = mode === "sampled";
   const painted = isSampled ? 0.75 * width : width;
-  // After a page turn, the old data is drawn until the new data comes. None of it is in view.
+  // Skip a line that is out of view, as the old data is just after a page turn.
   const firstLeft = sheet.x(times[0]) - width / 2;
   const lastRight = sheet.x(times[times.length - 1]) + width / 2;
   if (lastRight < sheet.left + 0.5 || firstLeft > sheet.right - 0.5) return;
